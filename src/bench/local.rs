@@ -1,0 +1,140 @@
+//! The cluster that `bench` starts on loopback for one point.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use bpaxos_wire::ids::Role;
+use socket2::{Domain, Socket, Type};
+use tempfile::TempDir;
+
+use super::point::{Layout, Point, Shape};
+use super::processes::{NodeProcess, await_ready};
+use crate::cluster::{Cluster, Storage};
+use crate::node::{Node, PinMap, pin, stores_data};
+
+pub(super) struct LocalCluster {
+    pub cluster: Cluster,
+    _nodes: Vec<NodeProcess>,
+    _ports: Vec<Socket>,
+    _scratch: TempDir,
+}
+
+impl Shape {
+    /// Each node's name and roles.
+    fn nodes(&self) -> Vec<(String, Vec<Role>)> {
+        let voters = 2 * self.faults + 1;
+        let usual = if self.layout == Layout::Split { self.faults + 1 } else { voters };
+        let (leaders, replicas) = (self.leaders.unwrap_or(usual), self.replicas.unwrap_or(usual));
+        let groups: [(&[Role], usize); 4] = [
+            (&[Role::Leader, Role::Proposer], leaders),
+            (&[Role::Dependency], voters),
+            (&[Role::Acceptor], voters),
+            (&[Role::Replica], replicas),
+        ];
+        let members = (groups.into_iter())
+            .flat_map(|(roles, count)| (0..count).map(move |index| (roles, index)));
+        if self.layout == Layout::Split {
+            return members
+                .map(|(roles, index)| (format!("{}-{index:02}", roles[0]), roles.to_vec()))
+                .collect();
+        }
+        let mut nodes: Vec<_> =
+            (0..voters).map(|index| (format!("node-{index:02}"), Vec::new())).collect();
+        members.for_each(|(roles, index)| nodes[index % voters].1.extend(roles));
+        nodes
+    }
+
+    fn file(&self, ports: impl Iterator<Item = u16>) -> String {
+        let mut text = format!(
+            "name = \"bench\"\nfaults = {}\nstorage = \"{}\"\n",
+            self.faults,
+            self.storage.name()
+        );
+        for ((name, roles), port) in self.nodes().into_iter().zip(ports) {
+            let roles: Vec<&str> = roles.into_iter().map(Role::name).collect();
+            let _ = write!(
+                text,
+                "[[node]]\nname = {name:?}\naddress = \"127.0.0.1:{port}\"\nroles = {roles:?}\n"
+            );
+        }
+        text
+    }
+
+    /// The cluster with made-up ports, or why there is none like it.
+    pub fn plan(&self) -> Result<Cluster, String> {
+        let (faults, voters) = (self.faults, 2 * self.faults + 1);
+        for (flag, count) in [("--leaders", self.leaders), ("--replicas", self.replicas)] {
+            if count.is_some_and(|count| count <= faults) {
+                return Err(format!("--faults {faults} needs {flag} of at least {}", faults + 1));
+            }
+        }
+        if self.layout == Layout::Coupled && self.replicas.is_some_and(|count| count > voters) {
+            return Err(format!(
+                "--layout coupled has room for {voters} replicas; use fewer, or --layout split"
+            ));
+        }
+        self.file(1..).parse().map_err(|error| format!("{error}"))
+    }
+}
+
+/// A port stays bound here, so no other socket is given it. The node can still listen on it, as this
+/// socket does not.
+fn reserve_port() -> io::Result<(Socket, u16)> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
+    let port = socket.local_addr()?.as_socket().map_or(0, |address| address.port());
+    Ok((socket, port))
+}
+
+/// With `--pin auto` the load takes the first core, and the nodes take turns from the second.
+fn pins_of(cluster: &Cluster, node: usize, pins: &PinMap) -> PinMap {
+    let cores = if pins.is_auto { pin::physical_cores() } else { Vec::new() };
+    let turn = cores.iter().cycle().nth(node + 1).copied();
+    PinMap::for_node(cluster.membership.instances_on(node), |instance| {
+        turn.or(pins.core_of(instance))
+    })
+}
+
+impl LocalCluster {
+    pub fn start(point: &Point) -> io::Result<LocalCluster> {
+        let shape = &point.shape;
+        let reserved =
+            shape.nodes().iter().map(|_| reserve_port()).collect::<io::Result<Vec<_>>>()?;
+        let text = shape.file(reserved.iter().map(|(_, port)| *port));
+        let cluster: Cluster = text.parse().map_err(io::Error::other)?;
+        let scratch = tempfile::Builder::new().prefix("bpaxos-bench-").tempdir()?;
+        let file = scratch.path().join("cluster.toml");
+        std::fs::write(&file, text)?;
+        let mut nodes = Vec::new();
+        for (node, member) in cluster.nodes.iter().enumerate() {
+            let (batch_size, pins) =
+                (point.batch_size.to_string(), pins_of(&cluster, node, &point.pin));
+            let flags = [
+                "--log",
+                "error",
+                "--io",
+                point.io.name(),
+                "--batch-size",
+                &batch_size,
+                "--then-remove",
+            ];
+            let mut flags: Vec<OsString> = flags.iter().map(OsString::from).collect();
+            flags.push(scratch.path().into());
+            if pins != PinMap::default() {
+                flags.extend(["--pin".into(), pins.to_string().into()]);
+            }
+            if shape.storage == Storage::Disk && stores_data(member) {
+                let data = scratch.path().join(&member.name);
+                Node::init(&cluster, &member.name, &data).map_err(io::Error::other)?;
+                flags.extend(["--data".into(), data.into()]);
+            }
+            nodes.push(NodeProcess::start(&file, &member.name, flags)?);
+        }
+        await_ready(&cluster, &mut nodes)?;
+        let ports = reserved.into_iter().map(|(socket, _)| socket).collect();
+        Ok(LocalCluster { cluster, _nodes: nodes, _ports: ports, _scratch: scratch })
+    }
+}

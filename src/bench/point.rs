@@ -1,0 +1,63 @@
+//! The settings of one measurement.
+
+use std::time::Duration;
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+use crate::cluster::Storage;
+use crate::net::Io;
+use crate::node::PinMap;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Layout {
+    /// As in the paper: a process for each node, each leader with its proposer
+    Split,
+    /// 2f+1 processes that each run every role on one thread
+    Coupled,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Workload {
+    /// A share (--conflict-rate) sets one key, and the rest get other keys
+    Paper,
+    /// Sets of uniformly random keys
+    Set,
+    /// Half gets and half sets, of Zipf-distributed keys
+    YcsbA,
+    /// 95% gets
+    YcsbB,
+    /// Only gets
+    YcsbC,
+}
+
+/// The cluster that `bench` starts.
+#[derive(Clone, Debug)]
+pub(crate) struct Shape {
+    pub layout: Layout,
+    pub faults: usize,
+    pub leaders: Option<usize>,
+    pub replicas: Option<usize>,
+    pub storage: Storage,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Point {
+    pub shape: Shape,
+    pub clients: usize,
+    pub pipeline: usize,
+    /// Commands a second, for an open loop.
+    pub rate: Option<u64>,
+    pub workload: Workload,
+    pub conflict_rate: f64,
+    pub keys: u64,
+    pub value_size: usize,
+    pub batch_size: usize,
+    /// Never `Auto`.
+    pub io: Io,
+    pub pin: PinMap,
+    pub warmup: Duration,
+    pub duration: Duration,
+}

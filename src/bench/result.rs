@@ -1,0 +1,65 @@
+//! One point's settings and figures: a line of `--json`.
+
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+use super::costs::RoleCost;
+use super::point::{Layout, Workload};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Settings {
+    pub protocol: String,
+    /// None for a cluster that was already running.
+    pub layout: Option<Layout>,
+    pub faults: usize,
+    pub leaders: usize,
+    pub replicas: usize,
+    pub storage: String,
+    pub io: String,
+    pub workload: Workload,
+    pub conflict_rate: f64,
+    pub keys: u64,
+    pub value_size: usize,
+    pub clients: usize,
+    pub pipeline: usize,
+    pub rate: Option<u64>,
+    pub batch_size: usize,
+    pub pin: String,
+    pub warmup_s: f64,
+    pub duration_s: f64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Latency {
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Latency {
+    pub fn in_microseconds(nanoseconds: &Histogram<u64>) -> Latency {
+        let at = |quantile| nanoseconds.value_at_quantile(quantile) as f64 / 1000.0;
+        Latency { p50: at(0.5), p99: at(0.99), p999: at(0.999), max: at(1.0) }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Measurement {
+    #[serde(flatten)]
+    pub settings: Settings,
+    pub commands: u64,
+    pub throughput: f64,
+    pub latency_us: Latency,
+    /// The longest time in which no client got a reply.
+    pub longest_pause_us: f64,
+    pub verified: bool,
+    /// Why it is not verified.
+    pub problems: Vec<String>,
+    pub mean_batch: f64,
+    /// How often a replica asked for a column to be settled.
+    pub recoveries: u64,
+    /// Of all shards and the load together.
+    pub system_calls_per_command: f64,
+    pub roles: Vec<RoleCost>,
+}

@@ -1,0 +1,138 @@
+//! The command line. Results go to standard output, and progress and logs to standard error.
+
+mod bench;
+mod init;
+mod kv;
+mod node;
+mod status;
+mod up;
+mod values;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing::level_filters::LevelFilter;
+
+use crate::{ClientError, Cluster, ClusterError, NodeError};
+
+/// Bipartisan Paxos: a replicated state machine on thread-per-core io_uring shards
+#[derive(Parser)]
+#[command(
+    name = "bpaxos",
+    version,
+    after_help = "Exit status: 0 on success, 2 for bad usage or a bad cluster file, 1 for any other failure."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How much to log: off, error, warn, info or debug
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
+    log: LevelFilter,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Measure throughput and latency, on a local cluster or a running one
+    Bench(Box<bench::Arguments>),
+    /// Run a durable local cluster of three nodes in the foreground
+    Up(up::Arguments),
+    /// Prepare a node's data directory, once
+    Init(init::Arguments),
+    /// Run one node
+    Node(node::Arguments),
+    /// Get, set or delete one key
+    Kv(kv::Arguments),
+    /// Show nodes, roles, lag and digests; succeeds if the cluster can commit
+    Status(status::Arguments),
+}
+
+#[derive(Args)]
+struct ClusterFile {
+    /// The cluster file
+    #[arg(long = "cluster", value_name = "FILE")]
+    path: PathBuf,
+}
+
+impl ClusterFile {
+    fn load(&self) -> Result<Cluster, ClusterError> {
+        Cluster::load(&self.path)
+    }
+}
+
+enum Failure {
+    Usage(String),
+    Other(String),
+    /// Whoever reads standard output has stopped reading, and wants no message.
+    OutputClosed,
+}
+
+impl From<ClusterError> for Failure {
+    fn from(error: ClusterError) -> Failure {
+        Failure::Usage(error.to_string())
+    }
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Failure {
+        match error {
+            NodeError::Usage(problem) => Failure::Usage(problem),
+            NodeError::Failed(problem) => Failure::Other(problem),
+        }
+    }
+}
+
+impl From<ClientError> for Failure {
+    fn from(error: ClientError) -> Failure {
+        Failure::Other(error.to_string())
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Failure {
+        Failure::Other(error.to_string())
+    }
+}
+
+fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut output = io::stdout().lock();
+    output.write_all(bytes.as_ref()).and_then(|()| output.flush()).map_err(|error| {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Failure::OutputClosed,
+            _ => Failure::Other(format!("cannot write the output: {error}")),
+        }
+    })
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
+    print(serde_json::to_string(value).map_err(io::Error::other)? + "\n")
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    // A log that cannot be written, as on a full disk, must not end the process.
+    let logger = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    logger.with_max_level(cli.log).with_target(false).init();
+    // Each connection takes a descriptor. If the limit cannot be raised, the lower one will do.
+    let descriptors = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors, maximum: descriptors });
+    let outcome = match cli.command {
+        Command::Bench(arguments) => bench::run(&arguments),
+        Command::Up(arguments) => up::run(&arguments, cli.log),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Node(arguments) => node::run(arguments),
+        Command::Kv(arguments) => kv::run(arguments),
+        Command::Status(arguments) => status::run(&arguments),
+    };
+    let (code, problem) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::OutputClosed) => return ExitCode::FAILURE,
+        Err(Failure::Usage(problem)) => (2, problem),
+        Err(Failure::Other(problem)) => (1, problem),
+    };
+    let _ = writeln!(io::stderr(), "error: {}", crate::printable(&problem));
+    ExitCode::from(code)
+}

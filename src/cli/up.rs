@@ -1,0 +1,111 @@
+//! `bpaxos up`.
+
+use std::fs;
+use std::io;
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use signal_hook::consts::{SIGCHLD, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing::level_filters::LevelFilter;
+
+use super::{Failure, print};
+use crate::bench::processes::{NodeProcess, await_ready};
+use crate::storage::directory::Directory;
+use crate::{Cluster, Io, Node};
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+const RESTART_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Where the cluster file and the nodes' data live
+    #[arg(long, value_name = "DIR", default_value = "bpaxos-data")]
+    data: PathBuf,
+    /// The first of three ports, when the cluster is made [default: 7101]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..65534))]
+    port: Option<u16>,
+    /// The kernel interface for sockets
+    #[arg(long, value_enum, default_value_t)]
+    io: Io,
+}
+
+/// The cluster file is written last, so a directory that has one has all its nodes' too.
+fn create(data: &Path, file: &Path, port: u16) -> Result<(), Failure> {
+    let mut text = "name = \"local\"\nfaults = 1\nstorage = \"disk\"\n".to_owned();
+    for (offset, name) in (0..).zip(NAMES) {
+        text += &format!(
+            "\n[[node]]\nname = \"{name}\"\naddress = \"127.0.0.1:{}\"\n\
+             roles = [\"leader\", \"proposer\", \"dependency\", \"acceptor\", \"replica\"]\n",
+            port + offset
+        );
+    }
+    let cluster: Cluster = text.parse()?;
+    for name in NAMES.into_iter().filter(|name| !Directory::is_initialised(&data.join(name))) {
+        Node::init(&cluster, name, data.join(name))?;
+    }
+    let draft = file.with_extension("new");
+    fs::write(&draft, text)?;
+    fs::File::open(&draft)?.sync_all()?;
+    Ok(fs::rename(draft, file)?)
+}
+
+pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure> {
+    let file = arguments.data.join("cluster.toml");
+    if !file.exists() {
+        create(&arguments.data, &file, arguments.port.unwrap_or(7101))?;
+    }
+    let cluster = Cluster::load(&file)?;
+    if arguments
+        .port
+        .is_some_and(|port| !cluster.nodes[0].address.to_string().ends_with(&format!(":{port}")))
+    {
+        return Err(Failure::Usage(format!(
+            "the cluster has its ports already; change them in {file:?}"
+        )));
+    }
+    let (io, log) = (arguments.io.resolve()?, log.min(LevelFilter::WARN).to_string());
+    let start = |name: &str| {
+        let flags = ["--io", io.name(), "--log", &log, "--data"].map(Into::into);
+        NodeProcess::start(
+            &file,
+            name,
+            flags.into_iter().chain([arguments.data.join(name).into()]).collect(),
+        )
+    };
+    let mut nodes = cluster.node_names().map(start).collect::<io::Result<Vec<_>>>()?;
+    await_ready(&cluster, &mut nodes)?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGCHLD])?;
+    let mut banner =
+        format!("Cluster {:?} is up. Its file is {file:?}. Ctrl-C stops it.\n", cluster.name);
+    for (node, member) in nodes.iter().zip(&cluster.nodes) {
+        banner +=
+            &format!("  node {}: {}, process {}\n", node.name, member.address, node.child.id());
+    }
+    print(banner)?;
+    while supervise(&mut nodes)? && signals.wait().all(|signal| signal == SIGCHLD) {}
+    nodes.iter_mut().for_each(NodeProcess::ask_to_stop);
+    let mut is_clean = true;
+    for node in &mut nodes {
+        is_clean &= node.child.wait()?.success();
+    }
+    is_clean
+        .then_some(())
+        .ok_or_else(|| Failure::Other("a node has failed; see its error above".to_owned()))
+}
+
+/// Restarts the nodes that a signal has killed. Returns whether any node runs.
+fn supervise(nodes: &mut [NodeProcess]) -> io::Result<bool> {
+    let mut is_running = false;
+    for node in nodes {
+        let status = node.child.try_wait()?;
+        if let Some(signal) = status.and_then(|status| status.signal()) {
+            tracing::warn!(node = ?node.name, signal, "a node was killed; restarting it");
+            std::thread::sleep(RESTART_DELAY);
+            node.restart()?;
+        }
+        is_running |= status.is_none_or(|status| status.signal().is_some());
+    }
+    Ok(is_running)
+}

@@ -1,0 +1,349 @@
+//! The client's protocol, without I/O: sessions, resending, failover and deadlines.
+//!
+//! Every accepted command gets exactly one completion, unless its session is closed first.
+
+use std::collections::VecDeque;
+
+use bpaxos_wire::U64;
+use bpaxos_wire::ids::{Instance, Role, members};
+use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE};
+use bpaxos_wire::request::{Entries, Reply, Request, operation, session_slot, status};
+use zerocopy::FromBytes;
+
+use super::dispatch::Dispatch;
+use super::errands::{Errands, Purpose};
+use super::line::{Line, Load};
+use super::pace::Pace;
+use super::{ClientError, Completion, Session};
+use crate::protocol::{Config, Micros, NEVER, Outbox};
+
+const MAX_HELD_BYTES: usize = 1 << 30;
+
+pub(crate) struct Core {
+    lines: Vec<Line>,
+    free: Vec<u32>,
+    /// For each slot of the cluster's session table, the line that last had it.
+    by_slot: Vec<u32>,
+    /// The lines whose commands wait for room or for a connection.
+    backlog: VecDeque<u32>,
+    held: Load,
+    errands: Errands,
+    dispatch: Dispatch,
+    pace: Pace,
+    /// The leaders whose outstanding requests are to be resent at once.
+    urgent: u64,
+    sweep_at: Micros,
+    sweep_every_us: Micros,
+}
+
+fn failure(session: Session, tag: u64, error: ClientError) -> Completion<'static> {
+    Completion { session, tag, result: Err(error) }
+}
+
+impl Core {
+    pub fn new(config: &Config, seed: u64) -> Core {
+        Core {
+            lines: Vec::new(),
+            free: Vec::new(),
+            by_slot: Vec::new(),
+            backlog: VecDeque::new(),
+            held: Load::default(),
+            errands: Errands::default(),
+            dispatch: Dispatch::new(config, seed),
+            pace: Pace::new(config),
+            urgent: 0,
+            sweep_at: 0,
+            sweep_every_us: config.timing.progress_us,
+        }
+    }
+
+    /// Asks leaders to put at most `size` requests into a vertex with this client's.
+    pub fn limit_batches(&mut self, size: usize) {
+        self.dispatch.batch_size = size as u32;
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.dispatch.is_connected()
+    }
+
+    /// The cluster hears of the session with its first command.
+    pub fn open(&mut self) -> Session {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.lines.push(Line::default());
+            self.lines.len() as u32 - 1
+        });
+        // A line's generation is odd while it is in use.
+        let line = &mut self.lines[index as usize];
+        line.generation = line.generation.wrapping_add(1);
+        self.session(index)
+    }
+
+    fn session(&self, index: u32) -> Session {
+        Session { index, generation: self.lines[index as usize].generation }
+    }
+
+    fn line(&mut self, session: Session) -> Option<&mut Line> {
+        self.lines
+            .get_mut(session.index as usize)
+            .filter(|line| line.generation == session.generation)
+    }
+
+    pub fn close(&mut self, session: Session) {
+        let Some(line) = self.line(session) else { return };
+        let line = std::mem::take(line);
+        self.lines[session.index as usize].generation = line.generation.wrapping_add(1);
+        self.free.push(session.index);
+        self.pace.release(line.in_flight());
+        self.forget(line.held());
+        self.close_on_cluster(line.id);
+    }
+
+    pub fn close_all(&mut self) {
+        for index in 0..self.lines.len() as u32 {
+            if self.session(index).generation % 2 == 1 {
+                self.close(self.session(index));
+            }
+        }
+    }
+
+    /// It is sent once. If it is lost, the session expires instead.
+    fn close_on_cluster(&mut self, id: u64) {
+        if id != 0 && self.is_connected() {
+            let request =
+                Request { session: id.into(), operation: operation::CLOSE, ..Request::default() };
+            let leader = self.dispatch.pick();
+            self.dispatch.send(leader, request, &[], false);
+        }
+    }
+
+    fn forget(&mut self, load: Load) {
+        self.held =
+            Load { count: self.held.count - load.count, bytes: self.held.bytes - load.bytes };
+    }
+
+    #[inline]
+    pub fn submit(
+        &mut self,
+        session: Session,
+        command: &[u8],
+        tag: u64,
+        deadline: Micros,
+        now: Micros,
+    ) -> Result<(), ClientError> {
+        let held_bytes = self.held.bytes + command.len();
+        let line = self.line(session).ok_or(ClientError::SessionClosed)?;
+        if command.len() > MAX_COMMAND_BYTES {
+            return Err(ClientError::TooLarge(command.len()));
+        } else if line.held().count >= MAX_PIPELINE || held_bytes > MAX_HELD_BYTES {
+            return Err(ClientError::Busy);
+        }
+        line.push(command, tag, deadline);
+        self.held = Load { count: self.held.count + 1, bytes: held_bytes };
+        self.pump(session.index, self.backlog.is_empty(), now);
+        Ok(())
+    }
+
+    /// Orders a ping or a barrier. Its completion has [`Session::NONE`].
+    pub fn call(&mut self, operation: u8, tag: u64, deadline: Micros) {
+        self.add_errand(Purpose::Call { operation, tag, deadline });
+    }
+
+    fn add_errand(&mut self, purpose: Purpose) {
+        self.errands.add(purpose);
+        self.sweep_at = 0;
+    }
+
+    /// Sends what a line has not sent yet, if it `has_turn` and there is room. Else it gets in line.
+    #[inline]
+    fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
+        let line = &mut self.lines[index as usize];
+        if line.id == 0 {
+            if line.has_unsent() && !std::mem::replace(&mut line.is_opening, true) {
+                self.add_errand(Purpose::Open(self.session(index)));
+            }
+            return;
+        }
+        while line.has_unsent() && has_turn && self.pace.has_room() && self.dispatch.is_connected()
+        {
+            if line.in_flight().count == 0 {
+                (line.leader, line.tries) = (self.dispatch.pick(), 0);
+                (line.waiting_since, line.resent_at) = (now, now);
+            }
+            let leader = line.leader;
+            let (request, command) = line.send_next();
+            self.pace.on_sent(command.len());
+            self.dispatch.send(leader, request, command, false);
+        }
+        if line.has_unsent() && !std::mem::replace(&mut line.is_backlogged, true) {
+            self.backlog.push_back(index);
+        }
+    }
+
+    pub fn on_link(&mut self, peer: Instance, is_up: bool) {
+        let was_connected = self.is_connected();
+        self.dispatch.on_link(peer, is_up);
+        self.urgent |= match peer.role {
+            _ if !was_connected => u64::MAX,
+            Role::Leader if !is_up => 1 << peer.index,
+            Role::Replica if !is_up => u64::MAX,
+            _ => 0,
+        };
+        self.sweep_at = 0;
+    }
+
+    fn line_of(&self, id: u64) -> Option<u32> {
+        let index = *self.by_slot.get(session_slot(id))?;
+        (self.lines.get(index as usize)?.id == id).then_some(index)
+    }
+
+    #[inline]
+    pub fn on_replies(
+        &mut self,
+        replies: Entries<'_, Reply>,
+        now: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) {
+        for (reply, body) in replies {
+            if reply.session == 0 {
+                self.on_errand_reply(reply, body, now, sink);
+                continue;
+            }
+            let Some(index) = self.line_of(reply.session.get()) else { continue };
+            let (session, line) = (self.session(index), &mut self.lines[index as usize]);
+            if reply.status == status::EXPIRED {
+                self.lose_session(index, now, sink);
+                continue;
+            }
+            if let Some(tag) = line.answer(reply.sequence.get()) {
+                self.pace.on_reply(body.len(), now.saturating_sub(line.waiting_since));
+                let result = match reply.status {
+                    status::OK => Ok(body),
+                    status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
+                    _ => Err(ClientError::ReplyLost),
+                };
+                sink(Completion { session, tag, result });
+            }
+            let retired = line.retire();
+            if retired.count > 0 {
+                (line.waiting_since, line.resent_at, line.tries) = (now, now, 0);
+                self.pace.release(retired);
+                self.forget(retired);
+            }
+        }
+    }
+
+    fn on_errand_reply(
+        &mut self,
+        reply: &Reply,
+        body: &[u8],
+        now: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) {
+        // An open that found the table full stays an errand, and is tried again.
+        let Ok(number) = U64::read_from_bytes(body).map(U64::get) else { return };
+        if reply.status != status::OK {
+            return;
+        }
+        match self.errands.finish(reply.sequence.get()) {
+            Some(Purpose::Call { tag, .. }) => {
+                sink(Completion { session: Session::NONE, tag, result: Ok(body) });
+            }
+            Some(Purpose::Probe(leader)) => self.dispatch.suspected &= !(1 << leader),
+            Some(Purpose::Open(session)) if self.line(session).is_some() => {
+                self.on_opened(session.index, number, now, sink);
+            }
+            // A resent open, or one for a session that is closed already, made one too many.
+            _ if self.line_of(number).is_none() => self.close_on_cluster(number),
+            _ => {}
+        }
+    }
+
+    fn on_opened(
+        &mut self,
+        index: u32,
+        id: u64,
+        now: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) {
+        let slot = session_slot(id);
+        self.by_slot.resize(self.by_slot.len().max(slot + 1), 0);
+        let rival = self.by_slot[slot];
+        let rival_id = self.lines[rival as usize].id;
+        self.lines[index as usize].is_opening = false;
+        // Two sessions in one slot: one of them has expired, and ids only rise.
+        if rival_id != 0 && session_slot(rival_id) == slot {
+            if rival_id > id {
+                return self.pump(index, false, now);
+            }
+            self.lose_session(rival, now, sink);
+        }
+        (self.lines[index as usize].id, self.by_slot[slot]) = (id, index);
+        self.pump(index, false, now);
+    }
+
+    fn lose_session(&mut self, index: u32, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
+        let session = self.session(index);
+        let lost = self.lines[index as usize]
+            .lose_session(|tag, error| sink(failure(session, tag, error)));
+        self.pace.release(lost);
+        self.forget(lost);
+        self.pump(index, false, now);
+    }
+
+    /// Fails what is overdue, and resends what is late through another leader.
+    fn sweep(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
+        self.sweep_at = now + self.sweep_every_us;
+        let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
+        let fail = |tag, error| sink(failure(Session::NONE, tag, error));
+        let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
+        self.suspect(late);
+        for index in 0..self.lines.len() as u32 {
+            let (session, line) = (self.session(index), &mut self.lines[index as usize]);
+            let gone = line.expire(now, |tag, error| sink(failure(session, tag, error)));
+            let is_late = now >= line.resent_at + self.pace.wait_us(line.tries);
+            if line.in_flight().count > 0 && (is_late || urgent >> line.leader & 1 == 1) {
+                self.resend(index, is_late, now);
+            }
+            self.forget(gone);
+        }
+    }
+
+    fn resend(&mut self, index: u32, is_late: bool, now: Micros) {
+        if !self.is_connected() {
+            return;
+        }
+        let late = is_late.then_some(self.lines[index as usize].leader);
+        self.suspect(late.map_or(0, |leader| 1 << leader));
+        let line = &mut self.lines[index as usize];
+        (line.leader, line.resent_at) = (self.dispatch.pick_other_than(late), now);
+        line.tries = if is_late { line.tries.saturating_add(1) } else { 0 };
+        for (request, command) in line.unanswered() {
+            self.dispatch.send(line.leader, request, command, true);
+        }
+    }
+
+    fn suspect(&mut self, leaders: u64) {
+        members(self.dispatch.suspect(leaders))
+            .for_each(|leader| self.errands.add(Purpose::Probe(leader)));
+    }
+
+    /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.
+    pub fn end_turn(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) -> Micros {
+        if now >= self.sweep_at {
+            self.sweep(now, sink);
+        }
+        while self.pace.has_room()
+            && self.is_connected()
+            && let Some(index) = self.backlog.pop_front()
+        {
+            self.lines[index as usize].is_backlogged = false;
+            self.pump(index, true, now);
+        }
+        self.dispatch.flush();
+        if self.held.count == 0 && self.errands.is_empty() { NEVER } else { self.sweep_at }
+    }
+
+    pub fn outbox(&mut self) -> &mut Outbox {
+        &mut self.dispatch.out
+    }
+}

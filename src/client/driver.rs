@@ -1,0 +1,192 @@
+//! Runs a client's [`Core`] on a reactor.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bpaxos_wire::WireError;
+use bpaxos_wire::handshake::{Hello, purpose};
+use bpaxos_wire::ids::{Instance, InstanceSet, Role};
+use bpaxos_wire::message::Message;
+
+use super::core::Core;
+use super::{ClientError, Completion};
+use crate::cluster::Cluster;
+use crate::net::links::{Links, News, PEER_QUEUE_BYTES};
+use crate::net::{Event, Reactor, Token, Waker, dial};
+use crate::protocol::{Config, Destination, Micros};
+
+/// Once it could work, a new client waits this long for the rest of its connections.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
+
+pub(crate) struct Driver<R: Reactor + ?Sized> {
+    pub core: Core,
+    cluster: Arc<Cluster>,
+    wanted: InstanceSet,
+    links: Links,
+    /// Why each unreachable node is so.
+    problems: BTreeMap<usize, io::Error>,
+    broken: Vec<Token>,
+    started: Instant,
+    pub reactor: Box<R>,
+}
+
+impl<R: Reactor + ?Sized> Driver<R> {
+    pub fn new(
+        cluster: &Cluster,
+        make: impl FnOnce(Waker) -> io::Result<Box<R>>,
+    ) -> io::Result<Self> {
+        let (waker, id) = (Waker::new()?, crate::random());
+        let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
+        let is_wanted = |instance: &Instance| matches!(instance.role, Role::Leader | Role::Replica);
+        let wanted = cluster.membership.instances().filter(is_wanted).collect();
+        let cluster = Arc::new(cluster.clone());
+        Ok(Driver {
+            core: Core::new(&Config::new(&cluster), id),
+            links: Links::new(Arc::clone(&cluster), hello, wanted, waker.clone()),
+            cluster,
+            wanted,
+            problems: BTreeMap::new(),
+            broken: Vec::new(),
+            started: Instant::now(),
+            reactor: make(waker)?,
+        })
+    }
+
+    pub fn now(&self) -> Micros {
+        self.started.elapsed().as_micros() as Micros
+    }
+
+    pub fn deadline(&self, timeout: Duration) -> Micros {
+        self.now().saturating_add(timeout.as_micros().try_into().unwrap_or(Micros::MAX))
+    }
+
+    /// Waits until a leader and a replica are reachable.
+    pub fn connect(&mut self, timeout: Duration) -> Result<(), ClientError> {
+        let mut deadline = self.deadline(timeout);
+        loop {
+            let membership = &self.cluster.membership;
+            let mut missing = (self.wanted.iter())
+                .filter(|&instance| self.links.route(instance).is_none())
+                .map(|instance| self.problems.get(&membership.node_of(instance)));
+            let is_hopeless = (self.wanted.iter())
+                .map(|instance| self.problems.get(&membership.node_of(instance)))
+                .all(|problem| problem.is_some_and(|error| error.kind() == dial::MISMATCH));
+            let is_over = self.now() >= deadline;
+            if self.core.is_connected() {
+                if is_over || missing.all(|problem| problem.is_some()) {
+                    return Ok(());
+                }
+                deadline = deadline.min(self.deadline(STRAGGLER_WAIT));
+            } else if is_over || is_hopeless {
+                return Err(ClientError::Unreachable(self.describe_problems()));
+            }
+            self.turn(deadline, &mut |_| {})?;
+        }
+    }
+
+    fn describe_problems(&self) -> String {
+        let describe = |(&node, error): (&usize, &io::Error)| {
+            let node = &self.cluster.nodes[node];
+            format!("node {:?} at {}: {error}", node.name, node.address)
+        };
+        match self.problems.is_empty() {
+            true => "no node has answered".to_owned(),
+            false => self.problems.iter().map(describe).collect::<Vec<_>>().join("; "),
+        }
+    }
+
+    /// Sends what has been submitted, waits for news until `deadline`, and delivers completions.
+    pub fn turn(
+        &mut self,
+        deadline: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) -> Result<(), ClientError> {
+        let (now, mut has_news) = (self.now(), self.poll_links());
+        let due = self.core.end_turn(now, &mut |completion| {
+            has_news = true;
+            sink(completion);
+        });
+        for parcel in self.core.outbox().parcels() {
+            let Destination::Instances(role, mask) = parcel.to else { continue };
+            let leader = Instance { role, index: mask.trailing_zeros() as u8 };
+            if let Some(token) = self.links.route(leader) {
+                self.reactor.queue(token).offer(parcel.frame, parcel.shared, PEER_QUEUE_BYTES);
+            }
+        }
+        self.core.outbox().clear();
+        let wait_us = if has_news { 0 } else { due.min(deadline).saturating_sub(now) };
+        (self.reactor.wait(Duration::from_micros(wait_us).min(Duration::from_secs(60))))
+            .map_err(|error| ClientError::System(error.to_string()))?;
+        self.receive(sink);
+        Ok(())
+    }
+
+    fn poll_links(&mut self) -> bool {
+        let mut has_news = false;
+        while let Some(news) = self.links.poll(&mut *self.reactor) {
+            has_news = true;
+            match news {
+                News::Failed { node, error } => drop(self.problems.insert(node, error)),
+                News::Up(instances) => instances.iter().for_each(|instance| {
+                    self.problems.remove(&self.cluster.membership.node_of(instance));
+                    self.core.on_link(instance, true);
+                }),
+            }
+        }
+        has_news
+    }
+
+    fn receive(&mut self, sink: &mut impl FnMut(Completion<'_>)) {
+        let (now, columns) = (self.now(), self.cluster.membership.columns());
+        let Driver { core, links, broken, reactor, .. } = self;
+        reactor.drain(&mut |event| match event {
+            Event::Received(token, bytes) if !broken.contains(&token) => {
+                let Some(connection) = links.connection(token) else { return };
+                let fed = connection.deframer.feed(bytes, |frame| {
+                    match Message::decode(frame, columns)? {
+                        Message::Replies(_, replies) => {
+                            core.on_replies(replies, now, sink);
+                            Ok(())
+                        }
+                        _ => Err(WireError::UnknownKind(frame.header.kind)),
+                    }
+                });
+                broken.extend(fed.is_err().then_some(token));
+            }
+            Event::Closed(token, _) => {
+                broken.retain(|&other| other != token);
+                links.remove(token).iter().for_each(|instance| core.on_link(instance, false));
+            }
+            _ => {}
+        });
+        broken.drain(..).for_each(|token| reactor.close(token));
+    }
+
+    /// Orders a ping or a barrier, and waits for the number that it answers with. Completions of
+    /// commands that are outstanding meanwhile are dropped.
+    pub fn call(&mut self, operation: u8, timeout: Duration) -> Result<u64, ClientError> {
+        let (deadline, mut outcome) = (self.deadline(timeout), None);
+        self.core.call(operation, 0, deadline);
+        loop {
+            self.turn(Micros::MAX, &mut |completion| {
+                if completion.session == super::Session::NONE {
+                    let number = |body: &[u8]| body.try_into().map_or(0, u64::from_le_bytes);
+                    outcome = Some(completion.result.map(number));
+                }
+            })?;
+            if let Some(outcome) = outcome {
+                return outcome;
+            }
+        }
+    }
+}
+
+impl<R: Reactor + ?Sized> Drop for Driver<R> {
+    fn drop(&mut self) {
+        self.core.close_all();
+        // Sessions whose close does not get out expire later.
+        let _ = self.turn(0, &mut |_| {});
+    }
+}

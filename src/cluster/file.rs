@@ -1,0 +1,178 @@
+//! Reads the TOML of a cluster file. Every error names the item and the fix.
+
+use std::ops::RangeInclusive;
+
+use bpaxos_wire::ids::Role;
+use bpaxos_wire::limits::MAX_INSTANCES;
+use toml::{Table, Value};
+
+use super::{
+    Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, MAX_BATCH_SIZE, Member, Membership,
+    Storage, text,
+};
+
+const MAX_NAME_BYTES: usize = 64;
+const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
+const CLUSTER_KEYS: &[&str] = &["name", "faults", "storage", "batch_size", "timeout_ms", "node"];
+const NODE_KEYS: &[&str] = &["name", "address", "roles", "redis", "metrics"];
+
+pub(super) fn parse(source: &str) -> Result<Cluster, String> {
+    let table: Table = source.parse().map_err(|error| syntax_error(source, &error))?;
+    check_keys(&table, CLUSTER_KEYS)?;
+    let name = name(&table)?;
+    let faults = integer(&table, "faults", 1..=MAX_FAULTS)?
+        .ok_or("\"faults\" is missing; add faults = 1 to outlive one failed node")?;
+    let storage = match string(&table, "storage")?.map(|text| text.trim().to_ascii_lowercase()) {
+        None => Storage::Disk,
+        Some(text) if text == "disk" => Storage::Disk,
+        Some(text) if text == "memory" => Storage::Memory,
+        Some(text) => return Err(unknown("storage", &text, &["disk", "memory"])),
+    };
+    let batch_size = integer(&table, "batch_size", 1..=MAX_BATCH_SIZE as u64)?;
+    let timeout_ms = integer(&table, "timeout_ms", 6..=60_000)?;
+    let nodes = nodes(&table)?;
+    let roles: Vec<&[Role]> = nodes.iter().map(|node| &node.roles[..]).collect();
+    Ok(Cluster {
+        name,
+        storage,
+        batch_size: batch_size.map_or(DEFAULT_BATCH_SIZE, |size| size as usize),
+        timeout_ms: timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS),
+        membership: Membership::new(faults as usize, &roles)?,
+        nodes,
+    })
+}
+
+fn syntax_error(source: &str, error: &toml::de::Error) -> String {
+    let number = text::line_at(source.as_bytes(), error.span().map_or(0, |span| span.start));
+    let line: String = source.lines().nth(number - 1).unwrap_or("").chars().take(120).collect();
+    let hint = if line.contains(['“', '”', '‘', '’']) {
+        "use straight quotes"
+    } else if line.chars().any(|c| !c.is_ascii() && (c.is_whitespace() || c == '\u{200b}')) {
+        "replace the invisible character with a plain space"
+    } else {
+        "mend the TOML there"
+    };
+    format!("line {number}, {line:?}: {}; {hint}", error.message().replace(char::is_control, " "))
+}
+
+fn nodes(table: &Table) -> Result<Vec<Member>, String> {
+    let tables = (table.get("node").and_then(Value::as_array))
+        .ok_or("there are no nodes; give each a table that starts with [[node]]")?;
+    let mut nodes = Vec::new();
+    for (position, value) in tables.iter().enumerate() {
+        let table = value.as_table().ok_or("\"node\" must hold tables; write [[node]]")?;
+        nodes.push(node(table).map_err(|problem| match name(table) {
+            Ok(name) => format!("node {name:?}: {problem}"),
+            Err(_) => format!("[[node]] number {}: {problem}", position + 1),
+        })?);
+        if nodes.len() > MAX_INSTANCES * Role::ALL.len() {
+            return Err(format!("there are too many nodes; the limit is {MAX_INSTANCES} a role"));
+        }
+    }
+    nodes.sort_by(|left, right| left.name.cmp(&right.name));
+    if let Some([node, _]) = nodes.windows(2).find(|pair| pair[0].name == pair[1].name) {
+        return Err(format!("two nodes are named {:?}; give each its own name", node.name));
+    }
+    check_addresses(&nodes)?;
+    Ok(nodes)
+}
+
+fn node(table: &Table) -> Result<Member, String> {
+    if let Some(key) = (table.keys())
+        .find(|key| CLUSTER_KEYS.contains(&key.as_str()) && !NODE_KEYS.contains(&key.as_str()))
+    {
+        return Err(format!("{key:?} belongs to the cluster; move it above the first [[node]]"));
+    }
+    check_keys(table, NODE_KEYS)?;
+    let address = |key: &str| {
+        (string(table, key)?.map(str::parse::<Address>).transpose())
+            .map_err(|problem| format!("{key} {problem}"))
+    };
+    Ok(Member {
+        name: name(table)?,
+        address: address("address")?
+            .ok_or("\"address\" is missing; add one like address = \"127.0.0.1:7101\"")?,
+        roles: roles(table)?,
+        redis: address("redis")?,
+        metrics: address("metrics")?,
+    })
+}
+
+fn roles(table: &Table) -> Result<Vec<Role>, String> {
+    let wanted = "\"roles\" must list at least one role, like roles = [\"leader\", \"proposer\"]";
+    let list = table.get("roles").and_then(Value::as_array).filter(|list| !list.is_empty());
+    let mut roles = (list.ok_or(wanted)?.iter())
+        .map(|value| parse_role(value.as_str().ok_or(wanted)?))
+        .collect::<Result<Vec<Role>, String>>()?;
+    roles.sort();
+    match roles.windows(2).find(|pair| pair[0] == pair[1] && !pair[0].repeats()) {
+        Some([role, _]) => Err(format!(
+            "role \"{role}\" is listed twice; only leader and proposer may repeat, so remove one"
+        )),
+        _ => Ok(roles),
+    }
+}
+
+/// Reads a role's name in any letter case.
+pub(crate) fn parse_role(text: &str) -> Result<Role, String> {
+    (Role::ALL.into_iter().find(|role| role.name().eq_ignore_ascii_case(text.trim())))
+        .ok_or_else(|| unknown("role", text, &Role::ALL.map(Role::name)))
+}
+
+fn check_addresses(nodes: &[Member]) -> Result<(), String> {
+    let mut seen: Vec<(&Address, &str)> = Vec::new();
+    for node in nodes {
+        for address in [Some(&node.address), node.redis.as_ref(), node.metrics.as_ref()] {
+            let Some(address) = address else { continue };
+            if let Some((_, first)) = seen.iter().find(|(known, _)| known.is_same_as(address)) {
+                return Err(format!(
+                    "address {address} is used twice, by nodes {first:?} and {:?}; \
+                     give each its own port",
+                    node.name
+                ));
+            }
+            seen.push((address, &node.name));
+        }
+    }
+    Ok(())
+}
+
+fn check_keys(table: &Table, known: &[&str]) -> Result<(), String> {
+    match table.keys().find(|key| !known.contains(&key.as_str())) {
+        Some(key) => Err(unknown("key", key, known)),
+        None => Ok(()),
+    }
+}
+
+fn unknown(what: &str, given: &str, known: &[&str]) -> String {
+    let given: String = given.chars().take(MAX_NAME_BYTES).collect();
+    let distance = |name: &&&str| strsim::damerau_levenshtein(name, &given.to_lowercase());
+    let guess = (known.iter().min_by_key(distance).filter(|name| distance(name) <= 2))
+        .map_or(String::new(), |name| format!(" did you mean {name:?}?"));
+    format!("unknown {what} {given:?};{guess} (known: {})", known.join(", "))
+}
+
+fn name(table: &Table) -> Result<String, String> {
+    let name = string(table, "name")?.ok_or("\"name\" is missing; add one like name = \"a\"")?;
+    let name = name.trim();
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+        return Err(format!("name {name:?} must be 1 to {MAX_NAME_BYTES} bytes of printable text"));
+    }
+    Ok(name.to_owned())
+}
+
+fn string<'a>(table: &'a Table, key: &str) -> Result<Option<&'a str>, String> {
+    (table.get(key))
+        .map(|value| value.as_str().ok_or(format!("{key:?} must be text; put it in quotes")))
+        .transpose()
+}
+
+fn integer(table: &Table, key: &str, range: RangeInclusive<u64>) -> Result<Option<u64>, String> {
+    let read = |value: &Value| {
+        let (least, most) = (range.start(), range.end());
+        (value.as_integer().and_then(|number| u64::try_from(number).ok()))
+            .filter(|number| range.contains(number))
+            .ok_or(format!("{key:?} must be a whole number from {least} to {most}, without quotes"))
+    };
+    table.get(key).map(read).transpose()
+}

@@ -1,0 +1,89 @@
+//! Which node runs which instance of which role.
+//!
+//! A `Membership` always has enough nodes of each role to outlive its fault count.
+
+use bpaxos_wire::ids::{Instance, InstanceSet, Role, first};
+use bpaxos_wire::limits::MAX_INSTANCES;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Membership {
+    pub faults: usize,
+    /// For each role, the node of each instance.
+    homes: [Vec<usize>; 5],
+}
+
+impl Membership {
+    /// Numbers the instances of `nodes`, which lists each node's roles.
+    pub fn new(faults: usize, nodes: &[&[Role]]) -> Result<Membership, String> {
+        let mut homes: [Vec<usize>; 5] = Default::default();
+        for (node, roles) in nodes.iter().enumerate() {
+            for &role in *roles {
+                homes[role as usize].push(node);
+            }
+        }
+        for role in Role::ALL {
+            let needed = match role {
+                Role::Dependency | Role::Acceptor => 2 * faults + 1,
+                Role::Leader | Role::Proposer | Role::Replica => faults + 1,
+            };
+            let found = nodes.iter().filter(|roles| roles.contains(&role)).count();
+            if found < needed {
+                return Err(format!(
+                    "faults = {faults} needs role \"{role}\" on at least {needed} nodes, but it is \
+                     on {found}; add it to {} more",
+                    needed - found
+                ));
+            }
+            let count = homes[role as usize].len();
+            if count > MAX_INSTANCES {
+                return Err(format!(
+                    "role \"{role}\" is listed {count} times; the limit is {MAX_INSTANCES}"
+                ));
+            }
+        }
+        Ok(Membership { faults, homes })
+    }
+
+    pub fn count(&self, role: Role) -> usize {
+        self.homes[role as usize].len()
+    }
+
+    /// The length of a dependency vector.
+    pub fn columns(&self) -> usize {
+        self.count(Role::Leader)
+    }
+
+    /// The mask of all instances of `role`.
+    pub fn all(&self, role: Role) -> u64 {
+        first(self.count(role))
+    }
+
+    /// A majority of `role`: f+1 of 2f+1. Any two of them overlap, also with spare instances.
+    pub fn quorum(&self, role: Role) -> usize {
+        self.count(role) / 2 + 1
+    }
+
+    pub fn node_of(&self, instance: Instance) -> usize {
+        self.homes[instance.role as usize][usize::from(instance.index)]
+    }
+
+    pub fn instances(&self) -> impl Iterator<Item = Instance> + '_ {
+        (Role::ALL.into_iter())
+            .flat_map(|role| (0..self.count(role) as u8).map(move |index| Instance { role, index }))
+    }
+
+    pub fn instances_on(&self, node: usize) -> InstanceSet {
+        self.instances().filter(|&instance| self.node_of(instance) == node).collect()
+    }
+
+    /// The instance of `role` that `instance` turns to first: one on its own node if there is any.
+    /// Otherwise the choices spread evenly.
+    pub fn nearest(&self, instance: Instance, role: Role) -> u8 {
+        let local = self.instances_on(self.node_of(instance));
+        let rank = (local.mask(instance.role) & first(instance.index.into())).count_ones();
+        match local.mask(role) {
+            0 => instance.index % self.count(role) as u8,
+            mask => (mask.trailing_zeros() + rank % mask.count_ones()) as u8,
+        }
+    }
+}

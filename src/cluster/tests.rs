@@ -1,0 +1,111 @@
+use bpaxos_wire::ids::Instance;
+use proptest::prelude::*;
+
+use super::*;
+
+const ROLES: &str = r#"["leader", "proposer", "dependency", "acceptor", "replica"]"#;
+
+fn table(name: &str, port: u16) -> String {
+    format!("[[node]]\nname = \"{name}\"\naddress = \"127.0.0.1:{port}\"\nroles = {ROLES}\n")
+}
+
+fn clean() -> String {
+    format!("name = \"zoë\"\nfaults = 1\n{}{}{}", table("a", 1), table("b", 2), table("c", 3))
+}
+
+fn read(bytes: &[u8]) -> Result<Cluster, String> {
+    file::parse(&text::decode(bytes)?)
+}
+
+#[test]
+fn files_from_other_editors_read_like_the_clean_one() {
+    let expected: Cluster = clean().parse().unwrap();
+    assert_eq!((expected.name(), expected.storage), ("zoë", Storage::Disk));
+    let windows = clean().replace('\n', "\r\n").replace("leader", "Leader");
+    let marked = format!("\u{feff}{windows}");
+    for text in [&windows, &marked, &clean().replace('\n', "\r").replace("replica", " REPLICA ")] {
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [text.as_bytes(), &little, &big] {
+            assert_eq!(read(bytes).unwrap(), expected);
+        }
+    }
+}
+
+#[test]
+fn the_order_of_tables_has_no_meaning() {
+    let shuffled =
+        format!("name = \"zoë\"\nfaults = 1\n{}{}{}", table("c", 3), table("a", 1), table("b", 2));
+    assert_eq!(shuffled.parse::<Cluster>().unwrap(), clean().parse().unwrap());
+}
+
+#[test]
+fn identity_follows_names_and_roles_but_not_addresses() {
+    let identity = |text: String| text.parse::<Cluster>().unwrap().identity();
+    let original = identity(clean());
+    assert_eq!(identity(clean().replace("127.0.0.1", "example")), original);
+    assert_ne!(identity(clean().replace("zoë", "zoe")).cluster, original.cluster);
+    assert_ne!(identity(clean().replace("\"c\"", "\"d\"")).membership, original.membership);
+    assert_ne!(identity(clean().replacen("\"leader\", ", "", 1)).membership, original.membership);
+}
+
+#[test]
+fn errors_name_the_item_and_the_fix() {
+    let cases = [
+        (
+            "\"acceptor\", ",
+            "",
+            "role \"acceptor\" on at least 3 nodes, but it is on 2; add it to 1",
+        ),
+        ("faults = 1", "faults = 3", "role \"leader\" on at least 4 nodes"),
+        ("faults = 1", "faults = 0", "\"faults\" must be a whole number from 1 to 31"),
+        ("faults = 1", "faults = \"1\"", "without quotes"),
+        ("faults = 1", "", "\"faults\" is missing"),
+        ("faults", "fualts", "unknown key \"fualts\"; did you mean \"faults\"?"),
+        ("address", "adress", "node \"a\": unknown key \"adress\"; did you mean \"address\"?"),
+        ("acceptor", "accepter", "unknown role \"accepter\"; did you mean \"acceptor\"?"),
+        ("\"replica\"", "\"replica\", \"Replica\"", "role \"replica\" is listed twice"),
+        ("\"b\"", "\"a\"", "two nodes are named \"a\""),
+        ("\"b\"", "\"b\\n\\u001b[0m\"", "name \"b\\n\\u{1b}[0m\" must be"),
+        (":2\"", ":1\"", "address 127.0.0.1:1 is used twice, by nodes \"a\" and \"b\""),
+        ("127.0.0.1:2", "LocalHost:01", "address localhost:1 is used twice"),
+        (":2\"", "\"", "node \"b\": address \"127.0.0.1\" has no port"),
+        (":2\"", ":70000\"", "has no port from 1 to 65535"),
+        ("127.0.0.1:2", "::1:2", "has no valid host"),
+        ("127.0.0.1:2", "127.0.0.256:2", "has no valid host"),
+        ("\"b\"", "“b”", "use straight quotes"),
+        ("name = \"b\"", "name\u{a0}= \"b\"", "line 8"),
+        ("name = \"b\"", "name = \"b\"\nstorage = \"disk\"", "move it above the first [[node]]"),
+        ("faults = 1", "faults = 1\nstorage = \"dsik\"", "did you mean \"disk\"?"),
+    ];
+    for (from, to, expected) in cases {
+        let error = clean().replacen(from, to, 1).parse::<Cluster>().unwrap_err().to_string();
+        assert!(error.contains(expected), "{from} -> {to}: {error}");
+    }
+    assert!(read(b"faults = 1\nname = \"zo\xeb\"").unwrap_err().contains("line 2 is not UTF-8"));
+}
+
+#[test]
+fn leaders_on_one_node_pair_with_its_proposers() {
+    let text = clean().replace("\"leader\"", "\"leader\", \"leader\", \"proposer\"");
+    let membership = text.parse::<Cluster>().unwrap().membership;
+    for index in 0..6 {
+        let leader = Instance { role: Role::Leader, index };
+        assert_eq!(membership.nearest(leader, Role::Proposer), index);
+        assert_eq!(membership.nearest(leader, Role::Dependency), index / 2);
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(512))]
+
+    #[test]
+    fn a_damaged_file_is_refused_in_one_line_or_is_valid(at in 0..300usize, byte: u8) {
+        let mut bytes = clean().into_bytes();
+        bytes[at] = byte;
+        match read(&bytes) {
+            Ok(cluster) => prop_assert_eq!(cluster.membership.count(Role::Acceptor), 3),
+            Err(error) => prop_assert!(!error.contains(char::is_control), "{error:?}"),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Bipartisan Paxos: a replicated state machine on thread-per-core io_uring shards.
+//!
+//! Describe a [`Cluster`] in a file, run a [`Node`] for each of its entries with your
+//! [`StateMachine`] (or the [`kv::Store`]), and send commands through a [`Client`].
+
+mod bench;
+#[doc(hidden)]
+pub mod cli;
+mod client;
+mod cluster;
+mod machine;
+mod net;
+mod node;
+mod protocol;
+#[cfg(test)]
+mod simulator;
+mod status;
+mod storage;
+
+pub use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE, MAX_REPLY_BYTES};
+pub use client::{Client, ClientError, Completion, Outcome, Session};
+pub use cluster::{Cluster, ClusterError};
+pub use machine::{Footprint, RecordReader, RecordWriter, Snapshot, StateMachine, kv};
+pub use net::Io;
+pub use node::{Node, NodeError, NodeOptions, PinMap, Stopper};
+
+/// The way out for a node whose promises are gone.
+const REPLACE_NODE: &str = "leave this node stopped, as the others go on without it, and see \
+                            \"Replace a node\" in docs/operations.md";
+
+/// Text from outside with its control characters escaped, so that it stays on its line.
+fn printable(text: &str) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
+    text.chars().map(escape).collect()
+}
+
+/// A number from the system's random source. It is never 0.
+fn random() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(std::time::SystemTime::now()).max(1)
+}
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,101 @@
+//! One key with its value, in half a cache line if they fit.
+
+use std::sync::Arc;
+
+const INLINE_BYTES: usize = 29;
+
+#[derive(Clone, Default)]
+#[repr(align(32))]
+pub(super) enum Cell {
+    #[default]
+    Empty,
+    Inline {
+        key_length: u8,
+        length: u8,
+        bytes: [u8; INLINE_BYTES],
+    },
+    /// The bytes are shared with any snapshot that is being written.
+    Spilled {
+        key_length: u16,
+        length: u32,
+        hash: u64,
+        bytes: Arc<[u8]>,
+    },
+}
+
+const _: () = assert!(size_of::<Cell>() == 32);
+
+impl Cell {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Cell::Empty)
+    }
+
+    /// The key and the value.
+    #[inline]
+    pub fn entry(&self) -> Option<(&[u8], &[u8])> {
+        match self {
+            Cell::Empty => None,
+            Cell::Inline { key_length, length, bytes } => {
+                Some(bytes[..usize::from(*length)].split_at(usize::from(*key_length)))
+            }
+            Cell::Spilled { key_length, length, bytes, .. } => {
+                Some(bytes[..*length as usize].split_at(usize::from(*key_length)))
+            }
+        }
+    }
+
+    /// The key's hash. Only a spilled cell has the room to remember it.
+    pub fn hash(&self, hasher: impl Fn(&[u8]) -> u64) -> Option<u64> {
+        match self {
+            Cell::Spilled { hash, .. } => Some(*hash),
+            _ => self.entry().map(|(key, _)| hasher(key)),
+        }
+    }
+
+    #[inline]
+    pub fn holds(&self, key: &[u8], key_hash: u64) -> bool {
+        match self {
+            Cell::Spilled { hash, .. } if *hash != key_hash => false,
+            _ => self.entry().is_some_and(|(held, _)| held == key),
+        }
+    }
+
+    /// Fills the cell, which is empty or holds `key`. Its memory is reused if the sizes are alike.
+    #[inline]
+    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8]) {
+        let total = key.len() + value.len();
+        match self {
+            Cell::Inline { length, bytes, .. } if total <= INLINE_BYTES => {
+                bytes[key.len()..total].copy_from_slice(value);
+                *length = total as u8;
+                return;
+            }
+            Cell::Spilled { length, bytes, .. } if (total..total * 2).contains(&bytes.len()) => {
+                if let Some(bytes) = Arc::get_mut(bytes) {
+                    bytes[key.len()..total].copy_from_slice(value);
+                    *length = total as u32;
+                    return;
+                }
+            }
+            _ => {}
+        }
+        *self = Cell::new(key, hash, value);
+    }
+
+    fn new(key: &[u8], hash: u64, value: &[u8]) -> Cell {
+        let total = key.len() + value.len();
+        let fill = |bytes: &mut [u8]| {
+            bytes[..key.len()].copy_from_slice(key);
+            bytes[key.len()..total].copy_from_slice(value);
+        };
+        if total <= INLINE_BYTES {
+            let mut bytes = [0; INLINE_BYTES];
+            fill(&mut bytes);
+            return Cell::Inline { key_length: key.len() as u8, length: total as u8, bytes };
+        }
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, total.next_multiple_of(16)).collect();
+        fill(Arc::get_mut(&mut bytes).expect("it was just made"));
+        Cell::Spilled { key_length: key.len() as u16, length: total as u32, hash, bytes }
+    }
+}

@@ -1,0 +1,85 @@
+use std::collections::BTreeMap;
+
+use super::*;
+use crate::machine::RecordWriter;
+
+fn run(store: &mut Store, command: Command<'_>) -> Vec<u8> {
+    let mut reply = Vec::new();
+    store.apply(&command.to_bytes().unwrap(), &mut reply);
+    reply
+}
+
+fn contents(frozen: table::Frozen) -> BTreeMap<Vec<u8>, Vec<u8>> {
+    let mut entries = BTreeMap::new();
+    let visit = |key: &[u8], value: &[u8]| {
+        assert!(entries.insert(key.to_vec(), value.to_vec()).is_none());
+        Ok(())
+    };
+    frozen.drain(visit).unwrap();
+    entries
+}
+
+#[test]
+fn the_store_and_its_old_snapshots_agree_with_a_map() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (mut store, mut model) = (Store::default(), BTreeMap::<Vec<u8>, Vec<u8>>::new());
+    let mut snapshots = Vec::new();
+    for step in 0..60_000 {
+        let number = random.u16(..3000);
+        let key = number.to_le_bytes().repeat(usize::from(number % 20));
+        let value = vec![random.u8(..); random.usize(..70)];
+        let (command, expected) = match (random.u8(..4), model.get(&key).cloned()) {
+            (0, Some(old)) => (Command::Get(&key), [&[2], &old[..]].concat()),
+            (0, None) => (Command::Get(&key), vec![1]),
+            (1, _) => (Command::Delete(&key), vec![u8::from(model.remove(&key).is_none())]),
+            _ => {
+                model.insert(key.clone(), value.clone());
+                (Command::Set(&key, &value), vec![0])
+            }
+        };
+        assert_eq!(run(&mut store, command), expected, "step {step}");
+        if step % 7000 == 0 {
+            snapshots.push((store.table.freeze(), model.clone()));
+        }
+    }
+    for (frozen, expected) in snapshots {
+        assert_eq!(contents(frozen), expected);
+    }
+}
+
+#[test]
+fn the_largest_and_the_empty_entry_survive_a_snapshot() {
+    let (key, value) = (vec![0xff; MAX_KEY_BYTES], vec![0; MAX_VALUE_BYTES]);
+    let mut store = Store::default();
+    run(&mut store, Command::Set(&key, &value));
+    run(&mut store, Command::Set(b"", b""));
+    let mut bytes = Vec::new();
+    let mut writer = RecordWriter::new(&mut bytes);
+    store.snapshot().write(&mut writer).unwrap();
+    writer.end_section().unwrap();
+    let mut restored = Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap();
+    assert_eq!(contents(restored.table.freeze()), BTreeMap::from([(key, value), (vec![], vec![])]));
+}
+
+#[test]
+fn commands_over_a_limit_or_malformed_change_nothing() {
+    let long = vec![0; MAX_VALUE_BYTES + 1];
+    let error = Command::Set(b"k", &long).to_bytes().unwrap_err().to_string();
+    assert!(error.contains("value of 1048577 bytes is over the limit of 1048576"), "{error}");
+    assert!(Command::Get(&long[..MAX_KEY_BYTES + 1]).to_bytes().is_err());
+    let mut store = Store::default();
+    let oversized = [&[2, 1, 0, b'k'], &long[..]].concat();
+    for command in [&[][..], &[2], &[2, 9, 0, 1], &[1, 0, 0, 1], &[99, 0, 0], &oversized] {
+        let mut reply = Vec::new();
+        store.apply(command, &mut reply);
+        assert_eq!(Reply::decode(&reply), Some(Reply::Invalid));
+    }
+    assert!(contents(store.table.freeze()).is_empty());
+}
+
+#[test]
+fn commands_keep_their_bytes() {
+    assert_eq!(Command::Get(b"k").to_bytes().unwrap(), b"\x01\x01\x00k");
+    assert_eq!(Command::Set(b"k", b"vv").to_bytes().unwrap(), b"\x02\x01\x00kvv");
+    assert_eq!(Command::Delete(b"k").to_bytes().unwrap(), b"\x03\x01\x00k");
+}

@@ -1,0 +1,90 @@
+//! The [`StateMachine`] trait, and the key-value store that implements it.
+
+mod footprint;
+pub mod kv;
+pub(crate) mod records;
+
+use std::io;
+
+pub use footprint::Footprint;
+pub use records::{RecordReader, RecordWriter};
+
+/// The state that a cluster replicates. Every replica starts from `Default::default()`.
+///
+/// Commands come from clients, so they can be any bytes. None may cause a panic: answer a malformed
+/// command with an error reply.
+pub trait StateMachine: Default + Send + 'static {
+    /// Declares every key that `command` may read or write, from the command alone.
+    ///
+    /// Two commands conflict if one writes a key that the other reads or writes. Replicas run
+    /// conflicting commands in one order, and others in any. Declaring too much costs only speed;
+    /// declaring too little lets replicas diverge.
+    fn footprint(command: &[u8], footprint: &mut Footprint);
+
+    /// Runs `command` and writes its result to `reply`, which starts empty.
+    ///
+    /// The effect and the result must depend only on the command and the keys of its footprint: no
+    /// clock, randomness or I/O.
+    fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>);
+
+    /// Freezes the current state. The replica waits for this call, so keep it short: the returned
+    /// [`Snapshot`] does the writing later, on another thread.
+    fn snapshot(&mut self) -> Snapshot;
+
+    /// Rebuilds the state from the records of a snapshot, in the order that they were written.
+    fn restore(records: &mut RecordReader<'_>) -> io::Result<Self>;
+}
+
+type WriteRecords = dyn FnOnce(&mut RecordWriter<'_>) -> io::Result<()> + Send;
+
+/// A frozen state that can write itself out as records.
+pub struct Snapshot(Box<WriteRecords>);
+
+impl Snapshot {
+    /// Wraps the function that writes the records.
+    ///
+    /// Equal states must write equal records, in any order: replicas compare a digest of them.
+    pub fn new(
+        write: impl FnOnce(&mut RecordWriter<'_>) -> io::Result<()> + Send + 'static,
+    ) -> Snapshot {
+        Snapshot(Box::new(write))
+    }
+
+    pub(crate) fn write(self, records: &mut RecordWriter<'_>) -> io::Result<()> {
+        (self.0)(records)
+    }
+}
+
+/// A running [`StateMachine`] without its type, so that nothing above needs a type parameter.
+pub(crate) trait Machine: Send {
+    fn run(&mut self, command: &[u8], reply: &mut Vec<u8>);
+    fn freeze(&mut self) -> Snapshot;
+}
+
+impl<M: StateMachine> Machine for M {
+    fn run(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+        self.apply(command, reply);
+    }
+
+    fn freeze(&mut self) -> Snapshot {
+        self.snapshot()
+    }
+}
+
+/// The functions of a [`StateMachine`] that need no instance.
+#[derive(Clone, Copy)]
+pub(crate) struct MachineType {
+    pub footprint: fn(&[u8], &mut Footprint),
+    pub initial: fn() -> Box<dyn Machine>,
+    pub restore: fn(&mut RecordReader<'_>) -> io::Result<Box<dyn Machine>>,
+}
+
+impl MachineType {
+    pub fn of<M: StateMachine>() -> MachineType {
+        MachineType {
+            footprint: M::footprint,
+            initial: || Box::new(M::default()),
+            restore: |records| Ok(Box::new(M::restore(records)?)),
+        }
+    }
+}

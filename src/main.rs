@@ -1,0 +1,5 @@
+//! The `bpaxos` program.
+
+fn main() -> std::process::ExitCode {
+    bpaxos::cli::main()
+}

@@ -1,0 +1,125 @@
+//! Sockets: io_uring and epoll behind one interface, and the connections built on them.
+//!
+//! All of the crate's `unsafe` is in [`uring`].
+
+#[cfg(test)]
+mod conformance;
+pub(crate) mod dial;
+mod epoll;
+pub(crate) mod links;
+mod mailbox;
+mod queue;
+mod slab;
+#[allow(unsafe_code)]
+mod uring;
+
+use std::fs::File;
+use std::io;
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use epoll::Epoll;
+pub(crate) use mailbox::{Mailbox, Waker};
+pub(crate) use queue::SendQueue;
+
+/// Which kernel interface drives the sockets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Io {
+    /// io_uring where it is allowed, otherwise epoll.
+    #[default]
+    Auto,
+    /// io_uring, which needs Linux 6.1.
+    Uring,
+    /// epoll.
+    Epoll,
+}
+
+impl Io {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Io::Auto => "auto",
+            Io::Uring => "uring",
+            Io::Epoll => "epoll",
+        }
+    }
+
+    /// Settles `Auto` by trying io_uring, with one log line if it falls back.
+    pub(crate) fn resolve(self) -> io::Result<Io> {
+        if self == Io::Epoll {
+            return Ok(self);
+        }
+        match uring::probe() {
+            Ok(()) => Ok(Io::Uring),
+            Err(error) if self == Io::Auto => {
+                tracing::warn!(%error, "io_uring is not available; using epoll");
+                Ok(Io::Epoll)
+            }
+            Err(error) => Err(io::Error::other(format!(
+                "io_uring is not available ({error}); it needs Linux 6.1 and no ban by seccomp or \
+                 kernel.io_uring_disabled. Use --io auto or --io epoll"
+            ))),
+        }
+    }
+
+    /// Makes a reactor for the calling thread.
+    pub(crate) fn reactor(self, waker: Waker) -> io::Result<Box<dyn Reactor>> {
+        Ok(match self {
+            Io::Uring => Box::new(uring::Uring::new(waker)?),
+            Io::Auto | Io::Epoll => Box::new(Epoll::new(waker)?),
+        })
+    }
+}
+
+/// Names a connection from [`Reactor::attach`] until its [`Event::Closed`].
+pub(crate) type Token = usize;
+
+pub(crate) enum Event<'a> {
+    Accepted(TcpStream),
+    Received(Token, &'a [u8]),
+    /// The connection's last event, whichever end closed it. The socket itself is still open.
+    Closed(Token, TcpStream),
+    /// A [`Reactor::write_synced`] has ended. It gives back the tag and the buffer.
+    Written(usize, Vec<u8>, io::Result<()>),
+}
+
+/// A write to a file that a sync follows.
+pub(crate) struct FileWrite {
+    pub tag: usize,
+    pub file: Arc<File>,
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
+/// One thread's sockets. A turn is [`Reactor::wait`], then [`Reactor::drain`], then queueing.
+pub(crate) trait Reactor {
+    fn listen(&mut self, listener: TcpListener) -> io::Result<()>;
+
+    fn attach(&mut self, stream: TcpStream) -> io::Result<Token>;
+
+    /// What is queued here goes out at the next `wait`, all in one send.
+    fn queue(&mut self, token: Token) -> &mut SendQueue;
+
+    /// While a connection is paused TCP pushes back on its peer. A little may still arrive.
+    fn set_paused(&mut self, token: Token, is_paused: bool);
+
+    /// Drops what is queued. Nothing more is received, and `Closed` follows.
+    fn close(&mut self, token: Token);
+
+    /// Starts the write, or gives it back if this back end does no file I/O.
+    fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
+        Err(write)
+    }
+
+    /// Sends, and then sleeps until something happens, the waker is used, or `timeout` passes.
+    fn wait(&mut self, timeout: Duration) -> io::Result<()>;
+
+    fn drain(&mut self, on_event: &mut dyn FnMut(Event<'_>));
+
+    /// The system calls that it has made to wait, send and receive.
+    fn system_calls(&self) -> u64;
+}
+
+/// After `accept` fails, as when descriptors run out, it rests for this long.
+const ACCEPT_REST: Duration = Duration::from_millis(50);

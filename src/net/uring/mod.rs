@@ -1,0 +1,329 @@
+//! The reactor on io_uring: multishot accept and receive, provided buffers, one send in flight for
+//! each socket, and one system call for a whole turn.
+//!
+//! Whatever the kernel may touch (a socket, a queue's lent chunks, a file's buffer) is freed only
+//! after the last completion of the operation that named it.
+
+mod buffers;
+mod ring;
+
+use std::io;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::time::{Duration, Instant};
+
+use buffers::Buffers;
+use io_uring::opcode;
+use io_uring::types::{Fd, FsyncFlags};
+use ring::{Completion, Operation, Ring};
+
+use super::queue::MAX_SLICES;
+use super::slab::Slab;
+use super::{ACCEPT_REST, Event, FileWrite, Reactor, SendQueue, Token, Waker};
+
+pub(super) fn probe() -> io::Result<()> {
+    Uring::new(Waker::new()?)?.wait(Duration::ZERO)
+}
+
+/// The arguments of a `sendmsg`, boxed so that they stay put.
+struct SendArguments {
+    header: libc::msghdr,
+    slices: [libc::iovec; MAX_SLICES],
+}
+
+struct Connection {
+    stream: TcpStream,
+    queue: SendQueue,
+    arguments: Box<SendArguments>,
+    is_dirty: bool,
+    is_receiving: bool,
+    is_sending: bool,
+    is_paused: bool,
+    is_closing: bool,
+}
+
+pub(super) struct Uring {
+    ring: Ring,
+    buffers: Buffers,
+    waker: Waker,
+    listener: Option<TcpListener>,
+    /// When to start accepting again.
+    accept_at: Option<Instant>,
+    connections: Slab<Connection>,
+    /// The connections that may need a send or a receive started.
+    dirty: Vec<Token>,
+    /// Closing, with no operation left.
+    finished: Vec<Token>,
+    /// Each with the bytes written so far.
+    writes: Slab<(FileWrite, usize)>,
+}
+
+impl Uring {
+    pub fn new(waker: Waker) -> io::Result<Uring> {
+        let ring = Ring::new()?;
+        // Syncs run on kernel workers. They may use the cores of the process, not just this thread's.
+        // SAFETY: a `cpu_set_t` is plain bits, and the size that is passed is its own.
+        let cores = unsafe {
+            let mut cores: libc::cpu_set_t = std::mem::zeroed();
+            (libc::sched_getaffinity(libc::getpid(), size_of_val(&cores), &mut cores) == 0)
+                .then_some(cores)
+        };
+        // Without it they share this thread's core, which is only slower.
+        let _ = cores.map(|cores| ring.inner.submitter().register_iowq_aff(&cores));
+        // SAFETY: `drop` ends every receive before the fields go.
+        let buffers = unsafe { Buffers::register(&ring.inner)? };
+        let mut uring = Uring {
+            ring,
+            buffers,
+            waker,
+            listener: None,
+            accept_at: None,
+            connections: Slab::default(),
+            dirty: Vec::new(),
+            finished: Vec::new(),
+            writes: Slab::default(),
+        };
+        uring.watch_waker();
+        Ok(uring)
+    }
+
+    fn watch_waker(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.waker.descriptor()), libc::POLLIN as u32);
+        // SAFETY: `self` keeps the waker open until after `drop`.
+        unsafe { self.ring.start(Operation::Wake, 0, poll.multi(true).build()) };
+    }
+
+    #[inline]
+    fn touch(&mut self, token: Token) -> &mut Connection {
+        let connection = self.connections.live(token);
+        if !std::mem::replace(&mut connection.is_dirty, true) {
+            self.dirty.push(token);
+        }
+        connection
+    }
+
+    fn start_operations(&mut self, token: Token) {
+        let Some(connection) = self.connections.get(token) else { return };
+        connection.is_dirty = false;
+        if connection.is_closing {
+            return;
+        }
+        let socket = Fd(connection.stream.as_raw_fd());
+        // Two sends in flight could overtake each other.
+        if !connection.is_sending && !connection.queue.is_empty() {
+            let SendArguments { header, slices } = &mut *connection.arguments;
+            header.msg_iovlen = 0;
+            for (slot, slice) in slices.iter_mut().zip(connection.queue.lend()) {
+                *slot = libc::iovec {
+                    iov_base: slice.as_ptr().cast_mut().cast(),
+                    iov_len: slice.len(),
+                };
+                header.msg_iovlen += 1;
+            }
+            header.msg_iov = slices.as_mut_ptr();
+            let entry = if header.msg_iovlen == 1 {
+                let send =
+                    opcode::Send::new(socket, slices[0].iov_base.cast(), slices[0].iov_len as u32);
+                send.flags(libc::MSG_NOSIGNAL).build()
+            } else {
+                opcode::SendMsg::new(socket, header).flags(libc::MSG_NOSIGNAL as u32).build()
+            };
+            connection.is_sending = true;
+            // SAFETY: lent chunks do not move until `advance`, and neither that nor the removal of
+            // the connection, nor a change to its arguments, happens while `is_sending`.
+            unsafe { self.ring.start(Operation::Send, token, entry) };
+        }
+        if !connection.is_receiving && !connection.is_paused {
+            connection.is_receiving = true;
+            let entry = opcode::RecvMulti::new(socket, buffers::GROUP).build();
+            // SAFETY: the connection is not removed while `is_receiving`.
+            unsafe { self.ring.start(Operation::Receive, token, entry) };
+        }
+    }
+
+    /// Writes the rest of a file's buffer, or syncs once all of it is written.
+    fn continue_write(&mut self, key: usize) {
+        let (write, written) = self.writes.live(key);
+        let (file, rest) = (Fd(write.file.as_raw_fd()), &write.bytes[*written..]);
+        let (operation, entry) = if rest.is_empty() {
+            (Operation::Sync, opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build())
+        } else {
+            let entry = opcode::Write::new(file, rest.as_ptr(), rest.len() as u32);
+            (Operation::Write, entry.offset(write.offset + *written as u64).build())
+        };
+        // SAFETY: the slab keeps the file and the buffer until a completion removes them.
+        unsafe { self.ring.start(operation, key, entry) };
+    }
+
+    fn on_file(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
+        let result = match (completion.operation, completion.result) {
+            (_, code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+            (Operation::Write, 0) => Err(io::ErrorKind::WriteZero.into()),
+            (Operation::Write, count) => {
+                self.writes.live(completion.key).1 += count as usize;
+                return self.continue_write(completion.key);
+            }
+            _ => Ok(()),
+        };
+        let (write, _) = self.writes.remove(completion.key);
+        on_event(Event::Written(write.tag, write.bytes, result));
+    }
+
+    fn on_socket(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
+        let (token, count) = (completion.key, completion.result.max(0) as usize);
+        let connection = self.connections.live(token);
+        if let Some(id) = completion.buffer {
+            if !connection.is_closing && count > 0 {
+                // SAFETY: this completion names the buffer and its length.
+                on_event(Event::Received(token, unsafe { self.buffers.filled(id, count) }));
+            }
+            self.buffers.offer(id);
+        }
+        if completion.operation == Operation::Send {
+            connection.is_sending = false;
+            connection.queue.advance(count);
+        } else if completion.is_last {
+            connection.is_receiving = false;
+        }
+        let is_passing =
+            matches!(-completion.result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR);
+        if connection.is_closing {
+            if !connection.is_sending && !connection.is_receiving {
+                self.finished.push(token);
+            }
+        } else if count == 0 && !is_passing {
+            self.close(token);
+        } else if !connection.is_receiving || !connection.queue.is_empty() {
+            self.touch(token);
+        }
+    }
+}
+
+/// The socket that an accept has produced, if any.
+fn accepted(completion: &Completion) -> Option<TcpStream> {
+    let is_socket = completion.operation == Operation::Accept && completion.result >= 0;
+    // SAFETY: the kernel has just made this descriptor, and each completion is looked at once.
+    is_socket.then(|| unsafe { TcpStream::from_raw_fd(completion.result) })
+}
+
+impl Reactor for Uring {
+    fn listen(&mut self, listener: TcpListener) -> io::Result<()> {
+        assert!(self.listener.replace(listener).is_none(), "a reactor has one listener");
+        self.accept_at = Some(Instant::now());
+        Ok(())
+    }
+
+    fn attach(&mut self, stream: TcpStream) -> io::Result<Token> {
+        let token = self.connections.insert(Connection {
+            stream,
+            queue: SendQueue::default(),
+            // SAFETY: these are C structs of integers and pointers, for which zero is valid.
+            arguments: Box::new(unsafe { std::mem::zeroed() }),
+            is_dirty: false,
+            is_receiving: false,
+            is_sending: false,
+            is_paused: false,
+            is_closing: false,
+        });
+        self.touch(token);
+        Ok(token)
+    }
+
+    #[inline]
+    fn queue(&mut self, token: Token) -> &mut SendQueue {
+        &mut self.touch(token).queue
+    }
+
+    fn set_paused(&mut self, token: Token, is_paused: bool) {
+        let connection = self.touch(token);
+        let was_paused = std::mem::replace(&mut connection.is_paused, is_paused);
+        if is_paused && !was_paused && connection.is_receiving {
+            self.ring.cancel(Operation::Receive, token);
+        }
+    }
+
+    fn close(&mut self, token: Token) {
+        let connection = self.connections.live(token);
+        if std::mem::replace(&mut connection.is_closing, true) {
+            return;
+        }
+        if connection.is_receiving {
+            self.ring.cancel(Operation::Receive, token);
+        }
+        if connection.is_sending {
+            self.ring.cancel(Operation::Send, token);
+        }
+        if !connection.is_receiving && !connection.is_sending {
+            self.finished.push(token);
+        }
+    }
+
+    fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
+        let key = self.writes.insert((write, 0));
+        self.continue_write(key);
+        Ok(())
+    }
+
+    fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {
+        // In the order of the roles' writes, so that the peer that is waited for first is first.
+        for position in 0..self.dirty.len() {
+            self.start_operations(self.dirty[position]);
+        }
+        self.dirty.clear();
+        if let (Some(at), Some(listener)) = (self.accept_at, &self.listener) {
+            let rest = at.saturating_duration_since(Instant::now());
+            if rest.is_zero() {
+                let accept = opcode::AcceptMulti::new(Fd(listener.as_raw_fd()));
+                self.accept_at = None;
+                // SAFETY: `self` keeps the listener open until after `drop`.
+                unsafe {
+                    self.ring.start(Operation::Accept, 0, accept.flags(libc::SOCK_CLOEXEC).build())
+                };
+            } else {
+                timeout = timeout.min(rest);
+            }
+        }
+        self.ring.enter(usize::from(self.finished.is_empty()), timeout)
+    }
+
+    fn drain(&mut self, on_event: &mut dyn FnMut(Event<'_>)) {
+        while let Some(completion) = self.ring.next() {
+            match completion.operation {
+                Operation::Receive | Operation::Send => self.on_socket(&completion, on_event),
+                Operation::Write | Operation::Sync => self.on_file(&completion, on_event),
+                Operation::Accept => {
+                    accepted(&completion)
+                        .into_iter()
+                        .for_each(|stream| on_event(Event::Accepted(stream)));
+                    if completion.is_last {
+                        self.accept_at = Some(Instant::now() + ACCEPT_REST);
+                    }
+                }
+                Operation::Wake => {
+                    self.waker.rearm();
+                    if completion.is_last {
+                        self.watch_waker();
+                    }
+                }
+                Operation::Cancel => {}
+            }
+        }
+        for token in self.finished.drain(..) {
+            on_event(Event::Closed(token, self.connections.remove(token).stream));
+        }
+    }
+
+    fn system_calls(&self) -> u64 {
+        self.ring.system_calls
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        if let Err(error) = self.ring.quiesce(|completion| drop(accepted(&completion))) {
+            // The kernel may still write to memory that is about to be freed.
+            tracing::error!(%error, "cannot end the operations of an io_uring");
+            std::process::abort();
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Which role runs on which core.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+
+use bpaxos_wire::ids::{Instance, InstanceSet, Role};
+
+use crate::cluster::parse_role;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Target {
+    Client,
+    Role(Role),
+    One(Instance),
+}
+
+/// Pins roles to cores, parsed from `auto` or a list like `leader=0,leader.1=3,replica=2`.
+///
+/// Roles of a node that share a core share a thread. Those that are not named share one thread that
+/// is not pinned, so the default is a single thread.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PinMap {
+    pub(crate) is_auto: bool,
+    entries: Vec<(Target, usize)>,
+}
+
+fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
+}
+
+/// One allowed thread of each physical core.
+pub(crate) fn physical_cores() -> Vec<usize> {
+    let mut seen = BTreeSet::new();
+    let is_first = |core: &usize| {
+        let path = format!("/sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list");
+        seen.insert(std::fs::read_to_string(path).unwrap_or_else(|_| core.to_string()))
+    };
+    allowed_cores().into_iter().filter(is_first).collect()
+}
+
+pub(crate) fn pin_thread(core: usize) -> Result<(), String> {
+    (core_affinity::set_for_current(core_affinity::CoreId { id: core }).then_some(()))
+        .ok_or_else(|| format!("the system refuses to pin a thread to core {core}; choose another"))
+}
+
+impl PinMap {
+    /// Checks the cores, and that each numbered instance is among the `count` of its role.
+    pub(crate) fn check(&self, count: impl Fn(Role) -> usize) -> Result<(), String> {
+        let allowed = allowed_cores();
+        for &(target, core) in &self.entries {
+            if !allowed.contains(&core) {
+                return Err(format!(
+                    "--pin {target}={core}: this process may not use core {core}; use one of {allowed:?}"
+                ));
+            }
+            if let Target::One(Instance { role, index }) = target
+                && usize::from(index) >= count(role)
+            {
+                return Err(format!(
+                    "--pin {target}: there are {} of role \"{role}\" here, numbered from 0",
+                    count(role)
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn find(&self, wanted: Target) -> Option<usize> {
+        self.entries.iter().find(|(target, _)| *target == wanted).map(|&(_, core)| core)
+    }
+
+    pub(crate) fn core_of(&self, instance: Instance) -> Option<usize> {
+        self.find(Target::One(instance)).or(self.find(Target::Role(instance.role)))
+    }
+
+    pub(crate) fn pins_roles(&self) -> bool {
+        self.entries.iter().any(|(target, _)| *target != Target::Client)
+    }
+
+    pub(crate) fn client_core(&self) -> Option<usize> {
+        self.find(Target::Client)
+    }
+
+    /// A map for a node that runs `instances`, each on the core that `core_of` gives.
+    pub(crate) fn for_node(
+        instances: InstanceSet,
+        core_of: impl Fn(Instance) -> Option<usize>,
+    ) -> PinMap {
+        let entry = |instance| Some((Target::One(within(instances, instance)), core_of(instance)?));
+        PinMap { is_auto: false, entries: instances.iter().filter_map(entry).collect() }
+    }
+
+    /// Groups a node's instances into shards, each with its core.
+    pub(crate) fn shards(&self, instances: InstanceSet) -> Vec<(Option<usize>, InstanceSet)> {
+        let cores = if self.is_auto { physical_cores() } else { Vec::new() };
+        let placed: Vec<(Instance, Option<usize>)> = match cores.is_empty() {
+            true => {
+                instances.iter().map(|one| (one, self.core_of(within(instances, one)))).collect()
+            }
+            false => spread(instances, &cores),
+        };
+        let on = |core| placed.iter().filter(move |(_, other)| *other == core).map(|&(one, _)| one);
+        let cores: BTreeSet<Option<usize>> = placed.iter().map(|&(_, core)| core).collect();
+        cores.into_iter().map(|core| (core, on(core).collect())).collect()
+    }
+}
+
+/// `instance`, numbered among the node's own `instances` of its role.
+fn within(instances: InstanceSet, instance: Instance) -> Instance {
+    Instance {
+        index: instance.index - instances.mask(instance.role).trailing_zeros() as u8,
+        ..instance
+    }
+}
+
+/// Deals instances out over `cores`. If those are too few, each proposer joins its leader.
+fn spread(instances: InstanceSet, cores: &[usize]) -> Vec<(Instance, Option<usize>)> {
+    let is_tight = instances.iter().count() > cores.len();
+    let leaders = instances.mask(Role::Leader).count_ones() as usize;
+    let mut turns = 0..;
+    let place = |instance: Instance| {
+        let rank = usize::from(within(instances, instance).index);
+        let joins = is_tight && instance.role == Role::Proposer && rank < leaders;
+        let turn = if joins { rank } else { turns.next().unwrap_or(0) };
+        (instance, Some(cores[turn % cores.len()]))
+    };
+    instances.iter().map(place).collect()
+}
+
+impl FromStr for PinMap {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<PinMap, String> {
+        let mut map =
+            PinMap { is_auto: text.trim().eq_ignore_ascii_case("auto"), entries: Vec::new() };
+        for entry in text.split(',').filter(|_| !map.is_auto) {
+            let wrong =
+                || format!("{entry:?} is not like leader=0 or leader.1=3; or use auto alone");
+            let (name, core) = entry.split_once('=').ok_or_else(wrong)?;
+            let target = match name.trim().split_once('.') {
+                None if name.trim().eq_ignore_ascii_case("client") => Target::Client,
+                None => Target::Role(parse_role(name)?),
+                Some((role, index)) => Target::One(Instance {
+                    role: parse_role(role)?,
+                    index: index.parse().map_err(|_| wrong())?,
+                }),
+            };
+            if map.find(target).is_some() {
+                return Err(format!("{target} is pinned twice; keep one"));
+            }
+            map.entries.push((target, core.trim().parse().map_err(|_| wrong())?));
+        }
+        Ok(map)
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Target::Client => formatter.pad("client"),
+            Target::Role(role) => role.fmt(formatter),
+            Target::One(instance) => instance.fmt(formatter),
+        }
+    }
+}
+
+impl fmt::Display for PinMap {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entries = self.entries.iter().map(|(target, core)| format!("{target}={core}"));
+        let list = entries.collect::<Vec<String>>().join(",");
+        formatter.pad(if self.is_auto { "auto" } else { &list })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn node() -> InstanceSet {
+        let of = |role, index| Instance { role, index };
+        [of(Role::Leader, 2), of(Role::Leader, 3), of(Role::Proposer, 2), of(Role::Replica, 1)]
+            .into_iter()
+            .collect()
+    }
+
+    #[test]
+    fn roles_on_one_core_share_a_shard_and_the_rest_share_another() {
+        let map: PinMap = "Leader=0, leader.1=3,proposer=0,client=9".parse().unwrap();
+        let describe = |(core, set): (Option<usize>, InstanceSet)| {
+            (core, set.iter().map(|one| one.to_string()).collect::<Vec<_>>().join("+"))
+        };
+        let shards: Vec<_> = map.shards(node()).into_iter().map(describe).collect();
+        let expected =
+            [(None, "replica.1"), (Some(0), "leader.2+proposer.2"), (Some(3), "leader.3")];
+        assert_eq!(shards, expected.map(|(core, names)| (core, names.to_owned())));
+        assert_eq!(map.to_string().parse::<PinMap>().unwrap(), map);
+    }
+
+    #[test]
+    fn auto_gives_each_its_own_core_or_pairs_leaders_with_proposers() {
+        let cores = |cores: &[usize]| -> Vec<usize> {
+            spread(node(), cores).into_iter().map(|(_, core)| core.unwrap()).collect()
+        };
+        assert_eq!(cores(&[0, 2, 4, 6]), [0, 2, 4, 6]);
+        assert_eq!(cores(&[0, 2, 4]), [0, 2, 0, 4]);
+    }
+
+    #[test]
+    fn errors_name_the_entry() {
+        let error = |text: &str| match text.parse::<PinMap>() {
+            Ok(map) => map.check(|_| 2).unwrap_err(),
+            Err(error) => error,
+        };
+        let core = allowed_cores()[0];
+        assert!(error("leeder=0").contains("did you mean \"leader\""));
+        assert!(error("leader=0,leader=1").contains("leader is pinned twice"));
+        assert!(error("leader=-1").contains("\"leader=-1\" is not like"));
+        assert!(error("replica=99999").contains("may not use core 99999"));
+        assert!(error(&format!("leader.2={core}")).contains("there are 2 of role \"leader\""));
+    }
+}

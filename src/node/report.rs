@@ -1,0 +1,96 @@
+//! What a shard tells the outside: its status when asked, and log lines when all is not well.
+
+use std::io;
+
+use bpaxos_wire::ids::{Instance, InstanceSet};
+use rustix::time::{ClockId, clock_gettime};
+
+use super::context::Context;
+use super::shard::Shard;
+use crate::protocol::support::event::EventCounts;
+use crate::protocol::{Event, Micros};
+use crate::status::ShardStatus;
+
+/// One kind of event is logged at most this often.
+const NOTICE_EVERY_US: Micros = 5_000_000;
+
+const NOTICES: [(Event, &str); 6] = [
+    (Event::SettleAsked, "a vertex is overdue; asking a proposer to settle its column"),
+    (Event::FetchCollected, "this replica is too far behind for the log; fetching a checkpoint"),
+    (Event::RequestsDropped, "a leader's queue is full; its clients will resend"),
+    (
+        Event::VoteRefused,
+        "this acceptor takes no votes, as its disk is behind or its log is full; the log shrinks \
+         only while f+1 replicas run",
+    ),
+    (
+        Event::Disputed,
+        "this replica's digest differs from a peer's; it answers nobody until others decide",
+    ),
+    (
+        Event::Diverged,
+        "this replica has diverged from the others and stops answering; mend the state machine's \
+         footprint or determinism, then restart the node",
+    ),
+];
+
+/// For each notice, the count that was last logged, and when the next may be.
+#[derive(Default)]
+pub(super) struct Notices([(u64, Micros); NOTICES.len()]);
+
+impl Notices {
+    pub fn log(&mut self, events: &EventCounts, now: Micros) {
+        for ((event, text), (logged, next_at)) in NOTICES.iter().zip(&mut self.0) {
+            let count = events[*event as usize];
+            if count > *logged && now >= *next_at {
+                match event {
+                    Event::Disputed | Event::Diverged | Event::VoteRefused => {
+                        tracing::error!(count, "{text}")
+                    }
+                    _ => tracing::warn!(count, "{text}"),
+                }
+                (*logged, *next_at) = (count, now + NOTICE_EVERY_US);
+            }
+        }
+    }
+}
+
+pub(super) fn link_lost(context: &Context, instances: InstanceSet) {
+    if let Some(instance) = instances.iter().next()
+        && !context.is_stopping()
+        && context.may_warn()
+    {
+        let peer = &context.cluster.nodes[context.cluster.membership.node_of(instance)].name;
+        tracing::warn!(?peer, "lost the connection to a peer");
+    }
+}
+
+pub(super) fn dial_failed(context: &Context, node: usize, error: &io::Error) {
+    let peer = &context.cluster.nodes[node];
+    // Peers that are not up yet are part of every start.
+    if matches!(error.kind(), io::ErrorKind::ConnectionRefused | crate::net::dial::BUSY) {
+        tracing::debug!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
+    } else if context.may_warn() {
+        tracing::warn!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
+    }
+}
+
+pub(super) fn status(shard: &Shard) -> ShardStatus {
+    let (address, crew) = (&shard.context.shards[shard.number], &shard.crew);
+    let cpu = clock_gettime(ClockId::ThreadCPUTime);
+    let unreachable = shard.partners.iter().filter(|&other| shard.links.route(other).is_none());
+    let traffic = |Instance { role, .. }| (role.to_string(), crew.traffic[role as usize]);
+    let count = |&event: &Event| (event.name().to_owned(), crew.out.events[event as usize]);
+    ShardStatus {
+        instances: address.instances.iter().map(|instance| instance.to_string()).collect(),
+        core: address.core,
+        cpu_ns: cpu.tv_sec as u64 * 1_000_000_000 + cpu.tv_nsec as u64,
+        system_calls: shard.reactor.system_calls(),
+        clients: shard.links.clients().len(),
+        unreachable: unreachable.map(|instance| instance.to_string()).collect(),
+        disk_error: shard.disk_error.clone(),
+        traffic: address.instances.iter().map(traffic).collect(),
+        events: Event::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect(),
+        replica: crew.hands.iter().find_map(|hand| hand.actor.replica_status()),
+    }
+}

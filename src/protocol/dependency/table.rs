@@ -1,0 +1,105 @@
+//! Remembers, for each slot and column, the last vertex that wrote and the last that read.
+//!
+//! Keys that share a slot count as one key. That adds dependencies, which is safe, and in return the
+//! table has a fixed size and never needs collecting. Every entry is a count: an index plus one.
+
+use bpaxos_wire::U32;
+use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
+
+use crate::protocol::Config;
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Table {
+    /// A row for each slot: the writers' vector, then the readers'.
+    keys: Vec<u64>,
+    /// A row for each slot: the vector of its users.
+    sessions: Vec<u64>,
+    key_mask: usize,
+    session_mask: usize,
+    any: Vec<u64>,
+    any_writer: Vec<u64>,
+    reader_of_all: Vec<u64>,
+    writer_of_all: Vec<u64>,
+}
+
+#[inline]
+fn union(vector: &mut [u64], other: &[u64]) {
+    for (count, other) in vector.iter_mut().zip(other) {
+        *count = (*count).max(*other);
+    }
+}
+
+#[inline]
+fn row(table: &mut [u64], hash: U32, mask: usize, width: usize) -> &mut [u64] {
+    &mut table[(hash.get() as usize & mask) * width..][..width]
+}
+
+impl Table {
+    pub fn new(config: &Config) -> Table {
+        let (columns, limits) = (config.columns(), &config.limits);
+        Table {
+            keys: vec![0; limits.key_slots * 2 * columns],
+            sessions: vec![0; limits.session_slots * columns],
+            key_mask: limits.key_slots - 1,
+            session_mask: limits.session_slots - 1,
+            any: vec![0; columns],
+            any_writer: vec![0; columns],
+            reader_of_all: vec![0; columns],
+            writer_of_all: vec![0; columns],
+        }
+    }
+
+    /// Makes every later answer cover the first `count` vertices of `column`.
+    pub fn raise_floor(&mut self, column: usize, count: u64) {
+        for vector in [&mut self.any, &mut self.writer_of_all] {
+            vector[column] = vector[column].max(count);
+        }
+    }
+
+    /// Fills `answer` with a vector that covers the vertices of other columns that conflict with
+    /// this footprint, and records it. A column runs in order, so its own count is just `index`.
+    pub fn answer(
+        &mut self,
+        column: usize,
+        index: u64,
+        scope: u8,
+        hashes: Hashes<'_>,
+        answer: &mut [u64],
+    ) {
+        let record = |vector: &mut [u64]| vector[column] = vector[column].max(index + 1);
+        answer.copy_from_slice(&self.writer_of_all);
+        if scope >= WRITES_EVERYTHING {
+            union(answer, &self.any);
+            record(&mut self.writer_of_all);
+        } else if scope == READS_EVERYTHING {
+            union(answer, &self.any_writer);
+            record(&mut self.reader_of_all);
+        }
+        if !hashes.writes.is_empty() {
+            union(answer, &self.reader_of_all);
+            record(&mut self.any_writer);
+        }
+        record(&mut self.any);
+
+        let columns = answer.len();
+        for &hash in hashes.reads {
+            let row = row(&mut self.keys, hash, self.key_mask, 2 * columns);
+            let (writers, readers) = row.split_at_mut(columns);
+            union(answer, writers);
+            record(readers);
+        }
+        for &hash in hashes.writes {
+            let row = row(&mut self.keys, hash, self.key_mask, 2 * columns);
+            let (writers, readers) = row.split_at_mut(columns);
+            union(answer, writers);
+            union(answer, readers);
+            record(writers);
+        }
+        for &slot in hashes.sessions {
+            let users = row(&mut self.sessions, slot, self.session_mask, columns);
+            union(answer, users);
+            record(users);
+        }
+        answer[column] = index;
+    }
+}

@@ -1,0 +1,112 @@
+//! A leader's tie to its proposer.
+//!
+//! A stream is a run of consecutive indexes that one proposer takes from the leader. Within it, an
+//! index stands for one batch. Whenever that is in doubt the leader starts a new stream, and puts
+//! its unconfirmed batches into new vertices; sessions see to it that no command runs twice.
+
+use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::message::Attach;
+
+use crate::protocol::support::peers::Peers;
+use crate::protocol::support::random::Random;
+use crate::protocol::support::retry::Retry;
+use crate::protocol::{Config, Event, Micros, Outbox};
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Stream {
+    leader: u8,
+    pub id: u64,
+    pub proposer: u8,
+    /// The first index, once the proposer has given it.
+    pub base: Option<u64>,
+    /// The proposer has received every index below this.
+    pub received: u64,
+    needs_attach: bool,
+    is_poll_unanswered: bool,
+    polls: u32,
+    pub retry: Retry,
+    pub proposers: Peers,
+    random: Random,
+}
+
+/// What a leader has to do after [`Stream::watch`].
+#[derive(PartialEq)]
+pub(super) enum Verdict {
+    Wait,
+    /// The proposer is there, and may have missed some proposals.
+    Resend,
+    /// Start a new stream.
+    Restart,
+}
+
+impl Stream {
+    pub fn new(leader: u8, config: &Config, seed: u64) -> Stream {
+        let me = Instance { role: Role::Leader, index: leader };
+        let (proposers, mut random) =
+            (Peers::new(config, me, Role::Proposer, 1), Random::new(seed));
+        Stream {
+            leader,
+            id: random.draw(),
+            proposer: proposers.one(),
+            base: None,
+            received: 0,
+            needs_attach: true,
+            is_poll_unanswered: false,
+            polls: 0,
+            retry: Retry::new(config.timing.retry_us),
+            proposers,
+            random,
+        }
+    }
+
+    pub fn restart(&mut self, out: &mut Outbox) {
+        if self.proposer != self.proposers.one() {
+            out.count(Event::ProposerChanged);
+        }
+        self.id = self.random.draw();
+        self.proposer = self.proposers.one();
+        self.base = None;
+        self.needs_attach = true;
+        self.is_poll_unanswered = false;
+        self.polls = 0;
+    }
+
+    pub fn on_link(&mut self, peer: Instance, is_up: bool) {
+        if self.proposers.on_link(peer, is_up) && is_up && peer.index == self.proposer {
+            self.needs_attach = true;
+        }
+    }
+
+    pub fn on_answer(&mut self) {
+        self.is_poll_unanswered = false;
+    }
+
+    pub fn on_progress(&mut self) {
+        self.retry.reset();
+        self.polls = 0;
+    }
+
+    /// Polls a proposer that gets nothing done while the leader `is_waiting`, and gives it up if it
+    /// stays silent. A leader also returns to its nearest proposer when that one is back.
+    pub fn watch(&mut self, is_waiting: bool, now: Micros) -> Verdict {
+        self.proposers.pardon(now);
+        let mut verdict = Verdict::Wait;
+        if self.retry.poll(is_waiting || self.base.is_none(), now) {
+            if self.is_poll_unanswered || (self.polls > 0 && self.retry.is_hopeless()) {
+                self.proposers.suspect(1 << self.proposer, now);
+            } else if self.polls > 0 {
+                verdict = Verdict::Resend;
+            }
+            self.needs_attach = true;
+            self.is_poll_unanswered = true;
+            self.polls += 1;
+        }
+        if self.proposers.one() == self.proposer { verdict } else { Verdict::Restart }
+    }
+
+    pub fn send_attach(&mut self, out: &mut Outbox) {
+        if std::mem::take(&mut self.needs_attach) {
+            out.send(self.leader, self.proposer, &Attach { stream: self.id.into() }, &[]);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The five roles of Bipartisan Paxos.
+//!
+//! ```text
+//! client -> leader <-> dependency nodes
+//!             '-> proposer <-> acceptors
+//!                    '-> replicas -> client
+//! ```
+//!
+//! A role takes messages and the time, and writes to buffers that its host owns. It has no socket,
+//! clock, thread or ambient randomness, so the simulator runs the very code that the server runs.
+//! No role imports another.
+
+pub(crate) mod acceptor;
+pub(crate) mod dependency;
+pub(crate) mod leader;
+pub(crate) mod proposer;
+pub(crate) mod replica;
+pub(crate) mod support;
+
+use std::sync::Arc;
+
+use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::message::Message;
+pub(crate) use support::config::{Config, Micros, NEVER};
+pub(crate) use support::event::Event;
+pub(crate) use support::journal::Placement;
+pub(crate) use support::outbox::{Destination, Outbox};
+
+use crate::machine::MachineType;
+use replica::{Done, Job, ReplicaStatus};
+
+/// What a host needs of a role. In each turn it delivers what has arrived, and then ends the turn.
+pub(crate) trait Actor: Send {
+    /// `from` is the sender's index in its role, or a client's id.
+    fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox);
+
+    /// A hint that `peer` can or cannot be reached. Every peer starts out unreachable. Only speed
+    /// depends on it.
+    fn on_link(&mut self, _peer: Instance, _is_up: bool, _now: Micros) {}
+
+    /// Does whatever is due, and returns when the next turn is wanted at the latest.
+    fn end_turn(&mut self, _now: Micros, _out: &mut Outbox) -> Micros {
+        NEVER
+    }
+
+    /// Whether the host should stop reading from the clients that send to it.
+    fn is_congested(&self) -> bool {
+        false
+    }
+
+    /// Appends the records that need syncing to `buffer`, unless a write is under way.
+    fn take_write(&mut self, _buffer: &mut Vec<u8>) -> Option<Placement> {
+        None
+    }
+
+    /// The records of the last [`Actor::take_write`] are on disk.
+    fn on_synced(&mut self, _out: &mut Outbox) {}
+
+    /// Takes back the records of one write, in order, before the first turn after a restart.
+    fn replay(&mut self, _segment: u64, _records: &[u8]) -> Result<(), &'static str> {
+        Err("this role keeps no log")
+    }
+
+    /// Hands over slow work on checkpoints, to be done off the shard's thread.
+    fn take_job(&mut self) -> Option<Job> {
+        None
+    }
+
+    fn on_done(&mut self, _done: Done, _now: Micros, _out: &mut Outbox) {}
+
+    fn replica_status(&self) -> Option<ReplicaStatus> {
+        None
+    }
+}
+
+/// Makes the actor for `instance`. `seed` must be fresh for each life.
+pub(crate) fn start(
+    instance: Instance,
+    config: &Arc<Config>,
+    machine: MachineType,
+    seed: u64,
+) -> Box<dyn Actor> {
+    let (index, config) = (instance.index, Arc::clone(config));
+    match instance.role {
+        Role::Leader => Box::new(leader::Leader::new(index, config, machine.footprint, seed)),
+        Role::Dependency => Box::new(dependency::DependencyNode::new(index, config)),
+        Role::Proposer => Box::new(proposer::Proposer::new(index, config, seed)),
+        Role::Acceptor => Box::new(acceptor::Acceptor::new(index, config)),
+        Role::Replica => Box::new(replica::Replica::new(index, config, machine)),
+    }
+}
+
+/// The roles that `role` exchanges messages with. The relation is symmetric.
+pub(crate) fn partners(role: Role) -> &'static [Role] {
+    match role {
+        Role::Leader => &[Role::Dependency, Role::Proposer, Role::Replica],
+        Role::Dependency => &[Role::Leader],
+        Role::Proposer => &[Role::Leader, Role::Acceptor, Role::Replica],
+        Role::Acceptor => &[Role::Proposer, Role::Replica],
+        Role::Replica => &[Role::Leader, Role::Proposer, Role::Acceptor, Role::Replica],
+    }
+}

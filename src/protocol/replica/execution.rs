@@ -1,0 +1,185 @@
+//! Runs the requests of a vertex against the sessions and the machine.
+//!
+//! A reply is written only here, after its request has run: being chosen is not enough for
+//! linearizability.
+
+use std::cmp::Ordering;
+
+use bpaxos_wire::limits::MAX_REPLY_BYTES;
+use bpaxos_wire::request::{
+    ALL_ANSWER, Entry, Reply, Request, Value, operation, session_slot, status,
+};
+
+use super::sessions::Sessions;
+use crate::machine::Machine;
+use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
+use crate::protocol::{Event, Outbox};
+
+/// Everything that is equal on all replicas at a barrier.
+pub(crate) struct State {
+    pub(super) machine: Box<dyn Machine>,
+    pub(super) sessions: Sessions,
+    /// How many barriers have passed.
+    pub(super) barriers: u64,
+}
+
+/// Which of a vertex's requests this replica answers.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Duty {
+    All,
+    /// Only those that ask every replica to answer.
+    Flagged,
+    Silent,
+}
+
+pub(super) struct Executor {
+    replica: u8,
+    limits: Limits,
+    pub state: State,
+    /// The vertices since the last barrier.
+    pub log_bytes: usize,
+    /// The commands that have run in this life.
+    pub commands: u64,
+    is_at_barrier: bool,
+    result: Vec<u8>,
+    replies: Vec<u8>,
+}
+
+#[inline]
+fn reply_to(request: &Request, status: u8, body: &[u8]) -> Reply {
+    let length = (body.len() as u32).into();
+    Reply { session: request.session, sequence: request.sequence, length, status }
+}
+
+impl Executor {
+    pub fn new(replica: u8, limits: Limits, machine: Box<dyn Machine>) -> Executor {
+        Executor {
+            replica,
+            limits,
+            state: State { machine, sessions: Sessions::default(), barriers: 0 },
+            log_bytes: 0,
+            commands: 0,
+            is_at_barrier: false,
+            result: Vec::new(),
+            replies: Vec::new(),
+        }
+    }
+
+    /// Returns whether the vertex was a barrier.
+    pub fn run(&mut self, value: &Value<'_>, duty: Duty, out: &mut Outbox) -> bool {
+        self.log_bytes += value.batch.len() + VERTEX_OVERHEAD_BYTES;
+        for (client, requests) in value.groups() {
+            for (request, command) in requests {
+                let answers =
+                    duty == Duty::All || (duty == Duty::Flagged && request.flags == ALL_ANSWER);
+                match request.operation {
+                    operation::COMMAND | operation::SKIP => {
+                        self.run_in_session(client, request, command, answers, out);
+                    }
+                    _ => self.run_outside_session(client, request, answers),
+                }
+                if self.replies.len() >= self.limits.page_bytes {
+                    self.send_replies(client, out);
+                }
+            }
+            self.send_replies(client, out);
+        }
+        if self.is_at_barrier {
+            self.state.barriers += 1;
+            self.log_bytes = 0;
+            out.count_many(Event::SessionExpired, self.state.sessions.expire(self.limits.sessions));
+        }
+        std::mem::take(&mut self.is_at_barrier)
+    }
+
+    /// Replies over the turn's limit are dropped. Their client asks again.
+    fn send_replies(&mut self, client: u64, out: &mut Outbox) {
+        if !self.replies.is_empty() && out.bytes() < self.limits.reply_bytes {
+            out.reply(self.replica, client, &self.replies);
+        }
+        self.replies.clear();
+    }
+
+    #[inline]
+    fn run_in_session(
+        &mut self,
+        client: u64,
+        request: &Request,
+        command: &[u8],
+        answers: bool,
+        out: &mut Outbox,
+    ) {
+        let State { machine, sessions, barriers } = &mut self.state;
+        let mut answer = |reply: &Reply, body: &[u8]| {
+            if answers {
+                reply.put(body, &mut self.replies);
+            }
+        };
+        let Some(session) = sessions.get(request.session.get(), client) else {
+            return answer(&reply_to(request, status::EXPIRED, &[]), &[]);
+        };
+        session.state.used_at = (*barriers).into();
+        let sequence = request.sequence.get();
+        match sequence.cmp(&session.state.next.get()) {
+            Ordering::Greater => out.count(Event::EarlyRequestSkipped),
+            Ordering::Less if !answers => {}
+            Ordering::Less => {
+                out.count(Event::RepeatAnswered);
+                match session.kept.replies().find(|(reply, _)| reply.sequence == sequence) {
+                    Some((reply, body)) => answer(reply, body),
+                    None => answer(&reply_to(request, status::REPLY_LOST, &[]), &[]),
+                }
+            }
+            Ordering::Equal => {
+                session.state.next = sequence.wrapping_add(1).into();
+                self.result.clear();
+                if request.operation == operation::COMMAND {
+                    machine.run(command, &mut self.result);
+                    self.commands += 1;
+                }
+                let (status, body) = match self.result.len() <= MAX_REPLY_BYTES {
+                    true => (status::OK, &self.result[..]),
+                    false => (status::REPLY_TOO_LARGE, &[][..]),
+                };
+                let reply = reply_to(request, status, body);
+                answer(&reply, body);
+                let before = session.kept.capacity_bytes();
+                session.kept.acknowledge(sequence.saturating_sub(request.unanswered.get().into()));
+                session.kept.push(&reply, body);
+                let growth = session.kept.capacity_bytes() - before;
+                sessions.kept_bytes += growth;
+                if sessions.kept_bytes > self.limits.kept_bytes {
+                    let losers = sessions.trim_kept(self.limits.kept_bytes);
+                    out.count_many(Event::KeptRepliesDropped, losers);
+                }
+            }
+        }
+    }
+
+    fn run_outside_session(&mut self, client: u64, request: &Request, answers: bool) {
+        let State { sessions, barriers, .. } = &mut self.state;
+        let (status, number) = match request.operation {
+            operation::OPEN if sessions.count() >= 2 * self.limits.sessions => {
+                (status::TABLE_FULL, 0)
+            }
+            operation::OPEN => (status::OK, sessions.open(client, *barriers)),
+            operation::PING => (status::OK, 0),
+            operation::BARRIER => {
+                self.is_at_barrier = true;
+                (status::OK, *barriers + 1)
+            }
+            // Every replica asks for the same barrier, and the number makes the first one count.
+            operation::NUMBERED_BARRIER => {
+                return self.is_at_barrier |= request.sequence == *barriers + 1;
+            }
+            operation::CLOSE if sessions.get(request.session.get(), client).is_some() => {
+                return sessions.close(session_slot(request.session.get()));
+            }
+            _ => return,
+        };
+        if answers {
+            let body = number.to_le_bytes();
+            reply_to(request, status, &body).put(&body, &mut self.replies);
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! The membership, timeouts and limits that roles run under.
+
+use bpaxos_wire::handshake::Identity;
+
+use crate::cluster::{Cluster, Membership, Storage};
+
+/// A time or a duration in microseconds, on the host's clock.
+pub(crate) type Micros = u64;
+
+pub(crate) const NEVER: Micros = Micros::MAX;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Config {
+    pub membership: Membership,
+    pub identity: Identity,
+    /// The most requests in a vertex.
+    pub batch_size: usize,
+    /// Whether answers wait for the disk.
+    pub is_durable: bool,
+    /// Whether to ask a bare quorum first, rather than everyone.
+    pub is_thrifty: bool,
+    pub timing: Timing,
+    pub limits: Limits,
+}
+
+impl Config {
+    pub fn new(cluster: &Cluster) -> Config {
+        Config {
+            membership: cluster.membership.clone(),
+            identity: cluster.identity(),
+            batch_size: cluster.batch_size,
+            is_durable: cluster.storage == Storage::Disk,
+            is_thrifty: true,
+            timing: Timing::new(cluster.timeout_ms * 1000),
+            limits: Limits::default(),
+        }
+    }
+
+    pub fn columns(&self) -> usize {
+        self.membership.columns()
+    }
+}
+
+/// Every timeout, scaled from the cluster file's one. None of them bears on safety.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(crate) struct Timing {
+    /// The longest that a busy replica goes without a sign of life.
+    pub progress_us: Micros,
+    /// When a question is asked again, or of more peers.
+    pub retry_us: Micros,
+    /// When a replica has waited too long for a vertex. Longer than `retry_us`, so that a leader
+    /// gets past a dead dependency node before its vertices are given up.
+    pub recovery_us: Micros,
+    /// When a client resends. Longer than `recovery_us`, so that it finds the cluster repaired.
+    pub client_us: Micros,
+    /// The heartbeat of an idle cluster, and how long a slow peer is shunned.
+    pub idle_us: Micros,
+}
+
+impl Timing {
+    pub fn new(recovery_us: Micros) -> Timing {
+        Timing {
+            progress_us: recovery_us / 6,
+            retry_us: recovery_us / 3,
+            recovery_us,
+            client_us: recovery_us * 5 / 3,
+            idle_us: recovery_us * 50 / 3,
+        }
+    }
+}
+
+/// The bound on each queue and table. The simulator shrinks them to reach them often.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(crate) struct Limits {
+    /// A batch closes once it holds this much.
+    pub batch_bytes: usize,
+    /// With this much waiting for the pipeline, a leader pushes back on its clients.
+    pub congested_bytes: usize,
+    /// With this much waiting, it drops requests.
+    pub waiting_bytes: usize,
+    /// A batch that is not full starts only while fewer vertices than this are in flight.
+    pub eager_vertices: usize,
+    /// A leader's vertices in flight. A proposer allows twice as many, and twice the bytes.
+    pub window_vertices: usize,
+    pub window_bytes: usize,
+    /// How far a column may be chosen ahead of the fastest replica.
+    pub unexecuted_bytes: usize,
+    /// The rows of a dependency node's two tables. Powers of two.
+    pub key_slots: usize,
+    pub session_slots: usize,
+    /// How many ids a dependency node reserves on disk ahead of those that it answers.
+    pub reserved_ids: u64,
+    /// A page of votes, a piece of a checkpoint, or a frame of replies ends at this size.
+    pub page_bytes: usize,
+    /// A log segment ends at this size.
+    pub segment_bytes: usize,
+    /// With this much waiting for the disk, a role takes no more work.
+    pub unsynced_bytes: usize,
+    /// With this much that it may not collect, an acceptor stops voting.
+    pub log_bytes: usize,
+    /// The least log between two checkpoints.
+    pub checkpoint_log_bytes: usize,
+    /// The chosen vertices that a replica holds, over all columns.
+    pub graph_bytes: usize,
+    /// The vertices that a replica executes from its graph in one turn.
+    pub turn_bytes: usize,
+    /// The replies that a replica writes in one turn.
+    pub reply_bytes: usize,
+    /// The replies that a replica keeps for repeats.
+    pub kept_bytes: usize,
+    /// Above this many sessions, the longest unused expire. Above twice as many, none opens.
+    pub sessions: usize,
+}
+
+/// What a vertex counts for in a byte limit, on top of its value.
+pub(crate) const VERTEX_OVERHEAD_BYTES: usize = 64;
+
+impl Default for Limits {
+    fn default() -> Limits {
+        Limits {
+            batch_bytes: 256 * KIB,
+            congested_bytes: MIB,
+            waiting_bytes: 64 * MIB,
+            eager_vertices: 2,
+            window_vertices: 4096,
+            window_bytes: 4 * MIB,
+            unexecuted_bytes: 32 * MIB,
+            key_slots: 1 << 15,
+            session_slots: 1 << 14,
+            reserved_ids: 4096,
+            page_bytes: 512 * KIB,
+            segment_bytes: 16 * MIB,
+            unsynced_bytes: 32 * MIB,
+            log_bytes: 4096 * MIB,
+            checkpoint_log_bytes: 32 * MIB,
+            graph_bytes: 48 * MIB,
+            turn_bytes: 2 * MIB,
+            reply_bytes: 32 * MIB,
+            kept_bytes: 32 * MIB,
+            sessions: 1 << 18,
+        }
+    }
+}
+
+impl Limits {
+    /// The log bytes between checkpoints. They grow with the state, so that the cost for each
+    /// command stays the same.
+    pub fn checkpoint_interval_bytes(&self, checkpoint_bytes: u64) -> usize {
+        let scaled = (checkpoint_bytes as usize).saturating_mul(2).min(self.log_bytes / 8);
+        scaled.max(self.checkpoint_log_bytes)
+    }
+
+    /// The most vertices of a column that a proposer has in flight.
+    pub fn proposer_vertices(&self) -> u64 {
+        2 * self.window_vertices as u64
+    }
+}

@@ -1,0 +1,68 @@
+//! The things that roles count. `status` shows them, and the simulator has to reach every one.
+
+macro_rules! events {
+    ($($(#[$meta:meta])* $variant:ident $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Event {
+            $($(#[$meta])* $variant,)*
+        }
+
+        impl Event {
+            pub const ALL: &[Event] = &[$(Event::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Event::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+events! {
+    BatchStarted "batches",
+    RequestBatched "requests",
+    /// A leader's queue was full.
+    RequestsDropped "requests_dropped",
+    DependenciesWidened "dependency_quorums_widened",
+    ProposalsResent "proposals_resent",
+    /// A batch had to go into a new vertex.
+    BatchRenumbered "batches_renumbered",
+    ProposerChanged "proposer_changes",
+    /// A dependency node's answer waited for the disk.
+    ReservationAwaited "reservations_awaited",
+    /// A proposer finished phase 1.
+    ColumnTaken "columns_taken",
+    Preempted "preemptions",
+    PromisePaged "promise_pages",
+    /// Phase 1 found a vote, and proposed its value again.
+    ValueRecovered "values_recovered",
+    NoopProposed "noops",
+    AcceptsWidened "acceptor_quorums_widened",
+    Collected "collections",
+    /// An acceptor kept votes for a replica that is behind.
+    CollectionHeld "collections_held",
+    /// An acceptor's log or its queue for the disk was full.
+    VoteRefused "votes_refused",
+    SegmentDropped "segments_dropped",
+    /// A replica waited too long for a vertex.
+    SettleAsked "recoveries",
+    /// A replica ran the least head of a cycle.
+    CycleBroken "cycles",
+    PageFetched "pages_fetched",
+    FetchCollected "fetches_collected",
+    /// A peer's checkpoint showed some vertices to be no-ops.
+    NoopsSkipped "noops_skipped",
+    RepeatAnswered "repeats",
+    EarlyRequestSkipped "early_requests",
+    KeptRepliesDropped "kept_replies_dropped",
+    SessionExpired "sessions_expired",
+    CheckpointSaved "checkpoints",
+    CheckpointFailed "checkpoints_failed",
+    CheckpointInstalled "checkpoints_installed",
+    TransferRestarted "transfers_restarted",
+    Disputed "digest_disputes",
+    Diverged "divergences",
+}
+
+pub(crate) type EventCounts = [u64; Event::ALL.len()];

@@ -1,0 +1,10 @@
+//! What the roles have in common.
+
+pub(crate) mod config;
+pub(crate) mod event;
+pub(crate) mod journal;
+pub(crate) mod outbox;
+pub(crate) mod peers;
+pub(crate) mod pool;
+pub(crate) mod random;
+pub(crate) mod retry;

@@ -1,0 +1,55 @@
+//! What a node says about itself when asked. It travels as JSON.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::replica::ReplicaStatus;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct NodeStatus {
+    pub version: String,
+    pub io: String,
+    pub batch_size: usize,
+    /// False until enough peers have recorded its incarnation.
+    pub is_admitted: bool,
+    /// Those that answered in time.
+    pub shards: Vec<ShardStatus>,
+}
+
+/// Counts run from the start of the process.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ShardStatus {
+    pub instances: Vec<String>,
+    pub core: Option<usize>,
+    pub cpu_ns: u64,
+    pub system_calls: u64,
+    pub clients: usize,
+    /// The instances that it should have a connection to, and has not.
+    pub unreachable: Vec<String>,
+    /// Why a log cannot be written.
+    pub disk_error: Option<String>,
+    /// By role.
+    pub traffic: BTreeMap<String, Traffic>,
+    pub events: BTreeMap<String, u64>,
+    pub replica: Option<ReplicaStatus>,
+}
+
+/// Frames sent and received.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Traffic {
+    /// Those on a command's path, as the paper counts them.
+    pub messages: u64,
+    /// The rest: acknowledgements to leaders, heartbeats and recovery.
+    pub control_messages: u64,
+    pub bytes: u64,
+}
+
+impl NodeStatus {
+    pub fn replica(&self) -> Option<&ReplicaStatus> {
+        self.shards.iter().find_map(|shard| shard.replica.as_ref())
+    }
+}

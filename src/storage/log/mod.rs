@@ -1,0 +1,148 @@
+//! The checksummed, segmented log of an acceptor or a dependency node.
+//!
+//! One block is written at a time, and synced before the next. So only the last block can be torn,
+//! and a bad block with another after it is damage.
+
+mod format;
+mod recovery;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bpaxos_wire::ids::Role;
+pub(crate) use format::Owner;
+use format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
+
+use super::{Blob, Folder};
+use crate::protocol::{Actor, Placement};
+
+/// A closed segment's name differs from the open one's, so that the loss of the newest one shows.
+fn file_name(role: Role, segment: u64, is_closed: bool) -> String {
+    format!("{role}-{segment:010}{}.log", if is_closed { ".closed" } else { "" })
+}
+
+pub(crate) struct Log {
+    folder: Arc<dyn Folder>,
+    role: Role,
+    owner: Owner,
+    /// The open segment, where its sound blocks end, and the oldest segment that is still there.
+    blob: Arc<dyn Blob>,
+    segment: u64,
+    offset: u64,
+    first_segment: u64,
+    sequence: u64,
+    /// The block that is being written, and where it goes.
+    pub block: Vec<u8>,
+    placement: Placement,
+    /// A write failed, and may have left bytes after `offset`.
+    is_dirty: bool,
+}
+
+/// Segments that nothing needs any more.
+#[must_use]
+pub(crate) struct Obsolete {
+    folder: Arc<dyn Folder>,
+    role: Role,
+    segments: Range<u64>,
+}
+
+impl Obsolete {
+    pub fn remove(self) {
+        for segment in self.segments {
+            let name = file_name(self.role, segment, true);
+            if let Err(error) = self.folder.remove(&name) {
+                tracing::warn!(path = ?self.folder.path(&name), %error, "cannot remove a segment");
+            }
+        }
+    }
+}
+
+fn create_segment(
+    folder: &dyn Folder,
+    role: Role,
+    owner: &Owner,
+    segment: u64,
+) -> io::Result<Arc<dyn Blob>> {
+    let blob = folder.create(&file_name(role, segment, false))?;
+    blob.write_at(&owner.segment_header(segment), 0)?;
+    blob.sync()?;
+    folder.sync().map(|()| blob)
+}
+
+impl Log {
+    /// Makes an empty log in a new data directory.
+    pub fn create(folder: &dyn Folder, role: Role, owner: &Owner) -> io::Result<()> {
+        create_segment(folder, role, owner, 0).map(drop)
+    }
+
+    pub fn path(&self) -> std::path::PathBuf {
+        self.folder.path(&file_name(self.role, self.placement.segment, false))
+    }
+
+    /// Makes a block of the records that `actor` wants synced. Returns whether it has any.
+    pub fn gather(&mut self, actor: &mut dyn Actor) -> bool {
+        self.block.resize(BLOCK_HEADER_BYTES, 0);
+        actor.take_write(&mut self.block).map(|placement| self.seal(placement)).is_some()
+    }
+
+    fn seal(&mut self, placement: Placement) {
+        let is_new = placement.segment != self.segment;
+        let offset = if is_new { SEGMENT_HEADER_BYTES as u64 } else { self.offset };
+        self.owner.seal(
+            &mut self.block,
+            (placement.segment, offset),
+            self.sequence,
+            placement.keep_from,
+        );
+        self.placement = placement;
+    }
+
+    /// The file and offset for the block, if one write and one sync are all that it takes. The
+    /// caller then does those, and reports to [`Log::on_written`].
+    pub fn plain_target(&self) -> Option<(Arc<File>, u64)> {
+        let is_plain = !self.is_dirty
+            && self.placement.segment == self.segment
+            && self.placement.keep_from <= self.first_segment;
+        Arc::clone(&self.blob).into_file().filter(|_| is_plain).map(|file| (file, self.offset))
+    }
+
+    pub fn on_written(&mut self, is_synced: bool) {
+        self.is_dirty = !is_synced;
+        if is_synced {
+            self.offset += self.block.len() as u64;
+            self.sequence += 1;
+        }
+    }
+
+    /// Writes and syncs the block. After an error it can be called again: the block is then written
+    /// afresh, because a sync that failed once may report success without having saved anything.
+    pub fn write(&mut self) -> io::Result<Obsolete> {
+        if self.placement.segment != self.segment {
+            let next = self.placement.segment;
+            let blob = create_segment(&*self.folder, self.role, &self.owner, next)?;
+            let [open, closed] =
+                [false, true].map(|state| file_name(self.role, self.segment, state));
+            self.folder.rename(&open, &closed)?;
+            (self.blob, self.segment, self.offset) = (blob, next, SEGMENT_HEADER_BYTES as u64);
+        }
+        let cut = if self.is_dirty { self.blob.truncate(self.offset) } else { Ok(()) };
+        let result = (cut.and_then(|()| self.blob.write_at(&self.block, self.offset)))
+            .and_then(|()| self.blob.sync());
+        self.on_written(result.is_ok());
+        result?;
+        let segments = self.first_segment..self.placement.keep_from;
+        self.first_segment = self.first_segment.max(segments.end);
+        Ok(Obsolete { folder: Arc::clone(&self.folder), role: self.role, segments })
+    }
+
+    /// Ends the log with an empty block, so that damage to the last real one cannot pass for a tear.
+    pub fn close(mut self) -> io::Result<()> {
+        self.block.resize(BLOCK_HEADER_BYTES, 0);
+        self.seal(self.placement);
+        self.write().map(Obsolete::remove)
+    }
+}

@@ -1,0 +1,73 @@
+//! A [`Folder`] in memory, where a cluster without disks keeps its checkpoints.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::{Blob, Folder};
+
+#[derive(Default)]
+pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);
+
+#[derive(Default)]
+pub(crate) struct MemoryBlob(Mutex<Vec<u8>>);
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Blob for MemoryBlob {
+    fn length(&self) -> io::Result<u64> {
+        Ok(lock(&self.0).len() as u64)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        io::Read::read(&mut lock(&self.0).get(offset as usize..).unwrap_or(&[]), buffer)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let mut contents = lock(&self.0);
+        let mut cursor = io::Cursor::new(&mut *contents);
+        cursor.set_position(offset);
+        io::Write::write_all(&mut cursor, bytes)
+    }
+
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        lock(&self.0).truncate(length as usize);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Folder for MemoryFolder {
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(lock(&self.0).keys().cloned().collect())
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
+        lock(&self.0).get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
+        lock(&self.0).insert(name.to_owned(), Arc::new(MemoryBlob::default()));
+        self.open(name)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut files = lock(&self.0);
+        let blob = files.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        files.insert(to.to_owned(), blob);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        lock(&self.0).remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

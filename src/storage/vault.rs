@@ -1,0 +1,190 @@
+//! Stores a replica's checkpoint, and does its [`Job`]s.
+//!
+//! A new checkpoint replaces the old one only when it is whole and synced, by one rename.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use bpaxos_wire::message::{Chunk, ChunkRequest};
+
+use super::{Blob, Folder};
+use crate::machine::MachineType;
+use crate::machine::records::is_damage;
+use crate::protocol::Config;
+use crate::protocol::replica::checkpoint::{self, Image, Summary};
+use crate::protocol::replica::{Done, Job};
+
+pub(crate) const CHECKPOINT: &str = "checkpoint";
+const SAVING: &str = "checkpoint.saving";
+const RECEIVING: &str = "checkpoint.receiving";
+const DAMAGED: &str = "checkpoint.damaged";
+const DIVERGED: &str = "checkpoint.diverged";
+
+/// A large file is synced as it grows, so that the log's syncs never queue behind all of it.
+const SYNC_EVERY_BYTES: u64 = 4 << 20;
+
+#[derive(Clone)]
+struct Stored {
+    barrier: u64,
+    blob: Arc<dyn Blob>,
+}
+
+#[derive(Default)]
+struct Shelf {
+    current: Option<Stored>,
+    /// What each peer is copying. It stays open, so a newer checkpoint does not undo the transfer.
+    lent: BTreeMap<u8, Stored>,
+    receiving: Option<Arc<dyn Blob>>,
+}
+
+pub(crate) struct Vault {
+    folder: Arc<dyn Folder>,
+    config: Arc<Config>,
+    machine: MachineType,
+    shelf: Mutex<Shelf>,
+}
+
+struct Appender<'a>(&'a dyn Blob, u64);
+
+impl Write for Appender<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let start = self.1;
+        self.0.write_at(bytes, start)?;
+        self.1 += bytes.len() as u64;
+        if self.1 / SYNC_EVERY_BYTES != start / SYNC_EVERY_BYTES {
+            self.0.sync()?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.sync()
+    }
+}
+
+impl Vault {
+    pub fn new(folder: Arc<dyn Folder>, config: Arc<Config>, machine: MachineType) -> Vault {
+        Vault { folder, config, machine, shelf: Mutex::default() }
+    }
+
+    fn shelf(&self) -> std::sync::MutexGuard<'_, Shelf> {
+        self.shelf.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Reads the checkpoint of an earlier life. A damaged one is set aside: peers have another.
+    pub fn load(&self) -> io::Result<Option<Done>> {
+        let names = self.folder.list()?;
+        for leftover in names.iter().filter(|name| [SAVING, RECEIVING].contains(&name.as_str())) {
+            self.folder.remove(leftover)?;
+        }
+        if !names.iter().any(|name| name == CHECKPOINT) {
+            return Ok(None);
+        }
+        // A process that was killed can leave a rename that is visible but not on disk.
+        self.folder.sync()?;
+        let (blob, path) = (self.folder.open(CHECKPOINT)?, self.folder.path(CHECKPOINT));
+        match self.read(&blob) {
+            Ok((barrier, loaded)) => {
+                self.shelf().current = Some(Stored { barrier, blob });
+                Ok(Some(loaded))
+            }
+            Err(error) if is_damage(&error) => {
+                tracing::warn!(?path, %error, "the checkpoint is damaged; fetching the state again");
+                self.folder.rename(CHECKPOINT, DAMAGED).map(|()| None)
+            }
+            Err(error) => Err(io::Error::new(error.kind(), format!("{path:?}: {error}"))),
+        }
+    }
+
+    fn read(&self, blob: &Arc<dyn Blob>) -> io::Result<(u64, Done)> {
+        let (state, summary) = checkpoint::read(&mut blob.reader(0), &self.config, self.machine)?;
+        let summary = Summary { bytes: blob.length()?, ..summary };
+        Ok((summary.barrier, Done::Loaded(Box::new(state), summary)))
+    }
+
+    pub fn run(&self, job: Job) -> Option<Done> {
+        let give_up = |name: &str, done: Done, error: io::Error| {
+            let path = self.folder.path(name);
+            tracing::error!(?path, %error, "cannot store a checkpoint; the last good one stays");
+            // It may not exist. If it does and stays, the next attempt replaces it.
+            let _ = self.folder.remove(name);
+            done
+        };
+        match job {
+            Job::Save(image) => Some(
+                self.save(image).unwrap_or_else(|error| give_up(SAVING, Done::SaveFailed, error)),
+            ),
+            Job::Receive { chunk, bytes } => Some(
+                (self.receive(&chunk, &bytes))
+                    .unwrap_or_else(|error| give_up(RECEIVING, Done::ReceiveFailed, error)),
+            ),
+            Job::Lend { replica, request } => {
+                let piece = self.lend(replica, &request).unwrap_or_else(|error| {
+                    tracing::error!(%error, "cannot read the checkpoint for a peer");
+                    None
+                });
+                Some(Done::Lent { replica, piece })
+            }
+            Job::Discard => {
+                *self.shelf() = Shelf::default();
+                let moved = self.folder.rename(CHECKPOINT, DIVERGED);
+                if let Err(error) = moved.and_then(|()| self.folder.sync()) {
+                    tracing::error!(%error, "cannot set the diverged checkpoint aside; remove it");
+                }
+                None
+            }
+        }
+    }
+
+    fn save(&self, image: Image) -> io::Result<Done> {
+        let blob = self.folder.create(SAVING)?;
+        let summary = image.write(&self.config, &mut Appender(&*blob, 0))?;
+        let bytes = blob.length()?;
+        self.commit(SAVING, Stored { barrier: summary.barrier, blob })?;
+        Ok(Done::Saved(Summary { bytes, ..summary }))
+    }
+
+    fn receive(&self, chunk: &Chunk, bytes: &[u8]) -> io::Result<Done> {
+        let started = self.shelf().receiving.take().filter(|_| chunk.offset != 0);
+        let blob = started.map_or_else(|| self.folder.create(RECEIVING), Ok)?;
+        Appender(&*blob, chunk.offset.get()).write_all(bytes)?;
+        if chunk.offset + (bytes.len() as u64) < chunk.total_bytes {
+            self.shelf().receiving = Some(blob);
+            return Ok(Done::Received);
+        }
+        let (barrier, loaded) = self.read(&blob)?;
+        self.commit(RECEIVING, Stored { barrier, blob }).map(|()| loaded)
+    }
+
+    /// Makes the file `name` the checkpoint, unless that would be a step back.
+    fn commit(&self, name: &str, new: Stored) -> io::Result<()> {
+        if self.shelf().current.as_ref().is_some_and(|current| current.barrier >= new.barrier) {
+            return self.folder.remove(name);
+        }
+        new.blob.sync()?;
+        self.folder.rename(name, CHECKPOINT)?;
+        self.folder.sync()?;
+        let old = self.shelf().current.replace(new);
+        // Freeing a large file takes a while, so it happens outside the lock.
+        drop(old);
+        Ok(())
+    }
+
+    fn lend(&self, replica: u8, request: &ChunkRequest) -> io::Result<Option<(Chunk, Vec<u8>)>> {
+        let (lent, current) = {
+            let mut shelf = self.shelf();
+            (shelf.lent.remove(&replica), shelf.current.clone())
+        };
+        let is_asked_for = |stored: &Stored| request.checkpoint == stored.barrier;
+        let Some(stored) = lent.filter(is_asked_for).or(current) else { return Ok(None) };
+        let offset = if is_asked_for(&stored) { request.offset.get() } else { 0 };
+        let bytes = stored.blob.read(offset, 2 * self.config.limits.page_bytes as u64)?;
+        let total_bytes = stored.blob.length()?.into();
+        let chunk = Chunk { checkpoint: stored.barrier.into(), offset: offset.into(), total_bytes };
+        if chunk.offset + (bytes.len() as u64) < total_bytes {
+            self.shelf().lent.insert(replica, stored);
+        }
+        Ok(Some((chunk, bytes)))
+    }
+}

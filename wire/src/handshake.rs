@@ -1,0 +1,99 @@
+//! The first bytes on a connection: a [`Hello`] from the end that dialled, then a [`Welcome`].
+//!
+//! Both start with a [`Preamble`] that no version will change, so any two versions can tell that
+//! they differ.
+
+use crate::ids::InstanceSet;
+use crate::{U16, U32, U64, layout};
+
+/// The version of everything in this crate.
+pub const VERSION: u16 = 1;
+
+/// What every connection starts with, in both directions.
+pub const MAGIC: [u8; 6] = *b"BPAXOS";
+
+/// The most bytes that may follow a [`Welcome`].
+pub const MAX_WELCOME_TAIL_BYTES: usize = 1 << 20;
+
+/// The values of [`Hello::purpose`].
+pub mod purpose {
+    /// A shard of another node wants to exchange frames.
+    pub const PEER: u8 = 1;
+    /// A client wants to exchange frames.
+    pub const CLIENT: u8 = 2;
+    /// Anyone asks for the node's status. The welcome's tail is JSON, and the connection ends.
+    pub const STATUS: u8 = 3;
+    /// A voting node introduces its incarnation. The welcome's tail is one `U64` for each node:
+    /// the incarnation that it is known by, or 0. The connection ends.
+    pub const GREETING: u8 = 4;
+}
+
+/// The values of [`Welcome::verdict`]. With any but `ACCEPTED`, the tail is a reason in UTF-8 and
+/// the connection ends.
+pub mod verdict {
+    /// Frames may follow.
+    pub const ACCEPTED: u8 = 0;
+    /// The ends differ in version, cluster or membership. Trying again will not help.
+    pub const MISMATCH: u8 = 1;
+    /// The node cannot take the connection now.
+    pub const BUSY: u8 = 2;
+}
+
+layout! {
+    /// Identifies the protocol and its version.
+    pub struct Preamble {
+        /// [`MAGIC`].
+        magic: [u8; 6],
+        /// The sender's [`VERSION`].
+        version: U16,
+    }
+
+    /// Tells one cluster from every other.
+    pub struct Identity {
+        /// The hash of the cluster's name.
+        cluster: U64,
+        /// The hash of its fault count, its storage mode, and its nodes' names and roles.
+        membership: U64,
+        /// Counts the changes of membership, from 0.
+        epoch: U64,
+    }
+
+    /// Sent by the end that dialled, which then waits for the [`Welcome`].
+    pub struct Hello {
+        /// Protocol and version.
+        preamble: Preamble,
+        /// The cluster that the sender belongs to.
+        identity: Identity,
+        /// One of [`purpose`].
+        purpose: u8,
+        /// The role of the instance whose shard should take the connection.
+        target_role: u8,
+        /// That instance's index.
+        target_index: u8,
+        /// The sending node's position among the sorted node names; 0 for a client.
+        from_node: U16,
+        /// The position of the node that the sender means to reach.
+        to_node: U16,
+        /// A client's random id, or a greeting node's incarnation.
+        sender: U64,
+        /// The instances that will send on this connection.
+        instances: InstanceSet,
+    }
+
+    /// The answer to a [`Hello`].
+    pub struct Welcome {
+        /// Protocol and version.
+        preamble: Preamble,
+        /// One of [`verdict`].
+        verdict: u8,
+        /// The instances that this connection reaches.
+        instances: InstanceSet,
+        /// The bytes that follow.
+        tail_length: U32,
+    }
+}
+
+impl Preamble {
+    /// The preamble of this version.
+    pub const CURRENT: Preamble = Preamble { magic: MAGIC, version: U16::new(VERSION) };
+}

@@ -1,0 +1,22 @@
+//! The sizes and counts that both ends of a connection rely on.
+
+/// The longest frame body.
+pub const MAX_FRAME_BYTES: usize = 4 << 20;
+
+/// The longest command. It leaves room in a frame for the batch around it.
+pub const MAX_COMMAND_BYTES: usize = 2 << 20;
+
+/// The longest reply to a command.
+pub const MAX_REPLY_BYTES: usize = 2 << 20;
+
+/// The longest vertex value.
+pub const MAX_VALUE_BYTES: usize = 3 << 20;
+
+/// The most instances of one role in a cluster, so that a set of them is one word.
+pub const MAX_INSTANCES: usize = 64;
+
+/// The most requests of one session that may be unanswered at once.
+pub const MAX_PIPELINE: usize = 1024;
+
+/// Every counter on the wire is at most this, so sums of counters and limits cannot overflow.
+pub const MAX_COUNTER: u64 = 1 << 62;

@@ -1,0 +1,149 @@
+//! The messages, and the one place where a frame is checked and becomes one.
+//!
+//! A message is a fixed layout and a tail. Once [`Message::decode`] accepts it, its columns are in
+//! range, its vectors have one count per column, and its counters cannot overflow.
+
+mod layouts;
+mod tail;
+
+pub use layouts::*;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::frame::{Frame, Header};
+use crate::ids::Role;
+use crate::limits::{MAX_COUNTER, MAX_FRAME_BYTES};
+use crate::request::{Entries, Reply, Request, Vote};
+use crate::{U64, WireError};
+pub use tail::Hashes;
+use tail::{Check, Tail};
+
+/// The fixed part of a message.
+pub trait Fixed: IntoBytes + Immutable + Sized {
+    /// The kind that its frames carry.
+    const KIND: Kind;
+
+    /// Appends a frame that holds this and then the parts of `tail` to `buffer`.
+    ///
+    /// # Panics
+    /// If the frame would be over [`MAX_FRAME_BYTES`].
+    #[inline]
+    fn encode(&self, from: u8, to: u8, tail: &[&[u8]], buffer: &mut Vec<u8>) {
+        let length = size_of::<Self>() + tail.iter().map(|part| part.len()).sum::<usize>();
+        assert!(length <= MAX_FRAME_BYTES);
+        let kind = Self::KIND as u8;
+        let header = Header { length: (length as u32).into(), kind, from, to, reserved: 0 };
+        buffer.extend_from_slice(header.as_bytes());
+        buffer.extend_from_slice(self.as_bytes());
+        for part in tail {
+            buffer.extend_from_slice(part);
+        }
+    }
+}
+
+macro_rules! party {
+    (Client) => {
+        None
+    };
+    ($role:ident) => {
+        Some(Role::$role)
+    };
+}
+
+macro_rules! messages {
+    ($($number:literal $name:ident: $from:ident -> $to:ident, [$($checked:ident),*], $tail:ty;)*) => {
+        /// Tells which message a frame holds.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[repr(u8)]
+        #[non_exhaustive]
+        pub enum Kind {
+            $(#[doc = concat!("See [`", stringify!($name), "`].")] $name = $number,)*
+        }
+
+        /// A checked message: its fixed part and its tail, both read in place.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum Message<'a> {
+            $(#[doc = concat!("See [`", stringify!($name), "`].")] $name(&'a $name, $tail),)*
+        }
+
+        $(impl Fixed for $name {
+            const KIND: Kind = Kind::$name;
+        })*
+
+        impl Kind {
+            /// The kind that has `number` on the wire.
+            #[inline]
+            pub fn from_number(number: u8) -> Result<Kind, WireError> {
+                match number {
+                    $($number => Ok(Kind::$name),)*
+                    _ => Err(WireError::UnknownKind(number)),
+                }
+            }
+
+            /// The role that sends this kind, or `None` for a client.
+            #[inline]
+            pub fn sender(self) -> Option<Role> {
+                match self {
+                    $(Kind::$name => party!($from),)*
+                }
+            }
+
+            /// The role that receives this kind, or `None` for a client.
+            #[inline]
+            pub fn receiver(self) -> Option<Role> {
+                match self {
+                    $(Kind::$name => party!($to),)*
+                }
+            }
+        }
+
+        impl<'a> Message<'a> {
+            /// Checks and reads a frame of a cluster with `columns` leaders.
+            #[inline]
+            pub fn decode(frame: Frame<'a>, columns: usize) -> Result<Self, WireError> {
+                match Kind::from_number(frame.header.kind)? {
+                    $(Kind::$name => {
+                        let malformed = WireError::Malformed(stringify!($name));
+                        let (fixed, tail) =
+                            $name::ref_from_prefix(frame.body).map_err(|_| malformed)?;
+                        if frame.header.reserved != 0 $(|| !fixed.$checked.is_valid(columns))* {
+                            return Err(malformed);
+                        }
+                        Ok(Message::$name(fixed, Tail::read(tail, columns)?))
+                    })*
+                }
+            }
+        }
+    };
+}
+
+// Number, name, sender, receiver, the fields that have a range, and the tail.
+messages! {
+    1 Requests: Client -> Leader, [], Entries<'a, Request>;
+    2 Replies: Replica -> Client, [], Entries<'a, Reply>;
+    3 DependencyRequest: Leader -> Dependency, [index], Hashes<'a>;
+    4 DependencyReply: Dependency -> Leader, [index], &'a [U64];
+    5 Attach: Leader -> Proposer, [], ();
+    6 Propose: Leader -> Proposer, [index], &'a [u8];
+    7 Marks: Proposer -> Leader, [base, next, chosen, executed], ();
+    8 Detached: Proposer -> Leader, [], ();
+    9 Prepare: Proposer -> Acceptor, [from, ballot], ();
+    10 Promise: Acceptor -> Proposer, [from, ballot, end, chosen], Entries<'a, Vote>;
+    11 Accept: Proposer -> Acceptor, [vertex, ballot, chosen], &'a [u8];
+    12 Accepted: Acceptor -> Proposer, [vertex, ballot], ();
+    13 Preempted: Acceptor -> Proposer, [column, promised], ();
+    14 Chosen: Proposer -> Replica, [vertex], &'a [u8];
+    15 Heartbeat: Proposer -> Replica, [column, ballot, chosen], ();
+    16 Settle: Replica -> Proposer, [column, end], ();
+    17 Progress: Replica -> Proposer, [], &'a [U64];
+    18 Fetch: Replica -> Acceptor, [from, end], ();
+    19 Fetched: Acceptor -> Replica, [from, end, collected], Entries<'a, Vote>;
+    20 Holdings: Replica -> Acceptor, [checkpoint_bytes], [&'a [U64]; 2];
+    21 BarrierRequest: Replica -> Leader, [number], ();
+    22 Gossip: Replica -> Replica, [checkpoint], [&'a [U64]; 2];
+    23 ChunkRequest: Replica -> Replica, [checkpoint, offset], ();
+    24 Chunk: Replica -> Replica, [checkpoint, offset, total_bytes], &'a [u8];
+}
+
+/// In [`Promise::end`]: no page follows this one.
+pub const LAST_PAGE: u64 = MAX_COUNTER;

@@ -1,0 +1,135 @@
+//! The checks on fields and tails.
+
+use zerocopy::FromBytes;
+
+use crate::ids::{Ballot, Column, VertexId};
+use crate::limits::{MAX_COMMAND_BYTES, MAX_COUNTER, MAX_PIPELINE, MAX_VALUE_BYTES};
+use crate::request::{ALL_ANSWER, Entries, Entry, Reply, Request, Vote, operation};
+use crate::{U32, U64, WireError};
+
+/// A field that has a range.
+pub(super) trait Check {
+    fn is_valid(&self, columns: usize) -> bool;
+}
+
+impl Check for U64 {
+    fn is_valid(&self, _: usize) -> bool {
+        self.get() <= MAX_COUNTER
+    }
+}
+
+impl Check for Column {
+    fn is_valid(&self, columns: usize) -> bool {
+        self.position() < columns
+    }
+}
+
+impl Check for VertexId {
+    fn is_valid(&self, columns: usize) -> bool {
+        self.column.is_valid(columns) && self.index.is_valid(columns)
+    }
+}
+
+impl Check for Ballot {
+    fn is_valid(&self, columns: usize) -> bool {
+        self.round.is_valid(columns)
+    }
+}
+
+/// What may follow the fixed part of a message.
+pub(super) trait Tail<'a>: Sized {
+    fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError>;
+}
+
+fn require(condition: bool, part: &'static str) -> Result<(), WireError> {
+    if condition { Ok(()) } else { Err(WireError::Malformed(part)) }
+}
+
+impl Tail<'_> for () {
+    fn read(bytes: &[u8], _: usize) -> Result<Self, WireError> {
+        require(bytes.is_empty(), "end of message")
+    }
+}
+
+impl<'a> Tail<'a> for &'a [u8] {
+    fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
+        require(bytes.len() <= MAX_VALUE_BYTES, "value").map(|()| bytes)
+    }
+}
+
+impl<'a> Tail<'a> for &'a [U64] {
+    fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
+        (<[U64]>::ref_from_bytes_with_elems(bytes, columns).ok())
+            .filter(|vector| vector.iter().all(|count| count.is_valid(columns)))
+            .ok_or(WireError::Malformed("vector"))
+    }
+}
+
+impl<'a> Tail<'a> for [&'a [U64]; 2] {
+    fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
+        let (left, right) = bytes.split_at(bytes.len() / 2);
+        Ok([Tail::read(left, columns)?, Tail::read(right, columns)?])
+    }
+}
+
+#[inline]
+fn checked_entries<E: Entry>(
+    bytes: &[u8],
+    check: impl Fn(&E) -> Result<(), WireError>,
+) -> Result<Entries<'_, E>, WireError> {
+    let mut entries = Entries::new(bytes);
+    entries.try_for_each(|(entry, _)| check(entry))?;
+    require(entries.rest().is_empty(), "entry length").map(|()| Entries::new(bytes))
+}
+
+impl<'a> Tail<'a> for Entries<'a, Request> {
+    fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
+        checked_entries(bytes, |request: &Request| {
+            if request.length() > MAX_COMMAND_BYTES {
+                return Err(WireError::CommandTooLarge(request.length()));
+            }
+            let known =
+                request.operation <= operation::NUMBERED_BARRIER && request.flags <= ALL_ANSWER;
+            require(known && usize::from(request.unanswered.get()) < MAX_PIPELINE, "request")
+        })
+    }
+}
+
+impl<'a> Tail<'a> for Entries<'a, Reply> {
+    fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
+        checked_entries(bytes, |_| Ok(()))
+    }
+}
+
+impl<'a> Tail<'a> for Entries<'a, Vote> {
+    fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
+        checked_entries(bytes, |vote: &Vote| {
+            let in_range = vote.index.is_valid(columns) && vote.ballot.is_valid(columns);
+            require(in_range && vote.length() <= MAX_VALUE_BYTES, "vote")
+        })
+    }
+}
+
+/// A footprint. On the wire: the counts of reads and of writes, and then the three lists.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hashes<'a> {
+    /// The low halves of the hashes of the keys that the batch reads.
+    pub reads: &'a [U32],
+    /// The same for the keys that it writes.
+    pub writes: &'a [U32],
+    /// The slots of its sessions.
+    pub sessions: &'a [U32],
+}
+
+impl<'a> Tail<'a> for Hashes<'a> {
+    fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
+        let split = || {
+            let ([reads, writes], lists) =
+                <[U32]>::ref_from_bytes(bytes).ok()?.split_first_chunk()?;
+            let (reads, lists) = lists.split_at_checked(reads.get() as usize)?;
+            let (writes, sessions) = lists.split_at_checked(writes.get() as usize)?;
+            Some(Hashes { reads, writes, sessions })
+        };
+        split().ok_or(WireError::Malformed("footprint"))
+    }
+}
