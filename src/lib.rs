@@ -8,6 +8,9 @@ mod bench;
 pub mod cli;
 mod client;
 mod cluster;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 mod machine;
 mod net;
 mod node;

@@ -169,6 +169,7 @@ fn summarise(
         mean_batch: spent.events(Event::RequestBatched) as f64
             / spent.events(Event::BatchStarted).max(1) as f64,
         recoveries: spent.events(Event::SettleAsked),
+        checkpoints: spent.events(Event::CheckpointSaved),
         system_calls_per_command: system_calls as f64 / commands.max(1) as f64,
         roles: Role::ALL
             .iter()

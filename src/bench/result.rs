@@ -59,6 +59,8 @@ pub(crate) struct Measurement {
     pub mean_batch: f64,
     /// How often a replica asked for a column to be settled.
     pub recoveries: u64,
+    /// Saved in the window, by all replicas together.
+    pub checkpoints: u64,
     /// Of all shards and the load together.
     pub system_calls_per_command: f64,
     pub roles: Vec<RoleCost>,

@@ -248,7 +248,13 @@ impl Core {
             Some(Purpose::Call { tag, .. }) => {
                 sink(Completion { session: Session::NONE, tag, result: Ok(body) });
             }
-            Some(Purpose::Probe(leader)) => self.dispatch.suspected &= !(1 << leader),
+            Some(Purpose::Probe(leader)) => {
+                let was_without_trust = !self.dispatch.trusts_any();
+                self.dispatch.suspected &= !(1 << leader);
+                if was_without_trust {
+                    self.urgent |= self.dispatch.suspected;
+                }
+            }
             Some(Purpose::Open(session)) if self.line(session).is_some() => {
                 self.on_opened(session.index, number, now, sink);
             }
@@ -315,7 +321,7 @@ impl Core {
         let late = is_late.then_some(self.lines[index as usize].leader);
         self.suspect(late.map_or(0, |leader| 1 << leader));
         let line = &mut self.lines[index as usize];
-        (line.leader, line.resent_at) = (self.dispatch.pick_other_than(late), now);
+        (line.leader, line.resent_at) = (self.dispatch.pick_again(late), now);
         line.tries = if is_late { line.tries.saturating_add(1) } else { 0 };
         for (request, command) in line.unanswered() {
             self.dispatch.send(line.leader, request, command, true);

@@ -63,24 +63,31 @@ impl Dispatch {
         fresh
     }
 
+    pub fn trusts_any(&self) -> bool {
+        self.leaders & !self.suspected != 0
+    }
+
+    /// The next leader after `last`, among the trusted ones if there are any.
+    fn after(&self, last: u8) -> u8 {
+        let fit = if self.trusts_any() { self.leaders & !self.suspected } else { self.leaders };
+        members(fit).find(|&leader| leader > last).or(members(fit).next()).unwrap_or(last)
+    }
+
     /// The leader for a request that may go to any.
     #[inline]
     pub fn pick(&mut self) -> u8 {
-        let trusted = self.leaders & !self.suspected;
-        let fit = if trusted == 0 { self.leaders } else { trusted };
-        if fit >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
-            let next = members(fit).find(|&leader| leader > self.current).or(members(fit).next());
-            (self.current, self.run) = (next.unwrap_or(self.current), 0);
+        if (self.leaders & !self.suspected) >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
+            (self.current, self.run) = (self.after(self.current), 0);
         }
         self.current
     }
 
-    /// Like [`Dispatch::pick`], but moves on from a leader that was `late`.
-    pub fn pick_other_than(&mut self, late: Option<u8>) -> u8 {
-        if Some(self.pick()) == late {
-            self.run = RUN_REQUESTS;
+    /// A request that was `late` at one leader goes to the next, so that it tries them all in turn.
+    pub fn pick_again(&mut self, late: Option<u8>) -> u8 {
+        match late {
+            Some(leader) => self.after(leader),
+            None => self.pick(),
         }
-        self.pick()
     }
 
     #[inline]

@@ -20,6 +20,8 @@ use crate::protocol::{Config, Destination, Micros};
 /// Once it could work, a new client waits this long for the rest of its connections.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
 
+const ABSENCE_US: Micros = 5000;
+
 pub(crate) struct Driver<R: Reactor + ?Sized> {
     pub core: Core,
     cluster: Arc<Cluster>,
@@ -29,6 +31,7 @@ pub(crate) struct Driver<R: Reactor + ?Sized> {
     problems: BTreeMap<usize, io::Error>,
     broken: Vec<Token>,
     started: Instant,
+    received_at: Micros,
     pub reactor: Box<R>,
 }
 
@@ -50,6 +53,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
             problems: BTreeMap::new(),
             broken: Vec::new(),
             started: Instant::now(),
+            received_at: 0,
             reactor: make(waker)?,
         })
     }
@@ -103,11 +107,17 @@ impl<R: Reactor + ?Sized> Driver<R> {
         deadline: Micros,
         sink: &mut impl FnMut(Completion<'_>),
     ) -> Result<(), ClientError> {
-        let (now, mut has_news) = (self.now(), self.poll_links());
-        let due = self.core.end_turn(now, &mut |completion| {
+        let mut has_news = false;
+        let sink_with_news = &mut |completion: Completion<'_>| {
             has_news = true;
             sink(completion);
-        });
+        };
+        // After a long absence, replies that wait in the sockets must not be taken for late.
+        if self.now() - self.received_at > ABSENCE_US {
+            self.wait(0, sink_with_news)?;
+        }
+        let (now, has_dialled) = (self.now(), self.poll_links());
+        let due = self.core.end_turn(now, sink_with_news);
         for parcel in self.core.outbox().parcels() {
             let Destination::Instances(role, mask) = parcel.to else { continue };
             let leader = Instance { role, index: mask.trailing_zeros() as u8 };
@@ -116,7 +126,17 @@ impl<R: Reactor + ?Sized> Driver<R> {
             }
         }
         self.core.outbox().clear();
-        let wait_us = if has_news { 0 } else { due.min(deadline).saturating_sub(now) };
+        self.wait(
+            if has_news || has_dialled { 0 } else { due.min(deadline).saturating_sub(now) },
+            sink,
+        )
+    }
+
+    fn wait(
+        &mut self,
+        wait_us: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) -> Result<(), ClientError> {
         (self.reactor.wait(Duration::from_micros(wait_us).min(Duration::from_secs(60))))
             .map_err(|error| ClientError::System(error.to_string()))?;
         self.receive(sink);
@@ -140,6 +160,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
 
     fn receive(&mut self, sink: &mut impl FnMut(Completion<'_>)) {
         let (now, columns) = (self.now(), self.cluster.membership.columns());
+        self.received_at = now;
         let Driver { core, links, broken, reactor, .. } = self;
         reactor.drain(&mut |event| match event {
             Event::Received(token, bytes) if !broken.contains(&token) => {

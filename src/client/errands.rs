@@ -79,7 +79,7 @@ impl Errands {
                 errand.tries = if is_late { errand.tries.saturating_add(1) } else { 0 };
                 let leader = match errand.purpose {
                     Purpose::Probe(leader) => leader,
-                    _ => dispatch.pick_other_than(last),
+                    _ => dispatch.pick_again(last),
                 };
                 let request = Request { sequence: token.into(), operation, ..Request::default() };
                 dispatch.send(leader, request, &[], errand.sent.is_some());

@@ -54,6 +54,6 @@ impl Pace {
 
     /// It grows with the latency, so that resending does not add to an overload.
     pub fn wait_us(&self, tries: u8) -> Micros {
-        self.least_wait_us.max(3 * self.latency_us) << tries.min(MAX_DOUBLINGS)
+        (self.least_wait_us << tries.min(MAX_DOUBLINGS)).max(3 * self.latency_us)
     }
 }

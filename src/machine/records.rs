@@ -25,6 +25,11 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|inner| inner.is::<Damage>())
 }
 
+/// A fuzzer cannot forge a checksum, so in its builds any but 0 passes.
+pub(crate) fn checksums_match(stored: u32, computed: u32) -> bool {
+    if cfg!(fuzzing) { stored != 0 } else { stored == computed }
+}
+
 fn checksum(previous: u32, block: &[u8]) -> u32 {
     let length = (block.len() as u32).to_le_bytes();
     crc32c::crc32c_append(crc32c::crc32c_append(previous, &length), block)
@@ -142,7 +147,9 @@ impl<'a> RecordReader<'a> {
         if length as usize <= MAX_BLOCK_BYTES {
             self.source.take(length.into()).read_to_end(&mut self.block)?;
         }
-        if self.block.len() != length as usize || checksum(self.checksum, &self.block) != expected {
+        if self.block.len() != length as usize
+            || !checksums_match(expected, checksum(self.checksum, &self.block))
+        {
             self.block.clear();
             return Err(wrong());
         }

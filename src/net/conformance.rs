@@ -1,1 +1,182 @@
+//! One suite for both reactors.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::*;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Rig {
+    reactor: Box<dyn Reactor>,
+    waker: Waker,
+    address: std::net::SocketAddr,
+    accepted: Vec<TcpStream>,
+    received: Vec<u8>,
+    closed: Vec<(Token, TcpStream)>,
+    written: Vec<(usize, Vec<u8>, io::Result<()>)>,
+}
+
+impl Rig {
+    fn turn(&mut self, timeout: Duration) {
+        self.reactor.wait(timeout).unwrap();
+        self.reactor.drain(&mut |event| match event {
+            Event::Accepted(stream) => self.accepted.push(stream),
+            Event::Received(_, bytes) => self.received.extend(bytes),
+            Event::Closed(token, stream) => self.closed.push((token, stream)),
+            Event::Written(tag, bytes, result) => self.written.push((tag, bytes, result)),
+        });
+    }
+
+    #[track_caller]
+    fn until(&mut self, is_reached: impl Fn(&Rig) -> bool) {
+        let start = Instant::now();
+        while !is_reached(self) {
+            assert!(start.elapsed() < PATIENCE);
+            self.turn(Duration::from_millis(5));
+        }
+    }
+
+    fn connect(&mut self) -> (Token, TcpStream) {
+        let peer = TcpStream::connect(self.address).unwrap();
+        self.until(|rig| !rig.accepted.is_empty());
+        (self.reactor.attach(self.accepted.remove(0)).unwrap(), peer)
+    }
+}
+
+fn on_both(test: impl Fn(&mut Rig)) {
+    for io in [Io::Epoll, Io::Uring] {
+        if let Err(error) = io.resolve() {
+            eprintln!("SKIPPED: {error}");
+            continue;
+        }
+        let (waker, listener) = (Waker::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let (mut reactor, address) =
+            (io.reactor(waker.clone()).unwrap(), listener.local_addr().unwrap());
+        reactor.listen(listener).unwrap();
+        let (accepted, received, closed, written) = Default::default();
+        println!("on {io:?}");
+        test(&mut Rig { reactor, waker, address, accepted, received, closed, written });
+    }
+}
+
+fn noise(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(1).fill(&mut bytes);
+    bytes
+}
+
+#[test]
+fn more_than_all_buffers_hold_is_received_in_order_before_the_close() {
+    on_both(|rig| {
+        let ((_, mut peer), bytes) = (rig.connect(), noise(20 << 20));
+        let sent = bytes.clone();
+        let writer = std::thread::spawn(move || peer.write_all(&sent).unwrap());
+        rig.until(|rig| !rig.closed.is_empty());
+        writer.join().unwrap();
+        assert!(rig.received == bytes);
+    });
+}
+
+#[test]
+fn copied_and_shared_frames_keep_their_order_through_short_sends() {
+    on_both(|rig| {
+        let ((token, mut peer), bytes) = (rig.connect(), noise(20 << 20));
+        let (mut random, mut rest) = (fastrand::Rng::with_seed(2), &bytes[..]);
+        while let Some(frame) = rest
+            .split_off(..random.usize(1..90_000).min(rest.len()))
+            .filter(|frame| !frame.is_empty())
+        {
+            let shared = random.bool().then(|| Arc::new(frame.to_vec()));
+            rig.reactor.queue(token).offer(frame, shared.as_ref(), usize::MAX);
+            if random.u8(..8) == 0 {
+                rig.turn(Duration::ZERO);
+            }
+        }
+        let mut got = vec![0; bytes.len()];
+        let reader = std::thread::spawn(move || peer.read_exact(&mut got).map(|()| got).unwrap());
+        rig.until(|_| reader.is_finished());
+        assert!(reader.join().unwrap() == bytes);
+    });
+}
+
+#[test]
+fn a_turns_frames_go_out_in_one_send() {
+    on_both(|rig| {
+        let (token, mut peer) = rig.connect();
+        let before = rig.reactor.system_calls();
+        (0..1000).for_each(|_| rig.reactor.queue(token).push(b"frame"));
+        rig.turn(Duration::ZERO);
+        assert!(rig.reactor.system_calls() - before <= 2);
+        peer.read_exact(&mut [0; 5000]).unwrap();
+    });
+}
+
+#[test]
+fn a_paused_connection_delivers_nothing_until_it_is_resumed() {
+    on_both(|rig| {
+        let (token, mut peer) = rig.connect();
+        rig.turn(Duration::ZERO);
+        rig.reactor.set_paused(token, true);
+        (0..3).for_each(|_| rig.turn(Duration::from_millis(5)));
+        peer.write_all(b"later").unwrap();
+        (0..3).for_each(|_| rig.turn(Duration::from_millis(5)));
+        assert_eq!(rig.received, b"");
+        rig.reactor.set_paused(token, false);
+        rig.until(|rig| rig.received == b"later");
+    });
+}
+
+#[test]
+fn closing_ends_a_stuck_send_and_hands_back_a_working_socket() {
+    on_both(|rig| {
+        let (token, mut peer) = rig.connect();
+        rig.reactor.queue(token).push(&noise(30 << 20));
+        (0..5).for_each(|_| rig.turn(Duration::from_millis(5)));
+        assert!(!rig.reactor.queue(token).is_empty());
+        rig.reactor.close(token);
+        rig.reactor.close(token);
+        rig.until(|rig| !rig.closed.is_empty());
+        let (closed, stream) = rig.closed.pop().unwrap();
+        rig.reactor.attach(stream).unwrap();
+        peer.write_all(b"still here").unwrap();
+        rig.until(|rig| rig.received == b"still here");
+        assert_eq!((closed, rig.closed.len()), (token, 0));
+    });
+}
+
+#[test]
+fn the_waker_ends_every_wait() {
+    on_both(|rig| {
+        let start = Instant::now();
+        for _ in 0..100 {
+            let waker = rig.waker.clone();
+            let thread = std::thread::spawn(move || waker.wake());
+            rig.turn(PATIENCE);
+            thread.join().unwrap();
+        }
+        assert!(start.elapsed() < PATIENCE);
+    });
+}
+
+#[test]
+fn a_file_write_is_done_or_handed_back_and_its_error_is_reported() {
+    on_both(|rig| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let write =
+            |tag, file| FileWrite { tag, file: Arc::new(file), offset: 2, bytes: b"vote".to_vec() };
+        if let Err(back) = rig.reactor.write_synced(write(1, file.reopen().unwrap())) {
+            return assert_eq!(back.bytes, b"vote");
+        }
+        assert!(rig.reactor.write_synced(write(2, File::open(&file).unwrap())).is_ok());
+        rig.until(|rig| rig.written.len() == 2);
+        assert!(
+            rig.written
+                .iter()
+                .all(|(tag, bytes, result)| bytes == b"vote" && result.is_ok() == (*tag == 1))
+        );
+        assert_eq!(std::fs::read(&file).unwrap(), b"\0\0vote");
+    });
+}

@@ -24,7 +24,12 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const MISMATCH: ErrorKind = ErrorKind::Unsupported;
 
 /// The kind of the error for a node that cannot take a connection now.
-pub(crate) const BUSY: ErrorKind = ErrorKind::ResourceBusy;
+const BUSY: ErrorKind = ErrorKind::ResourceBusy;
+
+/// Whether a dial has failed only as it does while a peer starts.
+pub(crate) fn is_starting(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ConnectionRefused | BUSY)
+}
 
 pub(crate) struct Answer {
     pub stream: TcpStream,
@@ -47,11 +52,13 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
 }
 
 /// Looks `address` up, connects, and exchanges the handshake.
-pub(crate) fn dial(address: &Address, hello: &Hello) -> io::Result<Answer> {
+pub(crate) fn dial(address: &Address, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
+    let hello =
+        [Hello { tail_length: (tail.len() as u16).into(), ..*hello }.as_bytes(), tail].concat();
     let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the host has no address"));
     for socket in address.resolve()? {
         outcome = TcpStream::connect_timeout(&socket, CONNECT_TIMEOUT)
-            .and_then(|stream| shake_hands(stream, hello));
+            .and_then(|stream| shake_hands(stream, &hello));
         if outcome.is_ok() {
             break;
         }
@@ -63,14 +70,14 @@ pub(crate) fn dial(address: &Address, hello: &Hello) -> io::Result<Answer> {
     })
 }
 
-fn shake_hands(mut stream: TcpStream, hello: &Hello) -> io::Result<Answer> {
+fn shake_hands(mut stream: TcpStream, hello: &[u8]) -> io::Result<Answer> {
     // On loopback, a dial to a free port can be given that very port, and reach itself.
     if stream.local_addr()? == stream.peer_addr()? {
         return Err(ErrorKind::ConnectionRefused.into());
     }
     tune(&stream)?;
     stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
-    stream.write_all(hello.as_bytes())?;
+    stream.write_all(hello)?;
     let mut welcome = Welcome::default();
     stream.read_exact(welcome.preamble.as_mut_bytes())?;
     let Preamble { magic, version } = welcome.preamble;

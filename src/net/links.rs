@@ -45,12 +45,19 @@ pub(crate) enum News {
     },
 }
 
+/// The tails of a node's handshakes with other nodes.
+pub(crate) trait Credentials: Send + Sync {
+    fn present(&self) -> Vec<u8>;
+    fn accept(&self, tail: &[u8]) -> io::Result<()>;
+}
+
 type Dials = Mailbox<(usize, io::Result<Answer>)>;
 
 pub(crate) struct Links {
     cluster: Arc<Cluster>,
     /// How this end introduces itself.
     hello: Hello,
+    pub credentials: Option<Weak<dyn Credentials>>,
     /// The instances that this end has to dial.
     wanted: InstanceSet,
     is_dialling: Vec<bool>,
@@ -65,6 +72,7 @@ impl Links {
     pub fn new(cluster: Arc<Cluster>, hello: Hello, wanted: InstanceSet, waker: Waker) -> Links {
         Links {
             hello,
+            credentials: None,
             wanted,
             is_dialling: vec![false; cluster.nodes.len()],
             needs_dial: true,
@@ -169,19 +177,33 @@ impl Links {
                 Hello { target_role, target_index, to_node: (node as u16).into(), ..self.hello };
             let (address, dials) =
                 (self.cluster.nodes[node].address.clone(), Arc::downgrade(&self.dials));
+            let credentials = self.credentials.clone();
+            let dial = move || introduce(&address, &hello, credentials.as_ref());
             let thread = std::thread::Builder::new().name("dial".to_owned());
             self.is_dialling[node] =
-                thread.spawn(move || keep_dialling(node, &address, &hello, &dials)).is_ok();
+                thread.spawn(move || keep_dialling(node, dial, &dials)).is_ok();
             self.needs_dial |= !self.is_dialling[node];
         }
     }
 }
 
+fn introduce(
+    address: &Address,
+    hello: &Hello,
+    credentials: Option<&Weak<dyn Credentials>>,
+) -> io::Result<Answer> {
+    let Some(credentials) = credentials else { return dial::dial(address, hello, &[]) };
+    let held = || credentials.upgrade().ok_or(io::ErrorKind::Interrupted);
+    let own = held()?.present();
+    let answer = dial::dial(address, hello, &own)?;
+    held()?.accept(&answer.tail).map(|()| answer)
+}
+
 /// Runs until it has connected, or the links are gone.
-fn keep_dialling(node: usize, address: &Address, hello: &Hello, dials: &Weak<Dials>) {
+fn keep_dialling(node: usize, dial: impl Fn() -> io::Result<Answer>, dials: &Weak<Dials>) {
     let (mut rest, mut reported) = (FIRST_REDIAL, String::new());
     loop {
-        let outcome = dial::dial(address, hello);
+        let outcome = dial();
         let Some(dials) = dials.upgrade() else { return };
         let problem = outcome.as_ref().err().map(io::Error::to_string);
         if problem.as_ref() != Some(&reported) && dials.post((node, outcome)).is_ok() {

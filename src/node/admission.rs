@@ -1,9 +1,11 @@
-//! Keeps a node that has lost its promises from voting.
+//! Keeps a node that has lost its promises, or that has another cluster's, from taking part.
 //!
-//! Acceptors and dependency nodes greet each other at every start, and remember the first
-//! incarnation that they meet under each name. A new incarnation stays silent until it has tried all
-//! of them and enough have recorded it to form a quorum with it. It stops as soon as any knows its
-//! name by another incarnation.
+//! Each acceptor and dependency node has a random incarnation, and every node keeps a roster of the
+//! first that it has heard of under each name. Two nodes connect only if their rosters agree.
+//!
+//! Voters also greet each other at every start. A new incarnation stays silent until it has tried
+//! them all, and enough have recorded it to form a quorum with it. It stops when it learns that its
+//! name belongs to another.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -11,11 +13,12 @@ use std::time::Duration;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::handshake::{Hello, purpose};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::FromBytes;
 
 use super::context::{Context, lock};
-use crate::cluster::Member;
+use crate::cluster::{Cluster, Member};
 use crate::net::dial;
+use crate::net::links::Credentials;
 use crate::storage::directory::{Directory, Roster, VOTING_ROLES};
 
 const FIRST_REST: Duration = Duration::from_millis(5);
@@ -25,57 +28,50 @@ const LAST_REST: Duration = Duration::from_millis(500);
 enum Greeted {
     NotYet,
     InVain,
+    /// Each knows the other by another incarnation, so one of the two is from another cluster.
+    Estranged,
     Recorded,
 }
 
 pub(super) struct Admission {
+    cluster: Arc<Cluster>,
+    node: usize,
     directory: Option<Arc<Directory>>,
     state: Mutex<(Roster, Vec<Greeted>)>,
 }
 
-pub(super) fn votes(member: &Member) -> bool {
+fn votes(member: &Member) -> bool {
     VOTING_ROLES.iter().any(|role| member.roles.contains(role))
 }
 
 impl Admission {
     /// Without a directory, each process is a new incarnation.
     pub fn new(context: &Context, directory: Option<Arc<Directory>>) -> Arc<Admission> {
-        let nodes = &context.cluster.nodes;
-        let fresh = || {
-            let mut incarnations = vec![0; nodes.len()];
-            incarnations[context.node] = crate::random();
-            Roster { incarnations, is_admitted: false }
-        };
+        let (nodes, me) = (&context.cluster.nodes, context.node);
+        let fresh = || Roster::new(nodes.len(), me, crate::random());
         let roster = directory.as_ref().map_or_else(fresh, |directory| directory.roster().clone());
-        if roster.is_admitted || !votes(&nodes[context.node]) {
+        if roster.is_admitted || !votes(&nodes[me]) {
             context.admit();
         }
-        let greeted = |(node, member)| match votes(member) && node != context.node {
+        let greeted = |(node, member)| match votes(member) && votes(&nodes[me]) && node != me {
             true => Greeted::NotYet,
             false => Greeted::Recorded,
         };
-        let greeted = nodes.iter().enumerate().map(greeted).collect();
-        Arc::new(Admission { directory, state: Mutex::new((roster, greeted)) })
+        let state = Mutex::new((roster, nodes.iter().enumerate().map(greeted).collect()));
+        Arc::new(Admission { cluster: Arc::clone(&context.cluster), node: me, directory, state })
     }
 
     /// Starts a thread for each peer. They end by themselves, and do not keep the directory locked.
     pub fn greet_peers(self: &Arc<Self>, context: &Arc<Context>) -> io::Result<()> {
-        let nodes = &context.cluster.nodes;
-        let incarnation = lock(&self.state).0.incarnations[context.node];
-        for peer in (0..nodes.len()).filter(|&peer| peer != context.node) {
-            if !votes(&nodes[context.node]) || !votes(&nodes[peer]) {
-                continue;
-            }
-            let hello = Hello {
-                from_node: (context.node as u16).into(),
-                sender: incarnation.into(),
-                ..dial::hello(&context.cluster, purpose::GREETING, peer)
-            };
-            let admission = Arc::downgrade(self);
+        let greeted = lock(&self.state).1.clone();
+        for peer in (0..greeted.len()).filter(|&peer| greeted[peer] == Greeted::NotYet) {
+            let from_node = (self.node as u16).into();
+            let hello = Hello { from_node, ..dial::hello(&self.cluster, purpose::GREETING, peer) };
+            let (admission, own) = (Arc::downgrade(self), self.present());
             context.spawn("greet", move |context| {
                 let mut rest = FIRST_REST;
                 loop {
-                    let answer = dial::dial(&context.cluster.nodes[peer].address, &hello);
+                    let answer = dial::dial(&context.cluster.nodes[peer].address, &hello, &own);
                     let Some(admission) = admission.upgrade() else { return Ok(()) };
                     let is_done =
                         admission.on_answer(context, peer, answer.map(|answer| answer.tail))?;
@@ -90,38 +86,47 @@ impl Admission {
         Ok(())
     }
 
-    /// A change counts only once it is on disk.
-    fn change(&self, roster: &mut Roster, changed: Roster) -> io::Result<()> {
-        if let Some(directory) = self.directory.as_ref().filter(|_| changed != *roster) {
-            directory.save_roster(&changed)?;
+    /// Only the incarnations of voters count: other nodes may come back without anything.
+    fn read(&self, tail: &[u8]) -> io::Result<Vec<u64>> {
+        let nodes = &self.cluster.nodes;
+        let told = <[U64]>::ref_from_bytes_with_elems(tail, nodes.len())
+            .map_err(|_| io::Error::new(dial::MISMATCH, "the roster is malformed"))?;
+        Ok(told
+            .iter()
+            .zip(nodes)
+            .map(|(told, node)| if votes(node) { told.get() } else { 0 })
+            .collect())
+    }
+
+    /// Takes in what `theirs` adds, unless it contradicts. A change counts only once it is on disk.
+    fn merge(&self, roster: &mut Roster, theirs: &[u64], is_admitted: bool) -> io::Result<()> {
+        let mut merged = Roster { is_admitted, ..roster.clone() };
+        for ((known, &told), node) in
+            merged.incarnations.iter_mut().zip(theirs).zip(&self.cluster.nodes)
+        {
+            if *known != 0 && told != 0 && *known != told {
+                let problem = format!(
+                    "the two know node {:?} with different data, so one of them is left over from \
+                     another cluster, or from an earlier run of this one in memory; stop that one",
+                    node.name
+                );
+                return Err(io::Error::new(dial::MISMATCH, problem));
+            }
+            *known = told.max(*known);
         }
-        *roster = changed;
+        if let Some(directory) = self.directory.as_ref().filter(|_| merged != *roster) {
+            directory.save_roster(&merged)?;
+        }
+        *roster = merged;
         Ok(())
     }
 
-    /// Records a peer that greets, unless another incarnation has its name. Returns the roster.
-    pub fn on_greeting(
-        &self,
-        context: &Context,
-        peer: usize,
-        incarnation: u64,
-    ) -> io::Result<Vec<u8>> {
-        let (roster, _) = &mut *lock(&self.state);
-        let mut changed = roster.clone();
-        if roster.incarnations[peer] == 0 {
-            changed.incarnations[peer] = incarnation;
-        } else if roster.incarnations[peer] != incarnation && context.may_warn() {
-            let peer = &context.cluster.nodes[peer].name;
-            tracing::warn!(?peer, "refused a node that has come back without its data");
+    /// Records a peer that greets, if it can. From the roster that is returned, the peer can tell.
+    pub fn on_greeting(&self, tail: &[u8]) -> io::Result<Vec<u8>> {
+        match self.accept(tail) {
+            Err(error) if error.kind() != dial::MISMATCH => Err(error),
+            _ => Ok(self.present()),
         }
-        self.change(roster, changed)?;
-        Ok(roster
-            .incarnations
-            .iter()
-            .map(|&known| U64::new(known))
-            .collect::<Vec<U64>>()
-            .as_bytes()
-            .to_vec())
     }
 
     /// Returns whether `peer` has recorded this node.
@@ -132,26 +137,26 @@ impl Admission {
         answer: io::Result<Vec<u8>>,
     ) -> Result<bool, String> {
         let (roster, greeted) = &mut *lock(&self.state);
-        let (nodes, me) = (&context.cluster.nodes, context.node);
-        if let Err(error) = &answer
-            && error.kind() == dial::MISMATCH
-            && greeted[peer] == Greeted::NotYet
-        {
-            tracing::warn!(peer = ?nodes[peer].name, %error, "a peer refuses this node");
-        }
-        let theirs = (answer.as_ref().ok())
-            .and_then(|tail| <[U64]>::ref_from_bytes_with_elems(tail, nodes.len()).ok())
-            // A peer that has lost its own data vouches for nobody.
-            .filter(|theirs| [0, theirs[peer].get()].contains(&roster.incarnations[peer]));
-        let mut changed = roster.clone();
-        greeted[peer] = Greeted::InVain;
-        if let Some(theirs) = theirs {
-            if theirs[me] != roster.incarnations[me] {
-                return Err(self.refusal(&nodes[peer].name));
+        let (nodes, me) = (&self.cluster.nodes, self.node);
+        let is_first = std::mem::replace(&mut greeted[peer], Greeted::InVain) == Greeted::NotYet;
+        let outcome = answer.and_then(|tail| self.read(&tail));
+        let mut outcome = match outcome {
+            Ok(theirs) if ![0, roster.incarnations[me]].contains(&theirs[me]) => {
+                greeted[peer] = Greeted::Estranged;
+                let is_trusted = [0, theirs[peer]].contains(&roster.incarnations[peer]);
+                let estranged =
+                    greeted.iter().filter(|&&other| other == Greeted::Estranged).count();
+                let is_outvoted = 2 * estranged > nodes.iter().filter(|node| votes(node)).count();
+                return if is_trusted || is_outvoted {
+                    Err(self.refusal(&nodes[peer].name))
+                } else {
+                    Ok(false)
+                };
             }
-            for (known, told) in changed.incarnations.iter_mut().zip(theirs) {
-                *known = if *known == 0 { told.get() } else { *known };
-            }
+            Ok(theirs) => self.merge(roster, &theirs, roster.is_admitted).map(|()| theirs[me] != 0),
+            Err(error) => Err(error),
+        };
+        if let Ok(true) = outcome {
             greeted[peer] = Greeted::Recorded;
         }
         let has_quorum = |role| {
@@ -159,20 +164,21 @@ impl Admission {
                 node.roles.contains(&role) && **greeted == Greeted::Recorded
             });
             !nodes[me].roles.contains(&role)
-                || recorded.count() >= context.cluster.membership.quorum(role)
+                || recorded.count() >= self.cluster.membership.quorum(role)
         };
-        changed.is_admitted |=
-            !greeted.contains(&Greeted::NotYet) && VOTING_ROLES.into_iter().all(has_quorum);
-        if let Err(error) = self.change(roster, changed) {
-            if context.may_warn() {
-                tracing::error!(%error, "cannot record a peer in the data directory; trying again");
-            }
-            return Ok(false);
+        if !roster.is_admitted
+            && !greeted.contains(&Greeted::NotYet)
+            && VOTING_ROLES.into_iter().all(has_quorum)
+        {
+            outcome = self.merge(roster, &[], true).inspect(|()| context.admit()).and(outcome);
         }
-        if roster.is_admitted && !context.is_admitted() {
-            context.admit();
+        if let Err(error) = &outcome
+            && is_first
+            && !dial::is_starting(error)
+        {
+            tracing::warn!(peer = ?nodes[peer].name, %error, "cannot greet a peer; trying again");
         }
-        Ok(greeted[peer] == Greeted::Recorded)
+        Ok(outcome.unwrap_or(false))
     }
 
     fn refusal(&self, peer: &str) -> String {
@@ -183,10 +189,21 @@ impl Admission {
                  storage = \"disk\""
             ),
             Some(_) => format!(
-                "refused by node {peer:?}: this node ran before with another data directory, and this \
+                "refused by node {peer:?}: it knows this node with another data directory, and this \
                  one lacks its promises. Start it with the original; if that is lost, {}",
                 crate::REPLACE_NODE
             ),
         }
+    }
+}
+
+impl Credentials for Admission {
+    fn present(&self) -> Vec<u8> {
+        lock(&self.state).0.incarnations.iter().flat_map(|known| known.to_le_bytes()).collect()
+    }
+
+    fn accept(&self, tail: &[u8]) -> io::Result<()> {
+        let (roster, _) = &mut *lock(&self.state);
+        self.merge(roster, &self.read(tail)?, roster.is_admitted)
     }
 }

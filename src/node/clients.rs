@@ -1,12 +1,17 @@
 //! Bounds what clients can cost a shard: in number, in memory, and in their share of its leaders.
 
 use std::cmp::Reverse;
+use std::collections::VecDeque;
+
+use rustix::process::{Resource, getrlimit};
 
 use super::context::Context;
 use crate::net::links::Links;
 use crate::net::{Reactor, Token};
 
-pub(super) const MAX_CLIENTS: usize = 16_384;
+use crate::protocol::Micros;
+
+const MAX_CLIENTS: usize = 16_384;
 
 /// For all clients of a shard together: unsent replies, and frames that are still arriving.
 pub(super) const CLIENT_BYTES: usize = 48 << 20;
@@ -14,27 +19,53 @@ pub(super) const CLIENT_BYTES: usize = 48 << 20;
 /// The total is checked whenever this much has passed.
 const AUDIT_BYTES: usize = 4 << 20;
 
-#[derive(Default)]
+/// Descriptors that clients may not use up, as peers and files need them.
+const RESERVED_DESCRIPTORS: usize = 512;
+
+/// A paused connection's end goes unnoticed, so one that stays paused for this long is closed.
+const PAUSE_LIMIT_US: Micros = 5_000_000;
+
 pub(super) struct Clients {
+    pub limit: usize,
     pub unaudited_bytes: usize,
     /// Those that sent to a congested leader. A client that sends little is seldom among them.
     pub to_pause: Vec<Token>,
-    paused: Vec<Token>,
+    /// Each with the time of its pause, oldest first.
+    paused: VecDeque<(Token, Micros)>,
 }
 
 impl Clients {
-    pub fn forget(&mut self, token: Token) {
-        self.to_pause.retain(|&other| other != token);
-        self.paused.retain(|&other| other != token);
+    pub fn new(context: &Context) -> Clients {
+        let descriptors =
+            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+        let share =
+            (descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)) / context.shards.len();
+        Clients {
+            limit: MAX_CLIENTS.min(share),
+            unaudited_bytes: 0,
+            to_pause: Vec::new(),
+            paused: VecDeque::new(),
+        }
     }
 
-    pub fn push_back(&mut self, is_congested: bool, reactor: &mut dyn Reactor) {
-        if is_congested {
-            self.to_pause.iter().for_each(|&token| reactor.set_paused(token, true));
-            self.paused.append(&mut self.to_pause);
-        } else {
+    pub fn forget(&mut self, token: Token) {
+        self.to_pause.retain(|&other| other != token);
+        self.paused.retain(|&(other, _)| other != token);
+    }
+
+    pub fn push_back(&mut self, is_congested: bool, now: Micros, reactor: &mut dyn Reactor) {
+        if !is_congested {
             self.to_pause.clear();
-            self.paused.drain(..).for_each(|token| reactor.set_paused(token, false));
+            return self.paused.drain(..).for_each(|(token, _)| reactor.set_paused(token, false));
+        }
+        for token in self.to_pause.drain(..) {
+            reactor.set_paused(token, true);
+            self.paused.push_back((token, now));
+        }
+        while let Some((token, _)) =
+            self.paused.pop_front_if(|(_, since)| now - *since >= PAUSE_LIMIT_US)
+        {
+            reactor.close(token);
         }
     }
 

@@ -27,13 +27,13 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 pub(super) enum Mail {
-    /// A connection whose hello has been checked.
-    Connection(TcpStream, Peer),
+    /// A connection whose hello has been checked, and the tail for its welcome.
+    Connection(TcpStream, Peer, Vec<u8>),
     /// One turn's frames from another shard of this node.
     Frames(Vec<u8>),
     /// A helper has written the block of the log at this position.
     Logged(usize, Box<Log>),
-    LogFailing(String),
+    LogFailing(usize, String),
     Done(Done),
     Status(Sender<ShardStatus>),
 }

@@ -56,6 +56,13 @@ impl Crew {
         Ok(())
     }
 
+    /// A frame from this node can be out of range too, if a faulty peer has driven a counter there.
+    pub fn deliver_own(&mut self, frame: Frame<'_>, now: Micros) {
+        if let Err(error) = self.deliver(frame, None, now) {
+            tracing::debug!(%error, "dropping a frame between two roles of this node");
+        }
+    }
+
     /// Counts `copies` of a frame that `role` has sent or received.
     #[inline]
     pub fn count(&mut self, role: Role, kind: Kind, bytes: usize, copies: u64) {

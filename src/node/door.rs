@@ -7,7 +7,9 @@ use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use bpaxos_wire::handshake::{Hello, MAGIC, Preamble, VERSION, Welcome, purpose, verdict};
+use bpaxos_wire::handshake::{
+    Hello, MAGIC, MAX_HELLO_TAIL_BYTES, Preamble, VERSION, Welcome, purpose, verdict,
+};
 use bpaxos_wire::ids::{Instance, InstanceSet, Role};
 use socket2::{Domain, Socket, Type};
 use zerocopy::{FromBytes, IntoBytes};
@@ -15,7 +17,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::admission::Admission;
 use super::context::{Context, Mail};
 use crate::cluster::Address;
-use crate::net::links::Peer;
+use crate::net::links::{Credentials, Peer};
 use crate::net::{Event, Token, dial};
 use crate::status::NodeStatus;
 
@@ -69,12 +71,14 @@ pub(super) fn dismiss(mut stream: TcpStream, verdict: u8, tail: &[u8]) {
     let _ = stream.set_nonblocking(true).and_then(|()| stream.write_all(&answer));
 }
 
-/// Whether `bytes` are a whole hello, or already cannot become one of this version.
+/// Whether `bytes` are a whole hello with its tail, or already cannot become one of this version.
 fn is_decided(bytes: &[u8]) -> bool {
-    let differs = bytes.iter().zip(Preamble::CURRENT.as_bytes()).any(|(got, wanted)| got != wanted);
-    let is_other_version = differs && bytes.starts_with(&MAGIC);
-    bytes.len() >= size_of::<Hello>()
-        || (differs && (!is_other_version || bytes.len() >= size_of::<Preamble>()))
+    let is_foreign = bytes.iter().zip(MAGIC).any(|(got, wanted)| *got != wanted)
+        || Preamble::ref_from_prefix(bytes).is_ok_and(|(preamble, _)| preamble.version != VERSION);
+    let is_whole = |(hello, tail): (&Hello, &[u8])| {
+        tail.len() >= MAX_HELLO_TAIL_BYTES.min(hello.tail_length.get().into())
+    };
+    is_foreign || Hello::ref_from_prefix(bytes).is_ok_and(is_whole)
 }
 
 pub(super) fn run(
@@ -97,7 +101,9 @@ pub(super) fn run(
             Event::Accepted(stream) => accepted.push(stream),
             Event::Received(token, bytes) => {
                 if let Some((_, hello)) = waiting.get_mut(&token) {
-                    hello.extend(bytes.iter().take(size_of::<Hello>() + 1 - hello.len()));
+                    hello.extend(
+                        bytes.iter().take(size_of::<Hello>() + MAX_HELLO_TAIL_BYTES - hello.len()),
+                    );
                 }
             }
             Event::Closed(token, stream) => {
@@ -129,36 +135,37 @@ pub(super) fn run(
 }
 
 fn answer(context: &Context, admission: &Admission, stream: TcpStream, bytes: &[u8]) {
-    let hello = match check(context, bytes) {
-        Ok(hello) => hello,
-        Err(reason) => {
+    let checked = check(context, bytes).map_err(|reason| io::Error::new(dial::MISMATCH, reason));
+    let decision = checked.and_then(|(hello, tail)| {
+        let (peer, tail) = match hello.purpose {
+            purpose::STATUS => (None, serde_json::to_vec(&status(context))?),
+            purpose::GREETING => (None, admission.on_greeting(tail)?),
+            _ if !context.is_admitted() => {
+                return Err(io::Error::other("it waits for its peers to start"));
+            }
+            purpose::PEER => (
+                Some(Peer::Shard(hello.instances)),
+                admission.accept(tail).map(|()| admission.present())?,
+            ),
+            _ => (Some(Peer::Client(hello.sender.get())), Vec::new()),
+        };
+        Ok((target_shard(context, &hello).zip(peer), tail))
+    });
+    match decision {
+        Ok((None, tail)) => dismiss(stream, verdict::ACCEPTED, &tail),
+        Ok((Some((shard, peer)), tail)) => {
+            // If the shard is swamped the connection ends, and its peer dials again.
+            if dial::tune(&stream).is_ok() {
+                let _ = context.shards[shard].mailbox.post(Mail::Connection(stream, peer, tail));
+            }
+        }
+        Err(error) if error.kind() == dial::MISMATCH => {
             if context.may_warn() {
                 let from = stream.peer_addr().map_or(String::new(), |address| address.to_string());
-                tracing::warn!(from, %reason, "refused a connection");
+                tracing::warn!(from, reason = %error, "refused a connection");
             }
-            return dismiss(stream, verdict::MISMATCH, reason.as_bytes());
+            dismiss(stream, verdict::MISMATCH, error.to_string().as_bytes());
         }
-    };
-    let tail = match hello.purpose {
-        purpose::STATUS => serde_json::to_vec(&status(context)).map_err(io::Error::other),
-        purpose::GREETING => {
-            admission.on_greeting(context, hello.from_node.get().into(), hello.sender.get())
-        }
-        _ if !context.is_admitted() => Err(io::Error::other("it waits for its peers to start")),
-        _ => {
-            let peer = match hello.purpose {
-                purpose::PEER => Peer::Shard(hello.instances),
-                _ => Peer::Client(hello.sender.get()),
-            };
-            // If the shard is swamped the connection ends, and its peer dials again.
-            if let (Some(shard), Ok(())) = (target_shard(context, &hello), dial::tune(&stream)) {
-                let _ = context.shards[shard].mailbox.post(Mail::Connection(stream, peer));
-            }
-            return;
-        }
-    };
-    match tail {
-        Ok(tail) => dismiss(stream, verdict::ACCEPTED, &tail),
         Err(error) => dismiss(stream, verdict::BUSY, error.to_string().as_bytes()),
     }
 }
@@ -169,22 +176,24 @@ fn target_shard(context: &Context, hello: &Hello) -> Option<usize> {
 }
 
 /// The reasons are worded for the end that dialled.
-fn check(context: &Context, bytes: &[u8]) -> Result<Hello, String> {
+fn check<'a>(context: &Context, bytes: &'a [u8]) -> Result<(Hello, &'a [u8]), String> {
     let (cluster, identity) = (&context.cluster, context.config.identity);
     let malformed = || "the first bytes are not a bpaxos handshake".to_owned();
     let (preamble, _) = Preamble::read_from_prefix(bytes).map_err(|_| malformed())?;
     if preamble.magic == MAGIC && preamble.version != VERSION {
         return Err(format!("the node speaks wire version {VERSION}, not {}", preamble.version));
     }
-    let hello = Hello::read_from_bytes(bytes)
+    let (hello, tail) = Hello::read_from_prefix(bytes)
         .ok()
-        .filter(|_| preamble.magic == MAGIC)
+        .filter(|(hello, tail)| {
+            preamble.magic == MAGIC && tail.len() == usize::from(hello.tail_length.get())
+        })
         .ok_or_else(malformed)?;
     let from = usize::from(hello.from_node.get());
     let is_peer = from < cluster.nodes.len() && from != context.node;
     let is_sound = match hello.purpose {
         purpose::STATUS => true,
-        purpose::GREETING => is_peer && hello.sender != 0,
+        purpose::GREETING => is_peer,
         purpose::CLIENT => hello.sender != 0 && target_shard(context, &hello).is_some(),
         purpose::PEER => {
             let hosted = cluster.membership.instances_on(from);
@@ -205,7 +214,7 @@ fn check(context: &Context, bytes: &[u8]) -> Result<Hello, String> {
             cluster.nodes[context.node].name
         ))
     } else if is_sound {
-        Ok(hello)
+        Ok((hello, tail))
     } else {
         Err(malformed())
     }

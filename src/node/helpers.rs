@@ -11,7 +11,7 @@ use super::context::{Context, Mail};
 use crate::net::{FileWrite, Reactor};
 use crate::protocol::Actor;
 use crate::protocol::replica::Job;
-use crate::storage::log::Log;
+use crate::storage::log::{Log, Obsolete};
 use crate::storage::vault::Vault;
 
 const DISK_RETRY: Duration = Duration::from_millis(250);
@@ -26,6 +26,8 @@ pub(super) struct LogWriter {
     /// It is away while the helper has it.
     log: Option<Box<Log>>,
     pub is_busy: bool,
+    /// Why the block under way cannot be written.
+    pub error: Option<String>,
     helper: Sender<Box<Log>>,
 }
 
@@ -39,13 +41,15 @@ impl LogWriter {
         let (helper, logs) = bounded::<Box<Log>>(1);
         threads.push(context.spawn("log", move |context| {
             for mut log in logs {
-                let Some(obsolete) = write_patiently(&mut log, shard, context) else { break };
+                let Some(obsolete) = write_patiently(&mut log, (shard, position), context) else {
+                    break;
+                };
                 context.deliver(shard, Mail::Logged(position, log));
                 obsolete.remove();
             }
             Ok(())
         })?);
-        Ok(LogWriter { position, log: Some(Box::new(log)), is_busy: false, helper })
+        Ok(LogWriter { position, log: Some(Box::new(log)), is_busy: false, error: None, helper })
     }
 
     /// Starts the next group commit, if there are records and none is under way.
@@ -86,7 +90,7 @@ impl LogWriter {
     }
 
     pub fn on_logged(&mut self, log: Box<Log>) {
-        (self.log, self.is_busy) = (Some(log), false);
+        (self.log, self.is_busy, self.error) = (Some(log), false, None);
     }
 
     pub fn close(self) {
@@ -99,9 +103,9 @@ impl LogWriter {
 /// Tries until the block is on disk, or the node stops. Nothing is acknowledged meanwhile.
 fn write_patiently(
     log: &mut Log,
-    shard: usize,
+    (shard, position): (usize, usize),
     context: &Context,
-) -> Option<crate::storage::log::Obsolete> {
+) -> Option<Obsolete> {
     let mut has_failed = false;
     loop {
         match log.write() {
@@ -116,7 +120,10 @@ fn write_patiently(
                     path = ?log.path(), %error,
                     "cannot write the log; acknowledging nothing until there is room or the disk works"
                 );
-                context.deliver(shard, Mail::LogFailing(format!("{:?}: {error}", log.path())));
+                context.deliver(
+                    shard,
+                    Mail::LogFailing(position, format!("{:?}: {error}", log.path())),
+                );
             }
             Err(_) => {}
         }
@@ -145,7 +152,7 @@ impl JobRunner {
             threads.push(context.spawn(name, move |context| {
                 let results = jobs
                     .iter()
-                    .take_while(|_| !context.is_stopping())
+                    .filter(|job| !context.is_stopping() || matches!(job, Job::Discard))
                     .filter_map(|job| vault.run(job));
                 results.for_each(|done| context.deliver(shard, Mail::Done(done)));
                 Ok(())

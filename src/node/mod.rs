@@ -181,9 +181,10 @@ impl Node {
         let admission = Admission::new(&context, running.directory.clone());
         for (number, (hands, out)) in crews.into_iter().enumerate() {
             let name = if hands.len() > 2 { "shard" } else { hands[0].instance.role.name() };
-            running
-                .threads
-                .push(context.spawn(name, move |context| shard::run(context, number, hands, out))?);
+            let credentials = Arc::downgrade(&admission);
+            running.threads.push(context.spawn(name, move |context| {
+                shard::run(context, number, hands, out, credentials)
+            })?);
         }
         admission.greet_peers(&context)?;
         running.threads.push(context.spawn("door", move |context| {

@@ -21,7 +21,7 @@ const NOTICES: [(Event, &str); 6] = [
     (
         Event::VoteRefused,
         "this acceptor takes no votes, as its disk is behind or its log is full; the log shrinks \
-         only while f+1 replicas run",
+         only while f+1 replicas run and can save checkpoints, so start or restart them",
     ),
     (
         Event::Disputed,
@@ -67,8 +67,7 @@ pub(super) fn link_lost(context: &Context, instances: InstanceSet) {
 
 pub(super) fn dial_failed(context: &Context, node: usize, error: &io::Error) {
     let peer = &context.cluster.nodes[node];
-    // Peers that are not up yet are part of every start.
-    if matches!(error.kind(), io::ErrorKind::ConnectionRefused | crate::net::dial::BUSY) {
+    if crate::net::dial::is_starting(error) {
         tracing::debug!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
     } else if context.may_warn() {
         tracing::warn!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
@@ -88,7 +87,7 @@ pub(super) fn status(shard: &Shard) -> ShardStatus {
         system_calls: shard.reactor.system_calls(),
         clients: shard.links.clients().len(),
         unreachable: unreachable.map(|instance| instance.to_string()).collect(),
-        disk_error: shard.disk_error.clone(),
+        disk_error: crew.hands.iter().find_map(|hand| hand.log.as_ref()?.error.clone()),
         traffic: address.instances.iter().map(traffic).collect(),
         events: Event::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect(),
         replica: crew.hands.iter().find_map(|hand| hand.actor.replica_status()),

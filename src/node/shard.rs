@@ -5,8 +5,8 @@
 
 use std::io;
 use std::net::TcpStream;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bpaxos_wire::frame::Frame;
@@ -14,12 +14,12 @@ use bpaxos_wire::handshake::{Hello, purpose, verdict};
 use bpaxos_wire::ids::{Instance, InstanceSet, members};
 use bpaxos_wire::message::Kind;
 
-use super::clients::{CLIENT_BYTES, Clients, MAX_CLIENTS};
+use super::clients::{CLIENT_BYTES, Clients};
 use super::context::{Context, Mail};
 use super::crew::{Crew, Hand};
 use super::report::{self, Notices};
 use super::{door, pin};
-use crate::net::links::{Links, News, PEER_QUEUE_BYTES, Peer};
+use crate::net::links::{Credentials, Links, News, PEER_QUEUE_BYTES, Peer};
 use crate::net::{Event, Reactor, Token, dial};
 use crate::protocol::{self, Destination, Micros, NEVER, Outbox};
 
@@ -34,7 +34,7 @@ pub(super) struct Shard {
     pub crew: Crew,
     /// The instances on other nodes that these roles talk to.
     pub partners: InstanceSet,
-    pub disk_error: Option<String>,
+
     clients: Clients,
     /// Takes turns with the crew's outbox, as delivering a frame can write more.
     routing: Outbox,
@@ -51,10 +51,14 @@ pub(super) fn run(
     number: usize,
     hands: Vec<Hand>,
     out: Outbox,
+    credentials: Weak<dyn Credentials>,
 ) -> Result<(), String> {
     context.shards[number].core.map_or(Ok(()), pin::pin_thread)?;
-    (Shard::new(context, number, hands, out).and_then(Shard::run))
-        .map_err(|error| format!("a shard cannot wait on its sockets: {error}"))
+    (Shard::new(context, number, hands, out).and_then(|mut shard| {
+        shard.links.credentials = Some(credentials);
+        shard.run()
+    }))
+    .map_err(|error| format!("a shard cannot wait on its sockets: {error}"))
 }
 
 impl Shard {
@@ -89,8 +93,8 @@ impl Shard {
             links: Links::new(Arc::clone(&context.cluster), hello, wanted, waker),
             crew,
             partners,
-            disk_error: None,
-            clients: Clients::default(),
+
+            clients: Clients::new(context),
             routing: Outbox::default(),
             for_siblings: vec![Vec::new(); context.shards.len()],
             broken: Vec::new(),
@@ -112,11 +116,9 @@ impl Shard {
             wait_us = self.end_turn().saturating_sub(self.now).min(60 * timing.idle_us);
         }
         let deadline = Instant::now() + STOP_PATIENCE;
-        let is_writing = |hand: &Hand| hand.log.as_ref().is_some_and(|log| log.is_busy);
-        while self.crew.hands.iter().any(is_writing)
-            && self.disk_error.is_none()
-            && Instant::now() < deadline
-        {
+        let is_writing =
+            |hand: &Hand| hand.log.as_ref().is_some_and(|log| log.is_busy && log.error.is_none());
+        while self.crew.hands.iter().any(is_writing) && Instant::now() < deadline {
             self.reactor.wait(STOP_PATIENCE / 100)?;
             self.receive();
         }
@@ -174,13 +176,11 @@ impl Shard {
     fn on_mail(&mut self, mail: Mail) {
         let Crew { hands, out, .. } = &mut self.crew;
         match mail {
-            Mail::Connection(stream, peer) => self.adopt(stream, peer),
+            Mail::Connection(stream, peer, tail) => self.adopt(stream, peer, &tail),
             Mail::Frames(mut frames) => {
                 let mut rest = &frames[..];
                 while let Ok(Some(frame)) = Frame::take(&mut rest) {
-                    self.crew
-                        .deliver(frame, None, self.now)
-                        .expect("a role's own frames are sound");
+                    self.crew.deliver_own(frame, self.now);
                 }
                 let address = &self.context.shards[self.number];
                 address.frame_bytes.fetch_sub(frames.len(), Ordering::Relaxed);
@@ -192,9 +192,11 @@ impl Shard {
                 let hand = &mut hands[position];
                 hand.log.as_mut().expect("the log came from this role").on_logged(log);
                 hand.actor.on_synced(out);
-                self.disk_error = None;
             }
-            Mail::LogFailing(error) => self.disk_error = Some(error),
+            Mail::LogFailing(position, error) => {
+                hands[position].log.as_mut().expect("the log came from this role").error =
+                    Some(error);
+            }
             Mail::Done(done) => {
                 let replica = hands.iter_mut().find(|hand| hand.jobs.is_some());
                 replica.expect("the job came from a replica").actor.on_done(done, self.now, out);
@@ -203,15 +205,17 @@ impl Shard {
         }
     }
 
-    fn adopt(&mut self, stream: TcpStream, peer: Peer) {
-        if matches!(peer, Peer::Client(_)) && self.links.clients().len() >= MAX_CLIENTS {
-            let reason =
-                format!("it has {MAX_CLIENTS} clients already; share clients between sessions");
+    fn adopt(&mut self, stream: TcpStream, peer: Peer, tail: &[u8]) {
+        if matches!(peer, Peer::Client(_)) && self.links.clients().len() >= self.clients.limit {
+            let reason = format!(
+                "it has its limit of {} clients; use more sessions on fewer clients",
+                self.clients.limit
+            );
             return door::dismiss(stream, verdict::BUSY, reason.as_bytes());
         }
         let Ok(token) = self.links.add(stream, peer, &mut *self.reactor) else { return };
         let instances = self.context.shards[self.number].instances;
-        self.reactor.queue(token).push(&door::welcome(verdict::ACCEPTED, instances, &[]));
+        self.reactor.queue(token).push(&door::welcome(verdict::ACCEPTED, instances, tail));
         if let Peer::Shard(instances) = peer {
             self.crew.on_link(instances.iter(), true, self.now);
         }
@@ -237,7 +241,7 @@ impl Shard {
             jobs.iter().for_each(|jobs| jobs.poll(&mut **actor));
         }
         self.post_to_siblings();
-        self.clients.push_back(self.crew.is_congested(), &mut *self.reactor);
+        self.clients.push_back(self.crew.is_congested(), self.now, &mut *self.reactor);
         self.clients.audit(&mut self.links, &mut *self.reactor, &self.context);
         self.notices.log(&self.crew.out.events, self.now);
         due
@@ -273,9 +277,7 @@ impl Shard {
                             );
                         } else if let Some(shard) = self.context.shard_of(instance) {
                             if shard == self.number {
-                                self.crew
-                                    .deliver(frame, None, self.now)
-                                    .expect("a role's own frames are sound");
+                                self.crew.deliver_own(frame, self.now);
                                 has_delivered = true;
                             } else {
                                 self.for_siblings[shard].extend_from_slice(parcel.frame);

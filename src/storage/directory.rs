@@ -34,6 +34,14 @@ pub(crate) struct Roster {
     pub is_admitted: bool,
 }
 
+impl Roster {
+    pub fn new(nodes: usize, node: usize, incarnation: u64) -> Roster {
+        let mut incarnations = vec![0; nodes];
+        incarnations[node] = incarnation;
+        Roster { incarnations, is_admitted: false }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Format {
     format: u32,
@@ -125,15 +133,14 @@ impl Directory {
         for role in VOTING_ROLES.into_iter().filter(|role| member.roles.contains(role)) {
             Log::create(&folder, role, &Owner { identity, incarnation })?;
         }
-        let mut incarnations = vec![0; cluster.nodes.len()];
-        incarnations[node] = incarnation;
+
         let manifest = Manifest {
             format: FORMAT,
             cluster: cluster.name.clone(),
             membership: identity.membership.get(),
             epoch: identity.epoch.get(),
             node: member.name.clone(),
-            roster: Roster { incarnations, is_admitted: false },
+            roster: Roster::new(cluster.nodes.len(), node, incarnation),
             checksum: 0,
         };
         write_manifest(&folder, &manifest)?;

@@ -12,19 +12,22 @@ pub const VERSION: u16 = 1;
 /// What every connection starts with, in both directions.
 pub const MAGIC: [u8; 6] = *b"BPAXOS";
 
+/// The most bytes that may follow a [`Hello`].
+pub const MAX_HELLO_TAIL_BYTES: usize = 4096;
+
 /// The most bytes that may follow a [`Welcome`].
 pub const MAX_WELCOME_TAIL_BYTES: usize = 1 << 20;
 
 /// The values of [`Hello::purpose`].
 pub mod purpose {
-    /// A shard of another node wants to exchange frames.
+    /// A shard of another node wants to exchange frames. Both tails are rosters: for each node, a
+    /// `U64` with the incarnation that it is known by, or 0.
     pub const PEER: u8 = 1;
     /// A client wants to exchange frames.
     pub const CLIENT: u8 = 2;
     /// Anyone asks for the node's status. The welcome's tail is JSON, and the connection ends.
     pub const STATUS: u8 = 3;
-    /// A voting node introduces its incarnation. The welcome's tail is one `U64` for each node:
-    /// the incarnation that it is known by, or 0. The connection ends.
+    /// A voting node introduces its incarnation. Both tails are rosters, and the connection ends.
     pub const GREETING: u8 = 4;
 }
 
@@ -74,10 +77,12 @@ layout! {
         from_node: U16,
         /// The position of the node that the sender means to reach.
         to_node: U16,
-        /// A client's random id, or a greeting node's incarnation.
+        /// A client's random id, or 0.
         sender: U64,
         /// The instances that will send on this connection.
         instances: InstanceSet,
+        /// The bytes that follow.
+        tail_length: U16,
     }
 
     /// The answer to a [`Hello`].

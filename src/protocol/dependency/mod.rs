@@ -70,7 +70,7 @@ impl DependencyNode {
 impl Actor for DependencyNode {
     fn on_message(&mut self, from: u64, message: Message<'_>, _: Micros, out: &mut Outbox) {
         let Message::DependencyRequest(request, hashes) = message else { return };
-        if self.journal.is_full(&self.config) {
+        if self.journal.is_full(&self.config) || request.index >= MAX_COUNTER {
             return;
         }
         // A repeat is answered afresh: the index may stand for another batch by now.

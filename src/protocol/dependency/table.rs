@@ -103,3 +103,62 @@ impl Table {
         answer[column] = index;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use bpaxos_wire::ids::Role;
+
+    use super::*;
+
+    fn table() -> Table {
+        Table::new(&Config::for_tests(1, &vec![Role::ALL.to_vec(); 4], false))
+    }
+
+    fn ask(
+        table: &mut Table,
+        (column, index): (usize, u64),
+        scope: u8,
+        lists: [&[u32]; 3],
+    ) -> [u64; 4] {
+        let [reads, writes, sessions] =
+            &lists.map(|list| list.iter().map(|&hash| hash.into()).collect::<Vec<U32>>());
+        let mut answer = [0; 4];
+        table.answer(column, index, scope, Hashes { reads, writes, sessions }, &mut answer);
+        answer
+    }
+
+    #[test]
+    fn paper_compaction_figure_gives_one_count_for_each_column() {
+        let table = &mut table();
+        for vertex in [(0, 1), (0, 0), (1, 2), (1, 0), (2, 1)] {
+            ask(table, vertex, 0, [&[], &[7], &[]]);
+        }
+        assert_eq!(ask(table, (3, 0), 0, [&[], &[7], &[]]), [2, 3, 2, 0]);
+    }
+
+    #[test]
+    fn exactly_the_conflicting_footprints_get_an_edge() {
+        let footprints: [(u8, [&[u32]; 3]); 7] = [
+            (0, [&[], &[], &[]]),
+            (0, [&[1], &[], &[]]),
+            (0, [&[], &[1], &[]]),
+            (0, [&[], &[2], &[]]),
+            (0, [&[], &[], &[1]]),
+            (READS_EVERYTHING, [&[], &[], &[]]),
+            (WRITES_EVERYTHING, [&[], &[], &[]]),
+        ];
+        let conflicts =
+            ["......x", "..x...x", ".xx..xx", "...x.xx", "....x.x", "..xx..x", "xxxxxxx"];
+        for ((scope, lists), row) in footprints.into_iter().zip(conflicts) {
+            for ((later_scope, later_lists), mark) in footprints.into_iter().zip(row.chars()) {
+                let table = &mut table();
+                ask(table, (0, 0), scope, lists);
+                assert_eq!(
+                    ask(table, (1, 0), later_scope, later_lists)[0],
+                    u64::from(mark == 'x'),
+                    "{row}"
+                );
+            }
+        }
+    }
+}

@@ -39,6 +39,31 @@ impl Config {
         }
     }
 
+    /// The default timeouts, no batching, and tables small enough to be quick.
+    #[cfg(any(test, fuzzing))]
+    pub fn for_tests(
+        faults: usize,
+        nodes: &[Vec<bpaxos_wire::ids::Role>],
+        is_durable: bool,
+    ) -> Config {
+        let roles: Vec<_> = nodes.iter().map(Vec::as_slice).collect();
+        Config {
+            membership: Membership::new(faults, &roles).unwrap(),
+            identity: Identity::default(),
+            batch_size: 1,
+            is_durable,
+            is_thrifty: true,
+            timing: Timing::new(crate::cluster::DEFAULT_TIMEOUT_MS * 1000),
+            limits: Limits {
+                key_slots: 64,
+                session_slots: 16,
+                reserved_ids: 64,
+                page_bytes: 4096,
+                ..Limits::default()
+            },
+        }
+    }
+
     pub fn columns(&self) -> usize {
         self.membership.columns()
     }

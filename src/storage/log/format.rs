@@ -7,6 +7,8 @@ use bpaxos_wire::handshake::Identity;
 use bpaxos_wire::{U32, U64, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::machine::records::checksums_match;
+
 const SEGMENT_MAGIC: [u8; 12] = *b"BPAXOS-VOTES";
 const BLOCK_MAGIC: [u8; 4] = *b"BLK1";
 const VERSION: u32 = 1;
@@ -43,7 +45,7 @@ pub(crate) struct Owner {
 }
 
 impl Owner {
-    pub(super) fn segment_header(&self, segment: u64) -> Vec<u8> {
+    pub fn segment_header(&self, segment: u64) -> Vec<u8> {
         let header = SegmentHeader {
             magic: SEGMENT_MAGIC,
             version: VERSION.into(),
@@ -94,7 +96,10 @@ impl Owner {
     ) -> Option<&'a BlockHeader> {
         let (header, _) = BlockHeader::ref_from_prefix(bytes.get(offset..)?).ok()?;
         let is_sound = header.magic == BLOCK_MAGIC
-            && header.checksum == self.checksum(header, segment, offset as u64);
+            && checksums_match(
+                header.checksum.get(),
+                self.checksum(header, segment, offset as u64),
+            );
         is_sound.then_some(header)
     }
 
@@ -107,6 +112,7 @@ impl Owner {
     ) -> Option<(&'a BlockHeader, &'a [u8])> {
         let header = self.header_at(segment, bytes, offset)?;
         let records = bytes[offset + BLOCK_HEADER_BYTES..].get(..header.length.get() as usize)?;
-        (header.records_checksum == crc32c::crc32c(records)).then_some((header, records))
+        checksums_match(header.records_checksum.get(), crc32c::crc32c(records))
+            .then_some((header, records))
     }
 }

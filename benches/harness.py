@@ -1,0 +1,116 @@
+"""What the benchmark scripts share: the program, free ports, and clusters that clean up."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+ALL_ROLES = ["leader", "proposer", "dependency", "acceptor", "replica"]
+FULL_LOAD = "--workload set --keys 100000 --clients 3200 --batch-size 1000"
+
+Json = dict[str, Any]
+
+
+def build() -> str:
+    """Builds the release program, and returns its path."""
+    command = ["cargo", "build", "--release", "--quiet", "--message-format=json-render-diagnostics"]
+    lines = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines()
+    return next(str(path) for line in lines if (path := json.loads(line).get("executable")))
+
+
+def free_port(stack: contextlib.ExitStack) -> int:
+    """A loopback port that stays reserved, and that a server can still listen on."""
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return int(holder.getsockname()[1])
+
+
+@contextlib.contextmanager
+def running(command: Sequence[str], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    process = subprocess.Popen(command, **options)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def bench(program: str, flags: str, wrapper: Sequence[str] = ()) -> Json:
+    """Measures one point. One that is not verified is an error."""
+    done = subprocess.run([*wrapper, program, "bench", "--json", *flags.split()], capture_output=True)
+    if done.returncode != 0:
+        raise SystemExit(f"bpaxos bench {flags}: {done.stderr.decode()}")
+    return dict(json.loads(done.stdout))
+
+
+class Cluster(contextlib.ExitStack):
+    """Nodes n00, n01 and so on, as processes that end with the `with` block."""
+
+    def __init__(
+        self,
+        program: str,
+        roles: Sequence[Sequence[str]],
+        settings: str = 'storage = "disk"',
+        addresses: Sequence[str] = (),
+        wrappers: Sequence[Sequence[str]] = (),
+        extras: Sequence[str] = (),
+    ) -> None:
+        super().__init__()
+        self.program, self.wrappers, self.is_durable = program, wrappers, '"disk"' in settings
+        self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bpaxos-")))
+        self.file = self.directory / "cluster.toml"
+        self.nodes: dict[int, subprocess.Popen[bytes]] = {}
+        text = f'name = "bench"\nfaults = 1\n{settings}\n'
+        for node, own in enumerate(roles):
+            address = addresses[node] if addresses else f"127.0.0.1:{free_port(self)}"
+            text += f'[[node]]\nname = "n{node:02}"\naddress = "{address}"\nroles = {json.dumps(own)}\n'
+            text += f"{extras[node]}\n" if extras else ""
+        self.file.write_text(text)
+        for node in range(len(roles)):
+            if self.is_durable:
+                subprocess.run([program, "init", *self.flags(node)], check=True, stdout=subprocess.DEVNULL)
+            self.start(node)
+
+    def data(self, node: int) -> Path:
+        return self.directory / f"n{node:02}"
+
+    def flags(self, node: int) -> list[str]:
+        data = ["--data", str(self.data(node))] if self.is_durable else []
+        return ["--cluster", str(self.file), "--name", f"n{node:02}", *data]
+
+    def start(self, node: int) -> None:
+        wrapper = self.wrappers[node] if self.wrappers else []
+        command = [*wrapper, self.program, "node", "--log=error", "--until-stdin-closes", *self.flags(node)]
+        self.nodes[node] = self.enter_context(running(command, stdin=subprocess.PIPE))
+
+    def kill(self, node: int) -> None:
+        self.nodes[node].kill()
+        self.nodes[node].wait()
+
+    def status(self, wrapper: Sequence[str] = ()) -> Json:
+        command = [*wrapper, self.program, "status", "--json", "--cluster", str(self.file)]
+        return dict(json.loads(subprocess.run(command, capture_output=True).stdout))
+
+    def await_ready(self, wrapper: Sequence[str] = ()) -> None:
+        for _ in range(600):
+            status = self.status(wrapper)
+            if status["can_commit"] and not any(node["problem"] for node in status["nodes"]):
+                return
+            time.sleep(0.1)
+        raise SystemExit("the cluster did not come up")
+
+    def load(self, flags: str) -> "subprocess.Popen[bytes]":
+        """Starts `bench` against the cluster. `result` waits for its figures."""
+        command = [self.program, "bench", "--json", "--cluster", str(self.file), *flags.split()]
+        return self.enter_context(running(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL))
+
+
+def result(load: "subprocess.Popen[bytes]") -> Json:
+    return dict(json.loads(load.communicate()[0]))

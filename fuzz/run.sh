@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Runs one fuzz target, starting from the golden files: fuzz/run.sh TARGET [SECONDS]
+# It needs `cargo install cargo-fuzz`, and works on stable Rust.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+target=${1:?name a target: frames, log or checkpoint}
+golden=tests/golden/format-1/n0
+corpus=fuzz/corpus/$target
+mkdir -p "$corpus"
+case $target in
+  # The target writes the 56 bytes of the segment's header itself, and its cluster's identity is 0.
+  log)
+    { printf '\0'; tail -c +57 $golden/acceptor-*.log | tr '\376' '\0'; } >"$corpus/acceptor"
+    { printf '\1'; tail -c +57 $golden/dependency-*.log | tr '\376' '\0'; } >"$corpus/dependency"
+    ;;
+  checkpoint)
+    { head -c 28 $golden/checkpoint; head -c 24 /dev/zero; tail -c +53 $golden/checkpoint; } >"$corpus/golden"
+    ;;
+esac
+exec cargo fuzz run --sanitizer none --debug-assertions "$target" -- \
+  -max_total_time="${2:-600}" -timeout=10 -print_final_stats=1

@@ -1,0 +1,102 @@
+//! The bodies of the targets in `fuzz/`. They exist only in builds by `cargo fuzz`, which also pass
+//! any checksum, so that the fuzzer reaches what lies behind them.
+
+use std::sync::Arc;
+
+use bpaxos_wire::WireError;
+use bpaxos_wire::frame::{Deframer, Frame};
+use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::message::{Kind, Message};
+
+use crate::client::core::Core;
+use crate::kv::Store;
+use crate::machine::MachineType;
+use crate::protocol::{self, Actor, Config, Outbox};
+use crate::storage::log::{Log, Owner};
+use crate::storage::vault::{CHECKPOINT, Vault};
+use crate::storage::{Folder, MemoryFolder};
+
+fn config() -> Arc<Config> {
+    Arc::new(Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true))
+}
+
+fn start(role: Role, config: &Arc<Config>) -> Box<dyn Actor> {
+    protocol::start(Instance { role, index: 0 }, config, MachineType::of::<Store>(), 0)
+}
+
+/// Whatever a role writes must be a sound message.
+fn check(out: &mut Outbox) {
+    for parcel in out.parcels() {
+        let frame = Frame::take(&mut &*parcel.frame).unwrap().unwrap();
+        Message::decode(frame, 3).unwrap();
+    }
+    out.clear();
+}
+
+/// Cuts `bytes` into frames, and gives each message to a live role or client.
+pub fn frames(bytes: &[u8]) {
+    let (config, mut out, mut now) = (config(), Outbox::default(), 0);
+    let mut actors = Role::ALL.map(|role| start(role, &config));
+    let (mut client, mut deframer) = (Core::new(&config, 0), Deframer::default());
+    let session = client.open();
+    client.submit(session, b"", 0, 1 << 20, 0).unwrap();
+    let mut deliver = |frame: Frame<'_>| -> Result<(), WireError> {
+        now += 7000;
+        match (Kind::from_number(frame.header.kind)?.receiver(), Message::decode(frame, 3)?) {
+            (Some(role), message) => {
+                let actor = &mut actors[role as usize];
+                actor.on_message((frame.header.from % 3).into(), message, now, &mut out);
+                actor.end_turn(now, &mut out);
+                if actor.take_write(&mut Vec::new()).is_some() {
+                    actor.on_synced(&mut out);
+                }
+            }
+            (None, Message::Replies(_, replies)) => client.on_replies(replies, now, &mut |_| {}),
+            (None, _) => {}
+        }
+        client.end_turn(now, &mut |_| {});
+        check(&mut out);
+        Ok(())
+    };
+    // An error ends the connection, which is what should happen.
+    let _ = bytes.chunks(61).try_for_each(|piece| deframer.feed(piece, &mut deliver));
+}
+
+/// Opens a log whose segments hold the parts of `bytes`. One that opens must open again.
+pub fn log(bytes: &[u8]) {
+    let (config, folder) = (config(), Arc::new(MemoryFolder::default()));
+    let owner = Owner { identity: config.identity, incarnation: 1 };
+    let Some((&choice, bytes)) = bytes.split_first() else { return };
+    let role = if choice & 1 == 0 { Role::Acceptor } else { Role::Dependency };
+    let parts: Vec<&[u8]> = bytes.splitn(3, |&byte| byte == 0xfe).collect();
+    for (segment, part) in (0..).zip(&parts) {
+        let state = if segment + 1 < parts.len() as u64 { ".closed" } else { "" };
+        let header = if choice & 2 == 0 { owner.segment_header(segment) } else { Vec::new() };
+        let blob = folder.create(&format!("{role}-{segment:010}{state}.log")).unwrap();
+        blob.write_at(&[&header[..], part].concat(), 0).unwrap();
+    }
+    let open = || {
+        let mut actor = start(role, &config);
+        Log::open(folder.clone(), role, owner, &mut |segment, records| {
+            actor.replay(segment, records)
+        })
+    };
+    if open().is_ok() {
+        open().unwrap().close().unwrap();
+    }
+}
+
+/// Loads `bytes` as a checkpoint into a replica.
+pub fn checkpoint(bytes: &[u8]) {
+    let (config, folder, mut out) =
+        (config(), Arc::new(MemoryFolder::default()), Outbox::default());
+    folder.create(CHECKPOINT).unwrap().write_at(bytes, 0).unwrap();
+    if let Ok(Some(loaded)) =
+        Vault::new(folder, Arc::clone(&config), MachineType::of::<Store>()).load()
+    {
+        let mut replica = start(Role::Replica, &config);
+        replica.on_done(loaded, 0, &mut out);
+        replica.end_turn(0, &mut out);
+        check(&mut out);
+    }
+}

@@ -1,0 +1,112 @@
+//! The simulator's state machine: a few registers that notice any command run twice, out of its
+//! session's order, or after other conflicts than on another replica.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use bpaxos_wire::hash::hash;
+use bpaxos_wire::{U32, layout};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::{Footprint, RecordReader, Snapshot, StateMachine};
+
+pub const KEYS: usize = 6;
+
+layout! {
+    /// Replies with the last writer of each key in `reads | writes`, and then becomes that of the
+    /// keys in `writes`. Ids rise within a session.
+    pub struct Command {
+        id: U32,
+        session: U32,
+        reads: u8,
+        writes: u8,
+    }
+}
+
+impl Command {
+    pub fn decode(bytes: &[u8]) -> Command {
+        Command::read_from_prefix(bytes).unwrap().0
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = usize> + use<> {
+        bpaxos_wire::ids::members((self.reads | self.writes).into()).map(usize::from)
+    }
+
+    pub fn conflicts_with(&self, other: &Command) -> bool {
+        self.writes & (other.reads | other.writes) != 0 || other.writes & self.reads != 0
+    }
+}
+
+/// What all replicas of the running simulation have done.
+#[derive(Default)]
+pub struct Trace {
+    /// For each command that has run anywhere, the history of its keys at that moment.
+    pub histories: BTreeMap<u32, Vec<u64>>,
+    /// The node that is running now, and the commands in the order that each node ran them.
+    pub node: usize,
+    pub orders: BTreeMap<usize, Vec<u32>>,
+    /// A node whose machine is to go wrong, for the tests of divergence.
+    pub faulty: Option<usize>,
+}
+
+thread_local! {
+    pub static TRACE: RefCell<Trace> = RefCell::default();
+}
+
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct Registers {
+    writers: [u32; KEYS],
+    /// A hash of all of each key's writers, in order.
+    histories: [u64; KEYS],
+    last_of_session: BTreeMap<u32, u32>,
+    executed: BTreeSet<u32>,
+}
+
+impl StateMachine for Registers {
+    fn footprint(command: &[u8], footprint: &mut Footprint) {
+        let command = Command::decode(command);
+        let all = (1 << KEYS) - 1;
+        for key in command.keys() {
+            match command.writes >> key & 1 {
+                1 if command.writes == all => footprint.write_everything(),
+                1 => footprint.write(&[key as u8]),
+                _ if command.reads == all => footprint.read_everything(),
+                _ => footprint.read(&[key as u8]),
+            }
+        }
+    }
+
+    fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+        let command = Command::decode(command);
+        let id = command.id.get();
+        assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
+        let last = self.last_of_session.insert(command.session.get(), id);
+        assert!(last < Some(id), "session order: command {id} ran after {last:?}");
+        let history: Vec<u64> = command.keys().map(|key| self.histories[key]).collect();
+        TRACE.with_borrow_mut(|trace| {
+            trace.orders.entry(trace.node).or_default().push(id);
+            if trace.faulty == Some(trace.node) {
+                self.last_of_session.insert(u32::MAX, 0);
+            }
+            let first = trace.histories.entry(id).or_insert_with(|| history.clone());
+            assert_eq!(*first, history, "order of conflicts: replicas differ before command {id}");
+        });
+        for key in command.keys() {
+            reply.extend(self.writers[key].to_le_bytes());
+            if command.writes >> key & 1 == 1 {
+                self.writers[key] = id;
+                self.histories[key] = hash([self.histories[key], id.into()].as_bytes());
+            }
+        }
+    }
+
+    fn snapshot(&mut self) -> Snapshot {
+        let frozen = self.clone();
+        Snapshot::new(move |records| records.write(&serde_json::to_vec(&frozen)?))
+    }
+
+    fn restore(records: &mut RecordReader<'_>) -> io::Result<Registers> {
+        Ok(serde_json::from_slice(records.read()?.unwrap_or_default())?)
+    }
+}

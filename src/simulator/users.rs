@@ -1,0 +1,181 @@
+//! The simulated clients, and the check of everything that they saw.
+
+use std::collections::BTreeMap;
+
+use bpaxos_wire::request::{Entries, Reply};
+use zerocopy::IntoBytes;
+
+use super::history::{Access, first_violation};
+use super::machine::{Command, TRACE};
+use crate::client::core::Core;
+use crate::protocol::{Config, Micros, Outbox};
+use crate::{ClientError, Completion, Outcome, Session};
+
+pub struct Call {
+    pub command: Command,
+    pub session: (usize, Session),
+    called: i64,
+    returned: i64,
+    pub result: Option<Result<Vec<u8>, ClientError>>,
+    /// Its session was closed, so it will have no result.
+    is_dropped: bool,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    /// A command's id is its position here, plus one.
+    pub calls: Vec<Call>,
+    /// The numbers that barriers were answered with, by tag.
+    pub barriers: BTreeMap<u64, u64>,
+    /// Orders calls and returns more finely than the time does.
+    clock: i64,
+}
+
+pub struct Users {
+    pub cores: Vec<Core>,
+    sessions: Vec<(usize, Session)>,
+    pub journal: Journal,
+}
+
+impl Journal {
+    fn complete(&mut self, completion: Completion<'_>) {
+        if completion.session == Session::NONE {
+            let number = completion.result.map(|body| u64::from_le_bytes(body.try_into().unwrap()));
+            return self.barriers.extend(number.map(|number| (completion.tag, number)));
+        }
+        self.clock += 1;
+        let call = &mut self.calls[completion.tag as usize - 1];
+        assert!(
+            call.result.is_none() && !call.is_dropped,
+            "command {} completed twice",
+            completion.tag
+        );
+        (call.result, call.returned) = (Some(completion.result.map(<[u8]>::to_vec)), self.clock);
+    }
+}
+
+impl Users {
+    pub fn new(count: usize, config: &Config, seed: u64) -> Users {
+        let cores =
+            (0..count as u64).map(|client| Core::new(config, seed.wrapping_add(client))).collect();
+        Users { cores, sessions: Vec::new(), journal: Journal::default() }
+    }
+
+    /// Returns the session's number.
+    pub fn open(&mut self, client: usize) -> usize {
+        self.sessions.push((client, self.cores[client].open()));
+        self.sessions.len() - 1
+    }
+
+    pub fn client_of(&self, session: usize) -> usize {
+        self.sessions[session].0
+    }
+
+    pub fn close(&mut self, session: usize) {
+        let session = self.sessions[session];
+        self.cores[session.0].close(session.1);
+        let open_calls = self
+            .journal
+            .calls
+            .iter_mut()
+            .filter(|call| call.session == session && call.result.is_none());
+        open_calls.for_each(|call| call.is_dropped = true);
+    }
+
+    /// Submits a command that touches the keys in `[reads, writes]`, and returns its id.
+    pub fn submit(
+        &mut self,
+        session: usize,
+        [reads, writes]: [u8; 2],
+        padding: usize,
+        times: (Micros, Micros),
+    ) -> u32 {
+        let id = self.journal.calls.len() as u32 + 1;
+        let command = Command { id: id.into(), session: (session as u32).into(), reads, writes };
+        let (bytes, session) =
+            ([command.as_bytes(), &vec![0; padding]].concat(), self.sessions[session]);
+        let (now, timeout) = times;
+        self.cores[session.0].submit(session.1, &bytes, id.into(), now + timeout, now).unwrap();
+        self.journal.clock += 1;
+        let called = self.journal.clock;
+        self.journal.calls.push(Call {
+            command,
+            session,
+            called,
+            returned: 0,
+            result: None,
+            is_dropped: false,
+        });
+        id
+    }
+
+    pub fn on_replies(&mut self, client: usize, replies: Entries<'_, Reply>, now: Micros) {
+        self.cores[client]
+            .on_replies(replies, now, &mut |completion| self.journal.complete(completion));
+    }
+
+    pub fn end_turn(&mut self, client: usize, now: Micros, out: &mut Outbox) -> Micros {
+        let due =
+            self.cores[client].end_turn(now, &mut |completion| self.journal.complete(completion));
+        out.append(self.cores[client].outbox());
+        due
+    }
+
+    pub fn result(&self, id: u32) -> Option<&Result<Vec<u8>, ClientError>> {
+        self.journal.calls[id as usize - 1].result.as_ref()
+    }
+
+    pub fn are_done(&self) -> bool {
+        self.journal.calls.iter().all(|call| call.result.is_some() || call.is_dropped)
+    }
+
+    /// Checks that errors told the truth, and that the replies are linearizable.
+    pub fn check(&self) {
+        let mut history = Vec::new();
+        for call in &self.journal.calls {
+            let id = call.command.id.get();
+            let has_run = TRACE.with_borrow(|trace| trace.histories.contains_key(&id));
+            let outcome = match &call.result {
+                Some(result) => {
+                    result.as_ref().map_or_else(ClientError::outcome, |_| Outcome::Executed)
+                }
+                None => Outcome::Unknown,
+            };
+            let is_true = outcome == Outcome::Unknown || has_run == (outcome == Outcome::Executed);
+            assert!(
+                is_true,
+                "outcomes: command {id} ended as {:?}, but has_run is {has_run}",
+                call.result
+            );
+            let reply = call.result.as_ref().and_then(|result| result.as_ref().ok());
+            let mut found = reply
+                .into_iter()
+                .flat_map(|reply| reply.as_chunks().0)
+                .map(|word| u32::from_le_bytes(*word));
+            for key in call.command.keys().filter(|_| has_run) {
+                let wrote = (call.command.writes >> key & 1 == 1).then_some(id.into());
+                let returned = if outcome == Outcome::Executed { call.returned } else { i64::MAX };
+                let found = found.next().map(u64::from);
+                assert_eq!(
+                    found.is_some(),
+                    reply.is_some(),
+                    "linearizability: command {id} has a short reply"
+                );
+                if found.is_some() || wrote.is_some() {
+                    history.push(Access {
+                        key: key as u64,
+                        found,
+                        wrote,
+                        called: call.called,
+                        returned,
+                    });
+                }
+            }
+        }
+        assert_eq!(
+            first_violation(&history),
+            None,
+            "linearizability: the accesses to this key have no order"
+        );
+    }
+}

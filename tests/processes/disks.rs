@@ -1,0 +1,180 @@
+//! Torn, damaged, full and failing disks.
+
+use std::fs;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+use crate::support::load::Load;
+use crate::support::*;
+
+crate::on_both_back_ends!(
+    a_torn_or_zero_filled_tail_is_trimmed,
+    a_full_disk_stops_acknowledgements_until_there_is_room,
+    a_failed_write_is_retried_by_a_restarted_node_too,
+);
+
+fn first_segment(cluster: &TestCluster, node: usize) -> PathBuf {
+    cluster.data(node).join("acceptor-0000000000.log")
+}
+
+fn flip(path: &PathBuf, offset: usize) {
+    let mut bytes = fs::read(path).unwrap();
+    bytes[offset] ^= 0x10;
+    fs::write(path, bytes).unwrap();
+}
+
+fn a_torn_or_zero_filled_tail_is_trimmed(io: &str) {
+    let mut cluster = TestCluster::coupled(io, "disk");
+    let load = Load::start(&cluster, 8);
+    cluster.kill_all();
+    // Half of a block as it was written before, zeros, and noise.
+    let tails = [
+        fs::read(first_segment(&cluster, 0)).unwrap()[56..100].to_vec(),
+        vec![0; 8192],
+        vec![0xa5; 77],
+    ];
+    for (node, tail) in tails.iter().enumerate() {
+        fs::File::options()
+            .append(true)
+            .open(first_segment(&cluster, node))
+            .unwrap()
+            .write_all(tail)
+            .unwrap();
+    }
+    cluster.start_all();
+    assert!((0..3).all(|node| cluster.log(node).contains("trimming the torn tail")));
+    cluster.kill_all();
+    cluster.start_all();
+    load.finish(&cluster);
+}
+
+#[test]
+fn damage_before_the_tail_is_named_and_the_node_does_not_vote() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    let load = Load::start(&cluster, 8);
+    cluster.kill_all();
+    flip(&first_segment(&cluster, 0), 100);
+    let damaged = fs::read(first_segment(&cluster, 0)).unwrap();
+    cluster.assert_refused(0, &["n0/acceptor-0000000000.log", "offset 56", "will not vote"]);
+    assert!(fs::read(first_segment(&cluster, 0)).unwrap() == damaged);
+    cluster.start(1);
+    cluster.start(2);
+    load.finish(&cluster);
+}
+
+#[test]
+fn a_damaged_checkpoint_is_fetched_again() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    cluster.fill(50, 1000, 1);
+    eventually("the log is collected", || {
+        let status = cluster.status();
+        (0..3).all(|node| events(&status, node, "collections") > 6)
+    });
+    let load = Load::start(&cluster, 8);
+    cluster.kill_all();
+    flip(&cluster.data(1).join("checkpoint"), 20_000);
+    cluster.start_all();
+    assert!(cluster.log(1).contains("the checkpoint is damaged"));
+    assert_eq!(events(&cluster.status(), 1, "checkpoints_installed"), 1);
+    load.finish(&cluster);
+}
+
+/// With node 2 down, nothing commits without node 0. `mend` ends the trouble that node 0 is in.
+fn assert_stalls_until_mended(
+    cluster: &mut TestCluster,
+    load: Load,
+    words: &str,
+    mend: impl FnOnce(&mut TestCluster),
+) {
+    eventually("it says why", || {
+        cluster.status()["nodes"][0]["problem"]
+            .as_str()
+            .is_some_and(|problem| problem.contains(words))
+    });
+    load.assert_stalls();
+    assert!(cluster.log(0).contains("cannot write the log"));
+    mend(cluster);
+    load.await_progress();
+    // What node 0 has acknowledged is all that is left of the votes.
+    cluster.kill_all();
+    cluster.start(0);
+    cluster.start(2);
+    load.await_progress();
+    cluster.start(1);
+    load.finish(cluster);
+    assert!(!cluster.log(0).contains("damaged"));
+}
+
+struct Mount(PathBuf);
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+fn a_full_disk_stops_acknowledgements_until_there_is_room(io: &str) {
+    let mut cluster = TestCluster::plan(io, "disk", 1, &[ALL_ROLES; 3]);
+    if !can_run(&[
+        "mount",
+        "-t",
+        "tmpfs",
+        "-o",
+        "size=64m",
+        "tmpfs",
+        cluster.data(0).to_str().unwrap(),
+    ]) {
+        return;
+    }
+    let _mount = Mount(cluster.data(0));
+    cluster.init(0);
+    cluster.start_all();
+    let (load, ballast) = (Load::start(&cluster, 1024), cluster.data(0).join("ballast"));
+    fs::write(&ballast, vec![1; 64 << 20]).unwrap_err();
+    let good = fs::read(cluster.data(0).join("checkpoint")).unwrap();
+    eventually("a checkpoint has failed", || {
+        events(&cluster.status(), 0, "checkpoints_failed") > 0
+    });
+    assert!(fs::read(cluster.data(0).join("checkpoint")).unwrap() == good);
+    cluster.kill(2);
+    assert_stalls_until_mended(&mut cluster, load, "No space left", |_| {
+        fs::remove_file(ballast).unwrap()
+    });
+}
+
+fn a_failed_write_is_retried_by_a_restarted_node_too(io: &str) {
+    let mut cluster = TestCluster::coupled(io, "disk");
+    let load = Load::start(&cluster, 1024);
+    cluster.kill(2);
+    let limit = Rlimit {
+        current: Some(fs::metadata(first_segment(&cluster, 0)).unwrap().len() + 50_000),
+        maximum: None,
+    };
+    prlimit(Pid::from_raw(cluster.id(0) as i32), Resource::Fsize, limit).unwrap();
+    assert_stalls_until_mended(&mut cluster, load, "File too large", |cluster| {
+        cluster.kill(0);
+        cluster.start(0);
+    });
+}
+
+#[test]
+fn a_failed_sync_stops_acknowledgements_until_one_succeeds() {
+    let mut cluster = TestCluster::coupled("epoll", "disk");
+    let id = cluster.id(0).to_string();
+    if !can_run(&["sh", "-c", "strace -V && test $(id -u) = 0"]) {
+        return;
+    }
+    let load = Load::start(&cluster, 8);
+    cluster.kill(2);
+    let flags =
+        ["-f", "-qq", "-o/dev/null", "-efdatasync", "-einject=fdatasync:error=EIO", "-p", &id];
+    let mut tracer =
+        Process(Command::new("strace").args(flags).stderr(Stdio::null()).spawn().unwrap());
+    assert_stalls_until_mended(&mut cluster, load, "Input/output error", |_| {
+        signal(tracer.0.id(), rustix::process::Signal::INT);
+        tracer.exit_status();
+    });
+}

@@ -1,0 +1,12 @@
+//! Tests of the `bpaxos` program as real processes. Most run on both back ends.
+
+mod bad_input;
+mod bench;
+mod commands;
+mod crashes;
+mod disks;
+mod formats;
+mod identity;
+mod network;
+#[path = "../support/mod.rs"]
+mod support;

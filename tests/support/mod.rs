@@ -1,0 +1,352 @@
+//! Clusters of real `bpaxos` processes on loopback, and a load that checks what they answer.
+
+pub mod history;
+pub mod load;
+pub mod raw;
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use bpaxos::{Client, Cluster, kv};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use socket2::{Domain, Socket, Type};
+use tempfile::TempDir;
+
+/// No test depends on speed, so every wait is generous.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const BINARY: &str = env!("CARGO_BIN_EXE_bpaxos");
+pub const ALL_ROLES: &str = "leader proposer dependency acceptor replica";
+
+/// Makes a module that runs `fn name(io: &str)` on each back end.
+#[macro_export]
+macro_rules! on_both_back_ends {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn epoll() {
+                super::$name("epoll");
+            }
+
+            #[test]
+            fn uring() {
+                if $crate::support::has_uring() {
+                    super::$name("uring");
+                }
+            }
+        }
+    )*};
+}
+
+/// Says so past the test harness, which hides the output of tests that pass.
+pub fn skip(reason: &str) {
+    assert!(std::env::var_os("BPAXOS_NO_SKIPS").is_none(), "cannot run here: {reason}");
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("SKIPPED {test}: {reason}\n").as_bytes(),
+    )
+    .unwrap();
+}
+
+pub fn has_uring() -> bool {
+    let ring = io_uring::IoUring::<io_uring::squeue::Entry>::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .build(2);
+    ring.inspect_err(|_| skip("io_uring is not available")).is_ok()
+}
+
+/// Whether `command` works here.
+pub fn can_run(command: &[&str]) -> bool {
+    let works = Command::new(command[0])
+        .args(&command[1..])
+        .output()
+        .is_ok_and(|output| output.status.success());
+    if !works {
+        skip(&format!("`{}` does not work; it may need root", command.join(" ")));
+    }
+    works
+}
+
+#[track_caller]
+pub fn eventually(goal: &str, mut is_reached: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_reached() {
+        assert!(start.elapsed() < PATIENCE, "still waiting until {goal}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn bpaxos(arguments: &[&str]) -> Output {
+    Command::new(BINARY).args(arguments).stdin(Stdio::null()).output().unwrap()
+}
+
+#[track_caller]
+pub fn assert_fails(output: &Output, code: i32, words: &[&str]) {
+    let error = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(code), "{error}");
+    assert!(words.iter().all(|word| error.contains(word)), "{words:?} are not all in: {error}");
+}
+
+#[track_caller]
+pub fn stdout(output: Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub fn signal(process: u32, signal: Signal) {
+    kill_process(Pid::from_raw(process as i32).unwrap(), signal).unwrap();
+}
+
+/// The socket keeps the port from being given out again, and lets a node listen on it.
+pub fn reserve_port() -> (Socket, SocketAddr) {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&"127.0.0.1:0".parse::<SocketAddr>().unwrap().into()).unwrap();
+    let address = socket.local_addr().unwrap().as_socket().unwrap();
+    (socket, address)
+}
+
+/// A child that ends with the test.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn exit_status(&mut self) -> ExitStatus {
+        eventually("the process has ended", || self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct TestNode {
+    pub name: String,
+    pub address: String,
+    /// What to run the program under, and further flags for it.
+    pub wrapper: Vec<String>,
+    pub flags: Vec<String>,
+    process: Option<Process>,
+    _port: Socket,
+}
+
+pub struct TestCluster {
+    pub nodes: Vec<TestNode>,
+    pub file: PathBuf,
+    is_durable: bool,
+    pub directory: TempDir,
+}
+
+impl TestCluster {
+    /// Nodes `n0`, `n1` and so on, each with its roles. None runs yet.
+    pub fn plan(io: &str, storage: &str, faults: usize, roles: &[&str]) -> TestCluster {
+        let directory = tempfile::Builder::new().prefix("bpaxos-test-").tempdir().unwrap();
+        let mut text = format!("name = \"test\"\nfaults = {faults}\nstorage = \"{storage}\"\n");
+        let mut nodes = Vec::new();
+        for (number, roles) in roles.iter().enumerate() {
+            let ((_port, address), name) =
+                (reserve_port(), format!("n{}", char::from_digit(number as u32, 36).unwrap()));
+            let roles: Vec<&str> = roles.split(' ').collect();
+            text +=
+                &format!("[[node]]\nname = {name:?}\naddress = \"{address}\"\nroles = {roles:?}\n");
+            let flags = vec!["--io".to_owned(), io.to_owned()];
+            nodes.push(TestNode {
+                name,
+                address: address.to_string(),
+                wrapper: Vec::new(),
+                flags,
+                process: None,
+                _port,
+            });
+        }
+        let file = directory.path().join("cluster.toml");
+        fs::write(&file, text).unwrap();
+        let cluster = TestCluster { nodes, file, is_durable: storage == "disk", directory };
+        (0..roles.len()).filter(|_| cluster.is_durable).for_each(|node| cluster.init(node));
+        cluster
+    }
+
+    /// Three running nodes that each have every role.
+    pub fn coupled(io: &str, storage: &str) -> TestCluster {
+        TestCluster::plan(io, storage, 1, &[ALL_ROLES; 3]).started()
+    }
+
+    pub fn started(mut self) -> TestCluster {
+        self.start_all();
+        self
+    }
+
+    pub fn start_all(&mut self) {
+        (0..self.nodes.len()).for_each(|node| self.start(node));
+        self.await_agreement();
+    }
+
+    pub fn edit(&self, from: &str, to: &str) {
+        fs::write(&self.file, fs::read_to_string(&self.file).unwrap().replace(from, to)).unwrap();
+    }
+
+    pub fn data(&self, node: usize) -> PathBuf {
+        self.directory.path().join(&self.nodes[node].name)
+    }
+
+    pub fn init(&self, node: usize) {
+        stdout(self.run(
+            "init",
+            &["--name", &self.nodes[node].name, "--data", self.data(node).to_str().unwrap()],
+        ));
+    }
+
+    /// The node also stops if the test is killed, as its input then closes.
+    pub fn start(&mut self, node: usize) {
+        let (data, log) =
+            (self.data(node), File::create(self.data(node).with_extension("log")).unwrap());
+        let TestNode { name, wrapper, flags, process, .. } = &mut self.nodes[node];
+        let program: Vec<&str> = wrapper.iter().map(String::as_str).chain([BINARY]).collect();
+        let mut command = Command::new(program[0]);
+        command
+            .args(&program[1..])
+            .args(["node", "--until-stdin-closes", "--name", name])
+            .args(&*flags);
+        command.arg("--cluster").arg(&self.file).stdin(Stdio::piped()).stderr(log);
+        if self.is_durable {
+            command.arg("--data").arg(data);
+        }
+        *process = Some(Process(command.spawn().unwrap()));
+    }
+
+    pub fn id(&self, node: usize) -> u32 {
+        self.nodes[node].process.as_ref().unwrap().0.id()
+    }
+
+    pub fn is_started(&self, node: usize) -> bool {
+        self.nodes[node].process.is_some()
+    }
+
+    pub fn kill(&mut self, node: usize) {
+        self.nodes[node].process = None;
+    }
+
+    /// Sends every signal before it waits for any node.
+    pub fn kill_all(&mut self) {
+        self.nodes
+            .iter_mut()
+            .filter_map(|node| node.process.as_mut())
+            .for_each(|process| process.0.kill().unwrap());
+        (0..self.nodes.len()).for_each(|node| self.kill(node));
+    }
+
+    pub fn exit_code(&mut self, node: usize) -> Option<i32> {
+        self.nodes[node].process.take().unwrap().exit_status().code()
+    }
+
+    /// Starts a node that has to give up, with all of `words` in its error.
+    #[track_caller]
+    pub fn assert_refused(&mut self, node: usize, words: &[&str]) {
+        self.start(node);
+        assert_eq!(self.exit_code(node), Some(1));
+        let log = self.log(node);
+        assert!(words.iter().all(|word| log.contains(word)), "{words:?} are not all in: {log}");
+    }
+
+    pub fn log(&self, node: usize) -> String {
+        fs::read_to_string(self.data(node).with_extension("log")).unwrap_or_default()
+    }
+
+    /// A number from the process's status in `/proc`, such as `VmHWM`.
+    pub fn process_figure(&self, node: usize, name: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id(node))).unwrap();
+        status
+            .lines()
+            .find(|line| line.starts_with(name))
+            .unwrap()
+            .split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    pub fn run(&self, subcommand: &str, arguments: &[&str]) -> Output {
+        bpaxos(&[&[subcommand, "--cluster", self.file.to_str().unwrap()], arguments].concat())
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&self.run("status", &["--json"]).stdout).unwrap()
+    }
+
+    /// Waits until the cluster commits, all started nodes are up, and their replicas are alike.
+    #[track_caller]
+    pub fn await_agreement(&self) -> Value {
+        let mut status = Value::Null;
+        eventually("the started nodes agree", || {
+            status = self.status();
+            let nodes = status["nodes"].as_array().unwrap().iter().enumerate();
+            let started: Vec<&Value> =
+                nodes.filter(|(node, _)| self.is_started(*node)).map(|(_, node)| node).collect();
+            let replicas: Vec<&&Value> =
+                started.iter().filter(|node| !node["lag"].is_null()).collect();
+            let is_alike = |replica: &&&Value| {
+                replica["digest"].is_string()
+                    && ["digest", "barrier"].iter().all(|key| replica[key] == replicas[0][key])
+            };
+            status["can_commit"] == true
+                && started.iter().all(|node| node["state"] == "up")
+                && replicas.iter().all(is_alike)
+        });
+        status
+    }
+
+    pub fn cluster(&self) -> Cluster {
+        Cluster::load(&self.file).unwrap()
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(&self.cluster(), PATIENCE).unwrap()
+    }
+
+    /// Sets `count` keys to values of `bytes` each, `rounds` times over.
+    pub fn fill(&self, count: u32, bytes: usize, rounds: usize) {
+        let mut client = self.client();
+        for key in (0..rounds).flat_map(|_| 0..count) {
+            set(&mut client, format!("filler {key}").as_bytes(), &vec![key as u8; bytes]);
+        }
+    }
+}
+
+impl Drop for TestCluster {
+    fn drop(&mut self) {
+        for node in (0..self.nodes.len()).filter(|_| std::thread::panicking()) {
+            println!("log of {}:\n{}", self.nodes[node].name, self.log(node));
+        }
+    }
+}
+
+/// How often the event called `name` has happened on `node`.
+pub fn events(status: &Value, node: usize, name: &str) -> u64 {
+    let shards = status["nodes"][node]["details"]["shards"].as_array().into_iter().flatten();
+    shards.filter_map(|shard| shard["events"][name].as_u64()).sum()
+}
+
+#[track_caller]
+pub fn set(client: &mut Client, key: &[u8], value: &[u8]) {
+    let reply = client.call(&kv::Command::Set(key, value).to_bytes().unwrap(), PATIENCE).unwrap();
+    assert_eq!(kv::Reply::decode(&reply), Some(kv::Reply::Done));
+}
+
+#[track_caller]
+pub fn get(client: &mut Client, key: &[u8]) -> Option<Vec<u8>> {
+    let reply = client.call(&kv::Command::Get(key).to_bytes().unwrap(), PATIENCE).unwrap();
+    match kv::Reply::decode(&reply) {
+        Some(kv::Reply::Value(value)) => Some(value.to_vec()),
+        Some(kv::Reply::Missing) => None,
+        other => panic!("{other:?}"),
+    }
+}
