@@ -154,7 +154,7 @@ impl Core {
     }
 
     /// Sends what a line has not sent yet, if it `has_turn` and there is room. Else it gets in line.
-    #[inline]
+    #[inline(always)]
     fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
         let line = &mut self.lines[index as usize];
         if line.id == 0 {

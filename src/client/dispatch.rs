@@ -90,7 +90,7 @@ impl Dispatch {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, leader: u8, mut request: Request, command: &[u8], is_repeat: bool) {
         if is_repeat || self.replicas != self.all_replicas {
             request.flags = ALL_ANSWER;

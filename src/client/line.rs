@@ -76,7 +76,7 @@ impl Line {
             if self.pending.is_empty() { deadline } else { self.earliest.min(deadline) };
         let length = command.len() as u32;
         self.pending.push_back(Pending { tag, deadline, length, state: State::Awaited });
-        self.bytes.extend_from_slice(command);
+        bpaxos_wire::bytes::append(&mut self.bytes, command);
     }
 
     #[inline]
@@ -136,7 +136,10 @@ impl Line {
         self.first += load.count as u64;
         self.sent -= load.count;
         self.start += load.bytes;
-        if self.start > self.bytes.len() / 2 {
+        if self.pending.is_empty() {
+            self.bytes.clear();
+            (self.start, self.unsent) = (0, 0);
+        } else if self.start > self.bytes.len() / 2 {
             self.bytes.drain(..self.start);
             self.unsent -= std::mem::take(&mut self.start);
         }

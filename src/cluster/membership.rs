@@ -77,12 +77,14 @@ impl Membership {
     }
 
     /// The instance of `role` that `instance` turns to first: one on its own node if there is any.
-    /// Otherwise the choices spread evenly.
+    /// Otherwise leaders and proposers are shared out, and all use the same voters, whose turns and
+    /// syncs then serve more vertices each.
     pub fn nearest(&self, instance: Instance, role: Role) -> u8 {
         let local = self.instances_on(self.node_of(instance));
         let rank = (local.mask(instance.role) & first(instance.index.into())).count_ones();
         match local.mask(role) {
-            0 => instance.index % self.count(role) as u8,
+            0 if role.repeats() => instance.index % self.count(role) as u8,
+            0 => 0,
             mask => (mask.trailing_zeros() + rank % mask.count_ones()) as u8,
         }
     }

@@ -5,8 +5,9 @@ use bpaxos_wire::hash::hash;
 use bpaxos_wire::message::{READS_EVERYTHING, WRITES_EVERYTHING};
 use zerocopy::IntoBytes;
 
-/// Beyond this many keys in a list, a batch counts as touching them all.
-const MAX_KEYS: usize = 65_536;
+/// Beyond this many keys in a list, a batch counts as touching them all. Two such batches nearly
+/// always share a slot of the dependency table, so listing their keys would buy nothing.
+const MAX_KEYS: usize = 192;
 
 /// Collects the keys that commands read and write. A key is any bytes.
 #[derive(Clone, Debug, Default, Hash)]
@@ -55,6 +56,12 @@ impl Footprint {
         if self.sessions.last() != Some(&slot) {
             self.sessions.push(slot);
         }
+    }
+
+    /// Whether nothing that is added can make a difference.
+    #[inline]
+    pub(crate) fn covers_everything(&self) -> bool {
+        self.scope == WRITES_EVERYTHING
     }
 
     pub(crate) fn scope(&self) -> u8 {

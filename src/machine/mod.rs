@@ -6,6 +6,7 @@ pub(crate) mod records;
 
 use std::io;
 
+use bpaxos_wire::request::{Entries, Request, operation};
 pub use footprint::Footprint;
 pub use records::{RecordReader, RecordWriter};
 
@@ -26,6 +27,10 @@ pub trait StateMachine: Default + Send + 'static {
     /// The effect and the result must depend only on the command and the keys of its footprint: no
     /// clock, randomness or I/O.
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>);
+
+    /// A hint that `command` will run soon, so that what it needs can be fetched into the cache while
+    /// other commands run. It must change nothing.
+    fn prefetch(&self, _command: &[u8]) {}
 
     /// Freezes the current state. The replica waits for this call, so keep it short: the returned
     /// [`Snapshot`] does the writing later, on another thread.
@@ -59,6 +64,9 @@ impl Snapshot {
 pub(crate) trait Machine: Send {
     fn run(&mut self, command: &[u8], reply: &mut Vec<u8>);
     fn freeze(&mut self) -> Snapshot;
+
+    /// Prefetches for the next `count` of `requests`.
+    fn look_ahead(&self, requests: Entries<'_, Request>, count: usize);
 }
 
 impl<M: StateMachine> Machine for M {
@@ -68,6 +76,12 @@ impl<M: StateMachine> Machine for M {
 
     fn freeze(&mut self) -> Snapshot {
         self.snapshot()
+    }
+
+    fn look_ahead(&self, requests: Entries<'_, Request>, count: usize) {
+        let commands =
+            requests.take(count).filter(|(request, _)| request.operation == operation::COMMAND);
+        commands.for_each(|(_, command)| self.prefetch(command));
     }
 }
 

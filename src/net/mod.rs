@@ -1,6 +1,6 @@
 //! Sockets: io_uring and epoll behind one interface, and the connections built on them.
 //!
-//! All of the crate's `unsafe` is in [`uring`].
+//! All of the crate's `unsafe` is in [`uring`] and [`scheduling`].
 
 #[cfg(test)]
 mod conformance;
@@ -9,6 +9,8 @@ mod epoll;
 pub(crate) mod links;
 mod mailbox;
 mod queue;
+#[allow(unsafe_code)]
+mod scheduling;
 mod slab;
 #[allow(unsafe_code)]
 mod uring;
@@ -22,6 +24,7 @@ use std::time::Duration;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::{Mailbox, Waker};
 pub(crate) use queue::SendQueue;
+pub(crate) use scheduling::finish_turns_undisturbed;
 
 /// Which kernel interface drives the sockets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]

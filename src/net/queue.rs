@@ -52,7 +52,7 @@ impl SendQueue {
         let is_free = self.chunks.len() > self.lent;
         match self.chunks.back_mut() {
             Some(Chunk::Own(last)) if is_free && last.len() < CHUNK_BYTES => {
-                last.extend_from_slice(bytes);
+                bpaxos_wire::bytes::append(last, bytes);
             }
             _ => {
                 self.spare.swap(0, 1);

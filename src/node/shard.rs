@@ -54,6 +54,7 @@ pub(super) fn run(
     credentials: Weak<dyn Credentials>,
 ) -> Result<(), String> {
     context.shards[number].core.map_or(Ok(()), pin::pin_thread)?;
+    crate::net::finish_turns_undisturbed();
     (Shard::new(context, number, hands, out).and_then(|mut shard| {
         shard.links.credentials = Some(credentials);
         shard.run()

@@ -80,8 +80,8 @@ fn a_replica_far_behind_catches_up_under_load_though_it_is_killed_in_the_transfe
     cluster.kill(2);
     cluster.fill(12, 1 << 20, 4);
     eventually("the log is collected", || {
-        events(&cluster.status(), 0, "collections") > 3
-            && !cluster.data(0).join("acceptor-0000000000.closed.log").exists()
+        let status = cluster.status();
+        (0..2).all(|node| events(&status, node, "segments_dropped") > 0)
     });
     let load = Load::start(&cluster, 1024);
     kill_while_file_exists(&mut cluster, 2, "checkpoint.receiving", |cluster| {

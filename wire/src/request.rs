@@ -107,11 +107,11 @@ pub trait Entry: FromBytes + IntoBytes + KnownLayout + Immutable {
     fn length(&self) -> usize;
 
     /// Appends the header and `body`, whose length it must give, to `buffer`.
-    #[inline]
+    #[inline(always)]
     fn put(&self, body: &[u8], buffer: &mut Vec<u8>) {
         debug_assert_eq!(self.length(), body.len());
         buffer.extend_from_slice(self.as_bytes());
-        buffer.extend_from_slice(body);
+        crate::bytes::append(buffer, body);
     }
 }
 

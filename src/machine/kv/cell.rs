@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bpaxos_wire::bytes;
+
 const INLINE_BYTES: usize = 29;
 
 #[derive(Clone, Default)]
@@ -53,11 +55,11 @@ impl Cell {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn holds(&self, key: &[u8], key_hash: u64) -> bool {
         match self {
             Cell::Spilled { hash, .. } if *hash != key_hash => false,
-            _ => self.entry().is_some_and(|(held, _)| held == key),
+            _ => self.entry().is_some_and(|(held, _)| bytes::are_equal(held, key)),
         }
     }
 
@@ -67,7 +69,7 @@ impl Cell {
         let total = key.len() + value.len();
         match self {
             Cell::Inline { length, bytes, .. } if total <= INLINE_BYTES => {
-                bytes[key.len()..total].copy_from_slice(value);
+                bytes::copy(&mut bytes[key.len()..total], value);
                 *length = total as u8;
                 return;
             }

@@ -1,5 +1,7 @@
 //! The bytes of the store's commands and replies.
 
+use bpaxos_wire::bytes::append;
+
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
 
@@ -33,7 +35,7 @@ pub enum Command<'a> {
 
 impl<'a> Command<'a> {
     /// Appends the command to `buffer`: its code, the key's length in two bytes, key and value.
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), TooLarge> {
         let (code, key, value) = match *self {
             Command::Get(key) => (GET, key, &[][..]),
@@ -49,8 +51,8 @@ impl<'a> Command<'a> {
         }
         let [low, high] = (key.len() as u16).to_le_bytes();
         buffer.extend_from_slice(&[code, low, high]);
-        buffer.extend_from_slice(key);
-        buffer.extend_from_slice(value);
+        append(buffer, key);
+        append(buffer, value);
         Ok(())
     }
 
@@ -102,7 +104,7 @@ impl<'a> Reply<'a> {
             Reply::Missing => buffer.push(1),
             Reply::Value(value) => {
                 buffer.push(2);
-                buffer.extend_from_slice(value);
+                append(buffer, value);
             }
             Reply::Invalid => buffer.push(3),
         }

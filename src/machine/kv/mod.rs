@@ -57,6 +57,13 @@ impl StateMachine for Store {
         result.encode(reply);
     }
 
+    #[inline]
+    fn prefetch(&self, command: &[u8]) {
+        if let Some((key, _)) = command.get(1..).and_then(command::split_key) {
+            self.table.prefetch(key);
+        }
+    }
+
     /// A record is the key's length in two bytes, the key and the value.
     fn snapshot(&mut self) -> Snapshot {
         let frozen = self.table.freeze();

@@ -4,6 +4,8 @@
 
 use std::sync::Arc;
 
+use prefetch_index::prefetch_index;
+
 use super::cell::Cell;
 
 /// Cells that a snapshot may share.
@@ -56,13 +58,28 @@ impl Page {
 
     #[inline]
     fn cells_mut(&mut self) -> &mut [Cell] {
-        if let Cells::Shared(shared) = &mut self.cells {
-            self.cells = Cells::Owned(std::mem::take(Arc::make_mut(shared)));
+        if matches!(self.cells, Cells::Shared(_)) {
+            self.unshare();
         }
         match &mut self.cells {
             Cells::Owned(cells) => cells,
             Cells::Shared(_) => unreachable!("the page was just made private"),
         }
+    }
+
+    #[cold]
+    fn unshare(&mut self) {
+        if let Cells::Shared(shared) = &mut self.cells {
+            self.cells = Cells::Owned(std::mem::take(Arc::make_mut(shared)));
+        }
+    }
+
+    /// Two cache lines hold the first three or four cells of the probe.
+    #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        let (cells, home) = (self.cells(), home(hash, self.cells().len()));
+        prefetch_index(cells, home);
+        prefetch_index(cells, home + 2);
     }
 
     pub fn share(&mut self) -> SharedCells {

@@ -61,6 +61,13 @@ impl Table {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        let hash = self.hasher()(key);
+        self.pages[self.page_of(hash)].prefetch(hash);
+    }
+
+    #[cold]
     fn grow(&mut self, page: usize) {
         let hasher = self.hasher();
         self.length += 1;

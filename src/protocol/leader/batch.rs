@@ -1,7 +1,8 @@
 //! Gathers requests into the value of a vertex, and their keys into its footprint.
 
 use bpaxos_wire::U64;
-use bpaxos_wire::request::{Entry, Group, Request, operation, session_slot};
+use bpaxos_wire::bytes::append;
+use bpaxos_wire::request::{Entries, Group, Request, operation, session_slot};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::machine::Footprint;
@@ -95,10 +96,30 @@ impl OpenBatch {
         }
     }
 
+    /// Moves requests into the batch until it is full.
+    pub fn fill(
+        &mut self,
+        requests: &mut Entries<'_, Request>,
+        config: &Config,
+        declare: fn(&[u8], &mut Footprint),
+    ) {
+        let all = requests.rest();
+        let stop_at =
+            all.len().saturating_sub(config.limits.batch_bytes.saturating_sub(self.value.len()));
+        while let Some((request, command)) = requests.next() {
+            self.requests += 1;
+            if !self.footprint.covers_everything() {
+                self.declare(request, command, declare);
+            }
+            if self.requests >= self.size_limit || requests.rest().len() <= stop_at {
+                break;
+            }
+        }
+        append(&mut self.value, &all[..all.len() - requests.rest().len()]);
+    }
+
     #[inline]
-    pub fn add(&mut self, request: &Request, command: &[u8], declare: fn(&[u8], &mut Footprint)) {
-        request.put(command, &mut self.value);
-        self.requests += 1;
+    fn declare(&mut self, request: &Request, command: &[u8], declare: fn(&[u8], &mut Footprint)) {
         let slot = session_slot(request.session.get());
         match request.operation {
             operation::COMMAND => {

@@ -13,8 +13,9 @@ use batch::{Batch, OpenBatch};
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{DependencyReply, DependencyRequest, Marks, Message, Propose};
-use bpaxos_wire::request::{Request, operation};
+use bpaxos_wire::request::{Entries, Request, operation};
 use stream::{Stream, Verdict};
+use zerocopy::IntoBytes;
 
 use super::support::peers::Peers;
 use super::support::pool::Pool;
@@ -74,11 +75,11 @@ impl Leader {
         }
     }
 
-    fn on_requests<'a>(
+    fn on_requests(
         &mut self,
         client: u64,
         batch_size: usize,
-        requests: impl Iterator<Item = (&'a Request, &'a [u8])>,
+        mut requests: Entries<'_, Request>,
         out: &mut Outbox,
     ) {
         if self.waiting_bytes >= self.config.limits.waiting_bytes {
@@ -88,16 +89,12 @@ impl Leader {
             0 => self.config.batch_size,
             wish => wish.min(self.config.batch_size),
         };
-        let mut has_group = false;
-        for (request, command) in requests {
+        while !requests.rest().is_empty() {
             if !self.open.has_room(size_limit, &self.config) {
                 self.close_batch(out);
-                has_group = false;
             }
-            if !std::mem::replace(&mut has_group, true) {
-                self.open.start_group(client, size_limit, &self.config);
-            }
-            self.open.add(request, command, self.declare);
+            self.open.start_group(client, size_limit, &self.config);
+            self.open.fill(&mut requests, &self.config, self.declare);
         }
         if !self.open.has_room(size_limit, &self.config) {
             self.close_batch(out);
@@ -261,7 +258,7 @@ impl Actor for Leader {
             Message::BarrierRequest(wish, ()) => {
                 let (sequence, operation) = (wish.number, operation::NUMBERED_BARRIER);
                 let request = Request { sequence, operation, ..Request::default() };
-                self.on_requests(0, 0, [(&request, &[][..])].into_iter(), out);
+                self.on_requests(0, 0, Entries::new(request.as_bytes()), out);
             }
             Message::DependencyReply(reply, vector) => {
                 self.on_dependencies(from as u8, reply, vector, out);

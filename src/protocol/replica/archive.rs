@@ -138,6 +138,7 @@ impl Archive {
             Done::ReceiveFailed => self.transfer.finish(now + config.timing.idle_us),
             Done::Loaded(state, summary) => {
                 let executed = summary.executed.clone();
+                out.count_many(Event::CheckpointInstalled, self.transfer.is_storing().into());
                 self.transfer.finish(now);
                 self.adopt(summary, out);
                 return Some((state, executed));

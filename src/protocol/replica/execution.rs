@@ -15,6 +15,10 @@ use crate::machine::Machine;
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Event, Outbox};
 
+/// Commands are prefetched in runs of this many, so that their cache misses overlap.
+const LOOK_AHEAD: usize = 32;
+const SMALL_VERTEX_BYTES: usize = 128;
+
 /// Everything that is equal on all replicas at a barrier.
 pub(crate) struct State {
     pub(super) machine: Box<dyn Machine>,
@@ -65,11 +69,28 @@ impl Executor {
         }
     }
 
+    /// A small vertex has too few commands to overlap their cache misses. It is prefetched when it
+    /// arrives instead, and runs at the end of the turn.
+    #[inline]
+    pub fn is_small(value: &Value<'_>) -> bool {
+        value.batch.len() < SMALL_VERTEX_BYTES
+    }
+
+    pub fn prefetch(&self, value: &Value<'_>) {
+        value
+            .groups()
+            .for_each(|(_, requests)| self.state.machine.look_ahead(requests, LOOK_AHEAD));
+    }
+
     /// Returns whether the vertex was a barrier.
     pub fn run(&mut self, value: &Value<'_>, duty: Duty, out: &mut Outbox) -> bool {
         self.log_bytes += value.batch.len() + VERTEX_OVERHEAD_BYTES;
-        for (client, requests) in value.groups() {
-            for (request, command) in requests {
+        for (client, mut requests) in value.groups() {
+            for position in 0.. {
+                if position % LOOK_AHEAD == 0 && !Executor::is_small(value) {
+                    self.state.machine.look_ahead(requests.clone(), LOOK_AHEAD);
+                }
+                let Some((request, command)) = requests.next() else { break };
                 let answers =
                     duty == Duty::All || (duty == Duty::Flagged && request.flags == ALL_ANSWER);
                 match request.operation {

@@ -115,11 +115,12 @@ impl Replica {
         self.learn_chosen(column, index + 1);
         self.progress.has_news = true;
         let value = Value::read(bytes, self.chosen.len());
-        if self.may_reply_more(out) && self.graph.pass_through(column, index, &value) {
-            self.execute(&value, Some(chosen.replier), out);
-        } else {
-            self.graph.insert(column, index, bytes, Some(chosen.replier));
+        if Executor::is_small(&value) {
+            self.executor.prefetch(&value);
+        } else if self.may_reply_more(out) && self.graph.pass_through(column, index, &value) {
+            return self.execute(&value, Some(chosen.replier), out);
         }
+        self.graph.insert(column, index, bytes, Some(chosen.replier));
     }
 
     fn may_reply_more(&self, out: &Outbox) -> bool {
@@ -280,7 +281,6 @@ impl Actor for Replica {
             return;
         };
         if state.barriers > self.executor.state.barriers {
-            out.count(Event::CheckpointInstalled);
             (self.executor.state, self.executor.log_bytes) = (*state, 0);
         }
         executed.iter().enumerate().for_each(|(column, &count)| self.learn_chosen(column, count));

@@ -68,6 +68,10 @@ impl Transfer {
         Some(Job::Receive { chunk: *chunk, bytes: bytes.to_vec() })
     }
 
+    pub fn is_storing(&self) -> bool {
+        self.step == Step::Storing
+    }
+
     pub fn on_stored(&mut self) {
         self.step = Step::Ask;
     }
@@ -80,7 +84,7 @@ impl Transfer {
 
     /// `sources` is the mask of the replicas with a checkpoint that this one needs, if any.
     pub fn end_turn(&mut self, sources: u64, now: Micros, out: &mut Outbox) -> Micros {
-        if self.step == Step::Storing {
+        if self.is_storing() {
             return NEVER;
         }
         let is_lost = self.reachable >> self.source & 1 == 0 && sources & self.reachable != 0;

@@ -27,7 +27,7 @@ impl Pool {
             return Vec::new();
         }
         let mut buffer = self.take();
-        buffer.extend_from_slice(bytes);
+        bpaxos_wire::bytes::append(&mut buffer, bytes);
         buffer
     }
 

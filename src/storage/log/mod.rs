@@ -20,6 +20,8 @@ use format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
 use super::{Blob, Folder};
 use crate::protocol::{Actor, Placement};
 
+const SPARE_SEGMENTS: u64 = 4;
+
 /// A closed segment's name differs from the open one's, so that the loss of the newest one shows.
 fn file_name(role: Role, segment: u64, is_closed: bool) -> String {
     format!("{role}-{segment:010}{}.log", if is_closed { ".closed" } else { "" })
@@ -34,6 +36,8 @@ pub(crate) struct Log {
     segment: u64,
     offset: u64,
     first_segment: u64,
+    /// As of the last synced block. The segments below it are obsolete.
+    keep_from: u64,
     sequence: u64,
     /// The block that is being written, and where it goes.
     pub block: Vec<u8>,
@@ -61,22 +65,31 @@ impl Obsolete {
     }
 }
 
+/// Starts a segment, in the file of the `obsolete` one if there is any: a sync that overwrites is
+/// quicker than one that grows a file, and removing a file stalls the disk. Its old blocks fail
+/// their checksums in the new segment.
 fn create_segment(
     folder: &dyn Folder,
     role: Role,
     owner: &Owner,
     segment: u64,
+    obsolete: Option<u64>,
 ) -> io::Result<Arc<dyn Blob>> {
-    let blob = folder.create(&file_name(role, segment, false))?;
+    let draft = format!("{role}.new");
+    let blob = match obsolete.map(|old| folder.rename(&file_name(role, old, true), &draft)) {
+        Some(Ok(())) => folder.sync().and_then(|()| folder.open(&draft))?,
+        _ => folder.create(&draft)?,
+    };
     blob.write_at(&owner.segment_header(segment), 0)?;
     blob.sync()?;
+    folder.rename(&draft, &file_name(role, segment, false))?;
     folder.sync().map(|()| blob)
 }
 
 impl Log {
     /// Makes an empty log in a new data directory.
     pub fn create(folder: &dyn Folder, role: Role, owner: &Owner) -> io::Result<()> {
-        create_segment(folder, role, owner, 0).map(drop)
+        create_segment(folder, role, owner, 0, None).map(drop)
     }
 
     pub fn path(&self) -> std::path::PathBuf {
@@ -104,10 +117,14 @@ impl Log {
     /// The file and offset for the block, if one write and one sync are all that it takes. The
     /// caller then does those, and reports to [`Log::on_written`].
     pub fn plain_target(&self) -> Option<(Arc<File>, u64)> {
-        let is_plain = !self.is_dirty
-            && self.placement.segment == self.segment
-            && self.placement.keep_from <= self.first_segment;
+        let is_plain =
+            !self.is_dirty && self.placement.segment == self.segment && self.surplus().is_empty();
         Arc::clone(&self.blob).into_file().filter(|_| is_plain).map(|file| (file, self.offset))
+    }
+
+    /// The obsolete segments beyond those that are kept for reuse.
+    fn surplus(&self) -> Range<u64> {
+        self.first_segment..self.placement.keep_from.saturating_sub(SPARE_SEGMENTS)
     }
 
     pub fn on_written(&mut self, is_synced: bool) {
@@ -115,6 +132,7 @@ impl Log {
         if is_synced {
             self.offset += self.block.len() as u64;
             self.sequence += 1;
+            self.keep_from = self.placement.keep_from;
         }
     }
 
@@ -123,7 +141,9 @@ impl Log {
     pub fn write(&mut self) -> io::Result<Obsolete> {
         if self.placement.segment != self.segment {
             let next = self.placement.segment;
-            let blob = create_segment(&*self.folder, self.role, &self.owner, next)?;
+            let obsolete = (self.first_segment < self.keep_from).then_some(self.first_segment);
+            self.first_segment += u64::from(obsolete.is_some());
+            let blob = create_segment(&*self.folder, self.role, &self.owner, next, obsolete)?;
             let [open, closed] =
                 [false, true].map(|state| file_name(self.role, self.segment, state));
             self.folder.rename(&open, &closed)?;
@@ -134,7 +154,7 @@ impl Log {
             .and_then(|()| self.blob.sync());
         self.on_written(result.is_ok());
         result?;
-        let segments = self.first_segment..self.placement.keep_from;
+        let segments = self.surplus();
         self.first_segment = self.first_segment.max(segments.end);
         Ok(Obsolete { folder: Arc::clone(&self.folder), role: self.role, segments })
     }
@@ -143,6 +163,7 @@ impl Log {
     pub fn close(mut self) -> io::Result<()> {
         self.block.resize(BLOCK_HEADER_BYTES, 0);
         self.seal(self.placement);
-        self.write().map(Obsolete::remove)
+        self.write()?.remove();
+        self.blob.truncate(self.offset)
     }
 }

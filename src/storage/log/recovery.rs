@@ -2,6 +2,7 @@
 //! error that names the file and the offset, and leaves every file as it is.
 
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bpaxos_wire::ids::Role;
@@ -27,6 +28,7 @@ struct Segment {
 #[derive(Default)]
 struct Tail {
     segment: u64,
+    path: PathBuf,
     last_block: Vec<u8>,
     offset: usize,
     sequence: Option<u64>,
@@ -38,6 +40,10 @@ struct Recovery<'a> {
     role: Role,
     owner: Owner,
     tail: Tail,
+}
+
+fn damage(path: &Path, offset: usize, problem: &str) -> io::Error {
+    damaged(format!("the log segment {path:?} is damaged at offset {offset}: {problem}"))
 }
 
 impl Log {
@@ -74,6 +80,7 @@ impl Log {
             segment,
             offset: offset as u64,
             first_segment: keep_from,
+            keep_from,
             sequence: sequence.unwrap_or(0),
             block: Vec::new(),
             placement: Placement { segment, keep_from },
@@ -106,21 +113,22 @@ impl Recovery<'_> {
     fn read(&mut self, segment: &Segment, is_last: bool, replay: Replay<'_>) -> io::Result<()> {
         let (name, number) = (self.name(segment), segment.number);
         let path = self.folder.path(&name);
-        let damage = |offset: usize, problem: &str| {
-            damaged(format!("the log segment {path:?} is damaged at offset {offset}: {problem}"))
-        };
+        let damage = |offset: usize, problem: &str| damage(&path, offset, problem);
         let bytes = self.folder.open(&name)?.read(0, MAX_SEGMENT_BYTES)?;
-        if is_last && number > 0 && bytes.len() <= SEGMENT_HEADER_BYTES {
-            return Ok(());
-        }
+
         self.owner.check_segment_header(number, &bytes).map_err(|problem| damage(0, &problem))?;
+        // The first block of the run has nothing to be in sequence with, so it must be there.
+        if !is_last && self.owner.block_at(number, &bytes, SEGMENT_HEADER_BYTES).is_none() {
+            return Err(damage(SEGMENT_HEADER_BYTES, "its first block fails its checksum"));
+        }
         let (mut offset, mut last_start) = (SEGMENT_HEADER_BYTES, SEGMENT_HEADER_BYTES);
         while let Some((header, records)) = self.owner.block_at(number, &bytes, offset) {
             let sequence = header.sequence.get();
             if self.tail.sequence.is_some_and(|expected| expected != sequence) {
-                return Err(damage(
-                    offset,
-                    "blocks are missing before it, in the previous segment",
+                return Err(self::damage(
+                    &self.tail.path,
+                    self.tail.offset,
+                    "blocks are damaged or missing from there on",
                 ));
             }
             replay(number, records).map_err(|problem| damage(offset, problem))?;
@@ -128,15 +136,18 @@ impl Recovery<'_> {
             self.tail.keep_from = header.keep_from.get().min(number);
             (last_start, offset) = (offset, offset + BLOCK_HEADER_BYTES + records.len());
         }
-        if offset < bytes.len() {
-            let is_header = |later| self.owner.header_at(number, &bytes, later).is_some();
-            if !is_last || (offset + 1..bytes.len()).any(is_header) {
-                return Err(damage(offset, "a block fails its checksum, and it is not the last"));
-            }
-            tracing::warn!(?path, offset, "trimming the torn tail of the log");
+        let is_header = |later| self.owner.header_at(number, &bytes, later).is_some();
+        if (offset + 1..bytes.len()).any(is_header) {
+            return Err(damage(offset, "a block fails its checksum, and it is not the last"));
         }
-        // A later segment with no block in it was never in use.
+        // What follows the blocks of an earlier segment is left from the file's last use, or else
+        // the next segment's first block will be out of sequence.
+        if is_last && offset < bytes.len() {
+            tracing::info!(?path, offset, "trimming the torn tail of the log");
+        }
+        // A last segment with no block in it was never in use.
         if offset > last_start || number == 0 {
+            self.tail.path = path.clone();
             (self.tail.segment, self.tail.offset) = (number, offset);
             self.tail.last_block = bytes[last_start..offset].to_vec();
         }

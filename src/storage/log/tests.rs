@@ -89,15 +89,16 @@ fn a_lost_segment_or_a_lost_end_of_one_is_noticed() {
     }
     let folder = filled();
     folder.open(CLOSED[0]).unwrap().truncate(SECOND).unwrap();
-    assert!(open(&folder).err().unwrap().contains("blocks are missing"));
+    assert!(open(&folder).err().unwrap().contains("damaged or missing"));
 }
 
 #[test]
-fn obsolete_segments_go() {
+fn obsolete_segments_are_reused_and_their_old_blocks_stay_dead() {
     let folder = filled();
-    append(&mut open(&folder).unwrap().0, 6, 2, 2);
-    assert_eq!(
-        (folder.list().unwrap(), open(&folder).unwrap().1),
-        (vec![OPEN.to_owned()], vec![4, 5, 6])
-    );
+    let (mut log, _) = open(&folder).unwrap();
+    append(&mut log, 6, 2, 2);
+    (3..30).for_each(|segment| append(&mut log, segment as u8 + 4, segment, segment - 1));
+    assert_eq!(folder.list().unwrap().len(), 3);
+    assert_eq!(open(&folder).unwrap().1, [31, 32, 33]);
+    assert_eq!(folder.list().unwrap().len(), 2);
 }

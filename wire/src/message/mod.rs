@@ -35,7 +35,7 @@ pub trait Fixed: IntoBytes + Immutable + Sized {
         buffer.extend_from_slice(header.as_bytes());
         buffer.extend_from_slice(self.as_bytes());
         for part in tail {
-            buffer.extend_from_slice(part);
+            crate::bytes::append(buffer, part);
         }
     }
 }
