@@ -249,11 +249,9 @@ impl Core {
                 sink(Completion { session: Session::NONE, tag, result: Ok(body) });
             }
             Some(Purpose::Probe(leader)) => {
-                let was_without_trust = !self.dispatch.trusts_any();
+                // This one works, so nothing needs to wait for the other suspects.
                 self.dispatch.suspected &= !(1 << leader);
-                if was_without_trust {
-                    self.urgent |= self.dispatch.suspected;
-                }
+                self.urgent |= self.dispatch.suspected;
             }
             Some(Purpose::Open(session)) if self.line(session).is_some() => {
                 self.on_opened(session.index, number, now, sink);

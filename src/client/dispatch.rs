@@ -63,13 +63,10 @@ impl Dispatch {
         fresh
     }
 
-    pub fn trusts_any(&self) -> bool {
-        self.leaders & !self.suspected != 0
-    }
-
     /// The next leader after `last`, among the trusted ones if there are any.
     fn after(&self, last: u8) -> u8 {
-        let fit = if self.trusts_any() { self.leaders & !self.suspected } else { self.leaders };
+        let trusted = self.leaders & !self.suspected;
+        let fit = if trusted == 0 { self.leaders } else { trusted };
         members(fit).find(|&leader| leader > last).or(members(fit).next()).unwrap_or(last)
     }
 

@@ -21,8 +21,9 @@ const RECEIVING: &str = "checkpoint.receiving";
 const DAMAGED: &str = "checkpoint.damaged";
 const DIVERGED: &str = "checkpoint.diverged";
 
-/// A large file is synced as it grows, so that the log's syncs never queue behind all of it.
-const SYNC_EVERY_BYTES: u64 = 4 << 20;
+/// A large file is synced, and freed, in steps of this size, so that the log's syncs never queue
+/// behind all of it.
+const STEP_BYTES: u64 = 2 << 20;
 
 #[derive(Clone)]
 struct Stored {
@@ -52,7 +53,7 @@ impl Write for Appender<'_> {
         let start = self.1;
         self.0.write_at(bytes, start)?;
         self.1 += bytes.len() as u64;
-        if self.1 / SYNC_EVERY_BYTES != start / SYNC_EVERY_BYTES {
+        if self.1 / STEP_BYTES != start / STEP_BYTES {
             self.0.sync()?;
         }
         Ok(bytes.len())
@@ -166,8 +167,11 @@ impl Vault {
         self.folder.rename(name, CHECKPOINT)?;
         self.folder.sync()?;
         let old = self.shelf().current.replace(new);
-        // Freeing a large file takes a while, so it happens outside the lock.
-        drop(old);
+        if let Some(Stored { blob, .. }) = old.filter(|old| Arc::strong_count(&old.blob) == 1) {
+            // Whatever is left is freed at once when the file is closed.
+            let steps = blob.length().unwrap_or(0) / STEP_BYTES;
+            let _ = (1..steps).rev().try_for_each(|step| blob.truncate(step * STEP_BYTES));
+        }
         Ok(())
     }
 

@@ -85,7 +85,7 @@ impl Cell {
         *self = Cell::new(key, hash, value);
     }
 
-    fn new(key: &[u8], hash: u64, value: &[u8]) -> Cell {
+    pub fn new(key: &[u8], hash: u64, value: &[u8]) -> Cell {
         let total = key.len() + value.len();
         let fill = |bytes: &mut [u8]| {
             bytes[..key.len()].copy_from_slice(key);

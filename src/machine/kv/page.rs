@@ -1,6 +1,8 @@
-//! A small hash table with linear probing, which is copied on its first write after a snapshot.
+//! A small hash table with linear probing, whose cells a snapshot can share.
 //!
-//! At least a third of the cells are empty, so every probe ends soon.
+//! While they are shared, the first few sets go into a list beside them, and only then is the page
+//! copied. Copying on the first set would copy nearly the whole store right after a snapshot, and
+//! stall the replica. At least a third of the cells are empty, so every probe ends soon.
 
 use std::sync::Arc;
 
@@ -8,12 +10,15 @@ use prefetch_index::prefetch_index;
 
 use super::cell::Cell;
 
+const MAX_CHANGES: usize = 16;
+
 /// Cells that a snapshot may share.
 pub(super) type SharedCells = Arc<Box<[Cell]>>;
 
 enum Cells {
     Owned(Box<[Cell]>),
-    Shared(SharedCells),
+    /// With the entries that were set since, each after its hash.
+    Shared(SharedCells, Vec<(u64, Cell)>),
 }
 
 pub(super) struct Page {
@@ -37,6 +42,16 @@ fn probe(cells: &[Cell], hash: u64, wanted: impl Fn(&Cell) -> bool) -> usize {
     at
 }
 
+/// The cell of `key`, or the empty one where it would go.
+#[inline]
+fn find(cells: &[Cell], key: &[u8], hash: u64) -> usize {
+    probe(cells, hash, |cell| cell.holds(key, hash))
+}
+
+fn find_change(changes: &[(u64, Cell)], key: &[u8], hash: u64) -> Option<usize> {
+    changes.iter().position(|(changed, cell)| *changed == hash && cell.holds(key, hash))
+}
+
 impl Page {
     /// A page of `entries`, each with its hash, and room for as many again.
     pub fn new(entries: Vec<(u64, Cell)>) -> Page {
@@ -52,26 +67,35 @@ impl Page {
     fn cells(&self) -> &[Cell] {
         match &self.cells {
             Cells::Owned(cells) => cells,
-            Cells::Shared(cells) => cells,
+            Cells::Shared(cells, _) => cells,
         }
     }
 
-    #[inline]
-    fn cells_mut(&mut self) -> &mut [Cell] {
-        if matches!(self.cells, Cells::Shared(_)) {
-            self.unshare();
+    /// The cells with all changes in them. They are copied if a snapshot still has them.
+    fn own(&mut self) -> &mut Box<[Cell]> {
+        if let Cells::Shared(shared, changes) = &mut self.cells {
+            let mut cells = std::mem::take(Arc::make_mut(shared));
+            for (hash, cell) in changes.drain(..) {
+                let at = find(&cells, cell.entry().map_or(&[], |(key, _)| key), hash);
+                cells[at] = cell;
+            }
+            self.cells = Cells::Owned(cells);
         }
         match &mut self.cells {
             Cells::Owned(cells) => cells,
-            Cells::Shared(_) => unreachable!("the page was just made private"),
+            Cells::Shared(..) => unreachable!("the page was just made private"),
         }
     }
 
-    #[cold]
-    fn unshare(&mut self) {
-        if let Cells::Shared(shared) = &mut self.cells {
-            self.cells = Cells::Owned(std::mem::take(Arc::make_mut(shared)));
+    pub fn share(&mut self) -> SharedCells {
+        if let Cells::Shared(shared, changes) = &self.cells
+            && changes.is_empty()
+        {
+            return Arc::clone(shared);
         }
+        let shared = Arc::new(std::mem::take(self.own()));
+        self.cells = Cells::Shared(Arc::clone(&shared), Vec::new());
+        shared
     }
 
     /// Two cache lines hold the first three or four cells of the probe.
@@ -82,30 +106,48 @@ impl Page {
         prefetch_index(cells, home + 2);
     }
 
-    pub fn share(&mut self) -> SharedCells {
-        let shared = match &mut self.cells {
-            Cells::Owned(cells) => Arc::new(std::mem::take(cells)),
-            Cells::Shared(shared) => return Arc::clone(shared),
-        };
-        self.cells = Cells::Shared(Arc::clone(&shared));
-        shared
-    }
-
     #[inline]
     pub fn get(&self, key: &[u8], hash: u64) -> Option<&[u8]> {
-        let cells = self.cells();
-        cells[probe(cells, hash, |cell| cell.holds(key, hash))].entry().map(|(_, value)| value)
+        let cell = if let Cells::Shared(_, changes) = &self.cells
+            && let Some(at) = find_change(changes, key, hash)
+        {
+            &changes[at].1
+        } else {
+            &self.cells()[find(self.cells(), key, hash)]
+        };
+        cell.entry().map(|(_, value)| value)
     }
 
     /// Returns whether the key is new. After a new key, the page may be [`Page::is_crowded`].
     #[inline]
     pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8]) -> bool {
-        let cells = self.cells_mut();
-        let cell = &mut cells[probe(cells, hash, |cell| cell.holds(key, hash))];
+        let Cells::Owned(cells) = &mut self.cells else { return self.set_shared(key, hash, value) };
+        let cell = &mut cells[find(cells, key, hash)];
         let is_new = cell.is_empty();
         cell.set(key, hash, value);
         self.used += usize::from(is_new);
         is_new
+    }
+
+    #[cold]
+    fn set_shared(&mut self, key: &[u8], hash: u64, value: &[u8]) -> bool {
+        let is_new = self.get(key, hash).is_none();
+        match &mut self.cells {
+            Cells::Shared(shared, changes)
+                if Arc::strong_count(shared) > 1 && changes.len() < MAX_CHANGES =>
+            {
+                match find_change(changes, key, hash) {
+                    Some(at) => changes[at].1.set(key, hash, value),
+                    None => changes.push((hash, Cell::new(key, hash, value))),
+                }
+                self.used += usize::from(is_new);
+                is_new
+            }
+            _ => {
+                self.own();
+                self.set(key, hash, value)
+            }
+        }
     }
 
     /// Whether the page has to be rebuilt before the next [`Page::set`].
@@ -114,12 +156,12 @@ impl Page {
     }
 
     pub fn remove(&mut self, key: &[u8], hash: u64, hasher: impl Fn(&[u8]) -> u64) -> bool {
-        let mut at = probe(self.cells(), hash, |cell| cell.holds(key, hash));
-        if self.cells()[at].is_empty() {
+        if self.get(key, hash).is_none() {
             return false;
         }
         self.used -= 1;
-        let cells = self.cells_mut();
+        let cells = self.own();
+        let mut at = find(cells, key, hash);
         cells[at] = Cell::Empty;
         // The rest of the run is placed again, so that the gap hides none of it.
         loop {
@@ -133,7 +175,7 @@ impl Page {
     /// Takes out every entry, with its hash.
     pub fn take(&mut self, hasher: impl Fn(&[u8]) -> u64) -> Vec<(u64, Cell)> {
         let mut entries = Vec::with_capacity(std::mem::take(&mut self.used));
-        let cells = self.cells_mut().iter_mut().map(std::mem::take);
+        let cells = self.own().iter_mut().map(std::mem::take);
         entries.extend(cells.filter_map(|cell| Some((cell.hash(&hasher)?, cell))));
         entries
     }

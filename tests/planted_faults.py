@@ -1,0 +1,110 @@
+#!/usr/bin/env python3
+"""Shows that the checks can fail: plants one fault at a time in a copy of the source, runs the
+simulator and the exhaustive check on it, and prints what caught it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+# Each fault is a list of edits: a file under src/, the text to find once, and what replaces it.
+FAULTS: dict[str, list[tuple[str, str, str]]] = {
+    "a quorum of f": [("cluster/membership.rs", "self.count(role) / 2 + 1", "self.count(role) / 2")],
+    "an answer before the sync": [
+        (
+            "protocol/acceptor/mod.rs",
+            "self.journal.after_sync(out).send(self.index, proposer, &Accepted",
+            "out.send(self.index, proposer, &Accepted",
+        )
+    ],
+    "a forgotten floor": [("protocol/dependency/mod.rs", "self.table.raise_floor(column, count);", "")],
+    "one field for promise and vote": [
+        ("protocol/acceptor/ledger.rs", "vote.put(value, page);", "Vote { ballot: self.promised, ..*vote }.put(value, page);")
+    ],
+    "collected read as empty": [
+        (
+            "protocol/acceptor/ledger.rs",
+            "self.chosen = self.chosen.max(mark);",
+            "self.chosen = 0;",
+        )
+    ],
+    "a repeat executed twice": [
+        (
+            "protocol/replica/execution.rs",
+            "match sequence.cmp(&session.state.next.get()) {",
+            "match sequence.cmp(&session.state.next.get()).max(Ordering::Equal) {",
+        )
+    ],
+    # A chosen vertex that is still blocked gets its reads answered from the state as it is.
+    "a reply before execution": [
+        (
+            "protocol/replica/mod.rs",
+            "self.graph.insert(column, index, bytes, Some(chosen.replier));",
+            """self.graph.insert(column, index, bytes, Some(chosen.replier));
+            for (client, requests) in value.groups() {
+                for (request, command) in requests.filter(|(request, _)| request.operation == 0) {
+                    if index >= self.graph.executed()[column] && command[9] == 0 {
+                        let (body, mut replies) = (self.executor.state.machine.peek(command), Vec::new());
+                        let (session, sequence, length) = (request.session, request.sequence, (body.len() as u32).into());
+                        let reply = bpaxos_wire::request::Reply { session, sequence, length, status: 0 };
+                        bpaxos_wire::request::Entry::put(&reply, &body, &mut replies);
+                        out.reply(self.index, client, &replies);
+                    }
+                }
+            }""",
+        ),
+        ("machine/mod.rs", "    fn freeze(&mut self) -> Snapshot;", "fn freeze(&mut self) -> Snapshot; fn peek(&self, command: &[u8]) -> Vec<u8>;"),
+        ("machine/mod.rs", "impl<M: StateMachine> Machine for M {", "impl<M: StateMachine> Machine for M { fn peek(&self, command: &[u8]) -> Vec<u8> { self.look(command) }"),
+        ("machine/mod.rs", "    fn snapshot(&mut self) -> Snapshot;", "fn snapshot(&mut self) -> Snapshot; fn look(&self, _: &[u8]) -> Vec<u8> { Vec::new() }"),
+        (
+            "simulator/machine.rs",
+            "impl StateMachine for Registers {",
+            "impl StateMachine for Registers { fn look(&self, command: &[u8]) -> Vec<u8> "
+            "{ Command::decode(command).keys().flat_map(|key| self.writers[key].to_le_bytes()).collect() }",
+        ),
+    ],
+}
+
+
+def verdict(copy: Path, test: str) -> str:
+    """What the tests whose names contain `test` make of the copy."""
+    environment = {**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target" / "planted"), "RUST_BACKTRACE": "0"}
+    done = subprocess.run(["cargo", "test", "--lib", test], cwd=copy, env=environment, capture_output=True, text=True)
+    if "test result:" not in done.stdout:
+        raise SystemExit(done.stderr)
+    if done.returncode == 0:
+        return "not caught"
+    seed = re.search(r"seed \d+", done.stdout)
+    check = re.search(r'counterexample "(\w+)"|"(\w+)" counterexample', done.stdout) or re.search(r"panicked at .*\n(.*)", done.stdout)
+    name = next(group for group in check.groups() if group)[:110] if check else "?"
+    return f"{seed.group()}: {name}" if seed else name
+
+
+def main() -> None:
+    missed = []
+    with tempfile.TemporaryDirectory() as directory:
+        copy = Path(directory) / "bpaxos"
+        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns("target", ".git", "fuzz"))
+        for name, edits in FAULTS.items():
+            if sys.argv[1:] and name not in sys.argv[1:]:
+                continue
+            for file, old, new in edits:
+                text = (copy / "src" / file).read_text()
+                if text.count(old) != 1:
+                    raise SystemExit(f"src/{file} no longer has exactly one {old!r}; update this script")
+                (copy / "src" / file).write_text(text.replace(old, new))
+            simulator = verdict(copy, "random_faults_break_nothing")
+            print(f"{name}\n  simulator: {simulator}\n  exhaustive: {verdict(copy, 'exhaustive')}", flush=True)
+            missed += [name] if simulator == "not caught" else []
+            for file, _, _ in edits:
+                shutil.copy(ROOT / "src" / file, copy / "src" / file)
+    sys.exit(f"not caught: {missed}" if missed else 0)
+
+
+if __name__ == "__main__":
+    main()
