@@ -3,6 +3,7 @@
 //! Describe a [`Cluster`] in a file, run a [`Node`] for each of its entries with your
 //! [`StateMachine`] (or the [`kv::Store`]), and send commands through a [`Client`].
 
+mod baseline;
 mod bench;
 #[doc(hidden)]
 pub mod cli;
@@ -14,6 +15,9 @@ pub mod fuzzing;
 mod machine;
 mod net;
 mod node;
+#[cfg(feature = "parts")]
+#[doc(hidden)]
+pub mod parts;
 mod protocol;
 #[cfg(test)]
 mod simulator;

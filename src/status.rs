@@ -46,6 +46,15 @@ pub(crate) struct Traffic {
     /// The rest: acknowledgements to leaders, heartbeats and recovery.
     pub control_messages: u64,
     pub bytes: u64,
+    /// The part of `bytes` that has crossed the network.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+}
+
+/// The processor time of the calling thread.
+pub(crate) fn thread_cpu_ns() -> u64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
 impl NodeStatus {

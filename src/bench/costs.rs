@@ -16,11 +16,38 @@ pub(crate) struct RoleCost {
     pub messages_per_command: f64,
     pub control_messages_per_command: f64,
     pub bytes_per_command: f64,
+    /// The part of those bytes that has crossed the network.
+    pub sent_bytes_per_command: f64,
+    pub received_bytes_per_command: f64,
     /// Of the whole thread, together with the roles in `shares_thread_with`.
     pub cpu_ns_per_command: f64,
     pub shares_thread_with: Vec<String>,
     /// The share of the window in which its busiest thread ran.
     pub busy: f64,
+}
+
+impl RoleCost {
+    pub fn scale(&mut self, factor: f64) {
+        self.messages_per_command *= factor;
+        self.control_messages_per_command *= factor;
+        self.bytes_per_command *= factor;
+        self.sent_bytes_per_command *= factor;
+        self.received_bytes_per_command *= factor;
+        self.cpu_ns_per_command *= factor;
+    }
+}
+
+/// The role with the busiest thread, with those that share it; or the load, if it was busier.
+pub(super) fn bottleneck(roles: &[RoleCost], load_busy: f64) -> String {
+    match roles.iter().rev().max_by(|left, right| left.busy.total_cmp(&right.busy)) {
+        Some(cost) if cost.busy < load_busy => "client".to_owned(),
+        Some(cost) if cost.shares_thread_with.len() == 4 => "all roles".to_owned(),
+        Some(cost) => cost
+            .shares_thread_with
+            .iter()
+            .fold(cost.role.clone(), |name, mate| format!("{name}+{mate}")),
+        None => "unknown".to_owned(),
+    }
 }
 
 /// Each shard's counters before and after.
@@ -76,6 +103,8 @@ impl<'a> Spent<'a> {
             messages_per_command: traffic(|traffic| traffic.messages),
             control_messages_per_command: traffic(|traffic| traffic.control_messages),
             bytes_per_command: traffic(|traffic| traffic.bytes),
+            sent_bytes_per_command: traffic(|traffic| traffic.sent_bytes),
+            received_bytes_per_command: traffic(|traffic| traffic.received_bytes),
             cpu_ns_per_command: per_command(own.total(|shard| shard.cpu_ns), thread_divides),
             shares_thread_with: mates.iter().map(Role::to_string).collect(),
         })

@@ -10,6 +10,7 @@ use super::workload::{Expectation, Generator};
 use crate::client::driver::Driver;
 use crate::client::{ClientError, Session};
 use crate::net::Reactor;
+use crate::status::thread_cpu_ns;
 
 const COMMAND_TIMEOUT_US: u64 = 20_000_000;
 const LOADING_SESSIONS: usize = 8;
@@ -42,6 +43,8 @@ pub(super) struct Tally {
     /// The longest time without any reply.
     pub longest_pause_ns: u64,
     pub system_calls: u64,
+    /// The share of the warm-up and the window in which this thread ran.
+    pub busy: f64,
 }
 
 pub(super) struct Load<'a> {
@@ -136,8 +139,10 @@ impl<'a> Load<'a> {
         let clock_ns = || start.elapsed().as_nanos() as u64;
         let window =
             point.warmup.as_nanos() as u64..(point.warmup + point.duration).as_nanos() as u64;
-        let mut tally = Tally { latency_ns: histogram(), longest_pause_ns: 0, system_calls: 0 };
+        let mut tally =
+            Tally { latency_ns: histogram(), longest_pause_ns: 0, system_calls: 0, busy: 0.0 };
         let (mut now_ns, mut last_reply_ns, mut submitted) = (clock_ns(), window.start, 0u64);
+        let cpu_ns = thread_cpu_ns();
         while now_ns < window.end {
             // In an open loop a command's time runs from when it was due, sent or not.
             let due_ns = |submitted: u64| match point.rate {
@@ -171,6 +176,7 @@ impl<'a> Load<'a> {
             }
         }
         tally.longest_pause_ns = tally.longest_pause_ns.max(window.end - last_reply_ns);
+        tally.busy = (thread_cpu_ns() - cpu_ns) as f64 / now_ns as f64;
         self.finish().map(|()| tally)
     }
 }

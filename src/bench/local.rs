@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::point::{Layout, Point, Shape};
 use super::processes::{NodeProcess, await_ready};
-use crate::cluster::{Cluster, Storage};
+use crate::cluster::{Cluster, Protocol, Storage};
 use crate::node::{Node, PinMap, pin, stores_data};
 
 pub(super) struct LocalCluster {
@@ -27,12 +27,12 @@ impl Shape {
         let voters = 2 * self.faults + 1;
         let usual = if self.layout == Layout::Split { self.faults + 1 } else { voters };
         let (leaders, replicas) = (self.leaders.unwrap_or(usual), self.replicas.unwrap_or(usual));
-        let groups: [(&[Role], usize); 4] = [
+        let groups = self.protocol.layout(self.faults).unwrap_or(vec![
             (&[Role::Leader, Role::Proposer], leaders),
             (&[Role::Dependency], voters),
             (&[Role::Acceptor], voters),
             (&[Role::Replica], replicas),
-        ];
+        ]);
         let members = (groups.into_iter())
             .flat_map(|(roles, count)| (0..count).map(move |index| (roles, index)));
         if self.layout == Layout::Split {
@@ -48,9 +48,11 @@ impl Shape {
 
     fn file(&self, ports: impl Iterator<Item = u16>) -> String {
         let mut text = format!(
-            "name = \"bench\"\nfaults = {}\nstorage = \"{}\"\n",
+            "name = \"bench\"\nfaults = {}\nstorage = {:?}\nprotocol = {:?}\nthrifty = {}\n",
             self.faults,
-            self.storage.name()
+            self.storage.name(),
+            self.protocol.name(),
+            self.is_thrifty
         );
         for ((name, roles), port) in self.nodes().into_iter().zip(ports) {
             let roles: Vec<&str> = roles.into_iter().map(Role::name).collect();
@@ -65,6 +67,12 @@ impl Shape {
     /// The cluster with made-up ports, or why there is none like it.
     pub fn plan(&self) -> Result<Cluster, String> {
         let (faults, voters) = (self.faults, 2 * self.faults + 1);
+        if self.protocol != Protocol::Bpaxos && self.storage == Storage::Disk {
+            return Err(format!(
+                "--protocol {} runs in memory only; leave out --storage disk",
+                self.protocol.name()
+            ));
+        }
         for (flag, count) in [("--leaders", self.leaders), ("--replicas", self.replicas)] {
             if count.is_some_and(|count| count <= faults) {
                 return Err(format!("--faults {faults} needs {flag} of at least {}", faults + 1));

@@ -3,15 +3,17 @@
 mod costs;
 mod load;
 mod local;
+pub(crate) mod merge;
 pub(crate) mod point;
 pub(crate) mod processes;
+pub(crate) mod report;
 pub(crate) mod result;
-pub(crate) mod table;
+pub(crate) mod suite;
 mod workload;
 
 use std::collections::BTreeSet;
 use std::error::Error;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::request::operation;
@@ -23,7 +25,7 @@ use result::{Latency, Measurement, Settings};
 
 use crate::client::driver::Driver;
 use crate::client::survey::{Survey, digests_at, survey, survey_at};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Protocol};
 use crate::node::pin;
 use crate::protocol::Event;
 
@@ -50,7 +52,11 @@ pub(crate) fn measure(
             .join()
             .map_err(|_| "the load has panicked")?
     })?;
-    measurement.settings.layout = local.map(|_| point.shape.layout);
+    measurement.settings.layout =
+        local.map(|_| point.shape.layout).filter(|_| point.shape.protocol == Protocol::Bpaxos);
+    if running.is_none() {
+        measurement.histogram_ns.clear();
+    }
     Ok(measurement)
 }
 
@@ -69,8 +75,15 @@ fn drive(
     on_stage("loading keys");
     load.fill().map_err(|error| format!("cannot load the keys: {error}"))?;
 
+    if let Some(at) = point.start_at {
+        on_stage("waiting for --start-at");
+        let wait = at.duration_since(SystemTime::now());
+        std::thread::sleep(
+            wait.map_err(|_| "--start-at passed before the keys were loaded; give a later time")?,
+        );
+    }
     on_stage("measuring");
-    let start = Instant::now();
+    let (start, started_at) = (Instant::now(), SystemTime::now());
     let sample_at = |offset: Duration| {
         std::thread::sleep(offset.saturating_sub(start.elapsed()));
         survey(cluster)
@@ -92,6 +105,7 @@ fn drive(
         &tally,
         &Spent::between(&before, &after),
         problems,
+        started_at,
     ))
 }
 
@@ -128,7 +142,9 @@ fn settings(point: &Point, cluster: &Cluster, nodes: &Survey) -> Settings {
         .filter(|(member, _)| member.roles.contains(&Role::Leader));
     let leaders_limit = leaders.filter_map(|(_, node)| Some(node.as_ref().ok()?.batch_size)).max();
     Settings {
-        protocol: "bpaxos".to_owned(),
+        experiment: point.experiment.map(String::from),
+        protocol: cluster.membership.protocol,
+        thrifty: cluster.is_thrifty,
         layout: None,
         faults: cluster.membership.faults,
         leaders: cluster.membership.count(Role::Leader),
@@ -154,11 +170,16 @@ fn summarise(
     tally: &Tally,
     spent: &Spent<'_>,
     mut problems: Vec<String>,
+    started_at: SystemTime,
 ) -> Measurement {
     let commands = tally.latency_ns.len();
     if commands == 0 {
         problems.push("no reply came in the timed window".to_owned());
     }
+    let roles: Vec<_> = Role::ALL
+        .iter()
+        .filter_map(|&role| spent.role(role, commands, settings.duration_s * 1e9))
+        .collect();
     let system_calls = spent.total(|shard| shard.system_calls) + tally.system_calls;
     Measurement {
         commands,
@@ -172,10 +193,13 @@ fn summarise(
         recoveries: spent.events(Event::SettleAsked),
         checkpoints: spent.events(Event::CheckpointSaved),
         system_calls_per_command: system_calls as f64 / commands.max(1) as f64,
-        roles: Role::ALL
-            .iter()
-            .filter_map(|&role| spent.role(role, commands, settings.duration_s * 1e9))
-            .collect(),
+        bottleneck: costs::bottleneck(&roles, tally.busy),
+        roles,
+        machine: result::machine(),
+        started_at_s: started_at
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .map_or(0.0, |since| since.as_secs_f64()),
+        histogram_ns: result::buckets(&tally.latency_ns),
         settings,
     }
 }

@@ -1,11 +1,11 @@
 //! The settings of one measurement.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::Storage;
+use crate::cluster::{Protocol, Storage};
 use crate::net::Io;
 use crate::node::PinMap;
 
@@ -34,8 +34,10 @@ pub(crate) enum Workload {
 }
 
 /// The cluster that `bench` starts.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Shape {
+    pub protocol: Protocol,
+    pub is_thrifty: bool,
     pub layout: Layout,
     pub faults: usize,
     pub leaders: Option<usize>,
@@ -43,8 +45,22 @@ pub(crate) struct Shape {
     pub storage: Storage,
 }
 
-#[derive(Clone, Debug)]
+impl Shape {
+    /// A baseline has one layout, so the settings that only BPaxos has are dropped.
+    pub fn normalised(self) -> Shape {
+        let faults = if self.protocol == Protocol::Unreplicated { 0 } else { self.faults };
+        match self.protocol {
+            Protocol::Bpaxos => self,
+            _ => Shape { layout: Layout::Split, faults, leaders: None, replicas: None, ..self },
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Point {
+    pub experiment: Option<&'static str>,
+    /// When the load begins, if other machines are to begin with it.
+    pub start_at: Option<SystemTime>,
     pub shape: Shape,
     pub clients: usize,
     pub pipeline: usize,

@@ -5,11 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use super::costs::RoleCost;
 use super::point::{Layout, Workload};
+use crate::cluster::Protocol;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Settings {
-    pub protocol: String,
-    /// None for a cluster that was already running.
+    pub experiment: Option<String>,
+    pub protocol: Protocol,
+    pub thrifty: bool,
+    /// None for a baseline, and for a cluster that was already running.
     pub layout: Option<Layout>,
     pub faults: usize,
     pub leaders: usize,
@@ -63,5 +66,31 @@ pub(crate) struct Measurement {
     pub checkpoints: u64,
     /// Of all shards and the load together.
     pub system_calls_per_command: f64,
+    /// The role whose thread was busiest, or `client` if that was the load's.
+    pub bottleneck: String,
     pub roles: Vec<RoleCost>,
+    pub machine: String,
+    /// When the warm-up began, in seconds since 1970.
+    pub started_at_s: f64,
+    /// Latencies with their counts. Only a run on a running cluster has them, for merging.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub histogram_ns: Vec<(u64, u64)>,
+}
+
+pub(super) fn buckets(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
+    histogram
+        .iter_recorded()
+        .map(|bucket| (bucket.value_iterated_to(), bucket.count_at_value()))
+        .collect()
+}
+
+/// The processor, the cores that this process may use, and the kernel.
+pub(super) fn machine() -> String {
+    let processors = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model =
+        processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+    let (cores, system) =
+        (std::thread::available_parallelism().map_or(1, usize::from), rustix::system::uname());
+    let model = model.map_or(system.machine().to_string_lossy(), |(_, model)| model.trim().into());
+    format!("{model}, {cores} cores, Linux {}", system.release().to_string_lossy())
 }

@@ -2,16 +2,17 @@
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bpaxos_wire::limits::{MAX_INSTANCES, MAX_PIPELINE};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::report::Output;
 use super::values::{count, duration, positive_duration, share};
-use super::{Failure, print, print_json};
+use super::{Failure, print_json};
 use crate::bench::point::{Layout, Point, Shape, Workload};
-use crate::bench::{self, table};
-use crate::cluster::{MAX_BATCH_SIZE, Storage};
+use crate::bench::{self, report, suite};
+use crate::cluster::{MAX_BATCH_SIZE, Protocol, Storage};
 use crate::kv::MAX_VALUE_BYTES;
 use crate::{Cluster, Io, PinMap};
 
@@ -26,12 +27,27 @@ const LOAD: &str = "Load";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Counts, sizes, rates, --layout, --workload, --storage and --io take comma lists. The run covers every combination."
+    after_help = "Counts, sizes, rates, --protocol, --layout, --workload, --storage and --io take comma lists. The run covers every combination."
 )]
 pub(super) struct Arguments {
     /// Load this running cluster instead of starting one
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["layout", "faults", "leaders", "replicas", "storage"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["protocol", "thrifty", "layout", "faults", "leaders", "replicas", "storage"])]
     cluster: Option<PathBuf>,
+    /// Run every experiment of the paper's evaluation
+    #[arg(long, value_parser = ["paper"], conflicts_with_all = [
+        "cluster", "protocol", "layout", "faults", "leaders", "replicas", "storage", "batch_size",
+        "clients", "pipeline", "rate", "workload", "conflict_rate",
+    ])]
+    suite: Option<String>,
+    /// Make the suite take a few minutes: short windows, 10,000 keys and no repeats
+    #[arg(long, requires = "suite", conflicts_with_all = ["warmup", "duration", "keys"])]
+    quick: bool,
+    /// The baselines run in memory, laid out as in the paper
+    #[arg(long, value_enum, value_delimiter = ',', default_value = "bpaxos", help_heading = SHAPE)]
+    protocol: Vec<Protocol>,
+    /// Whether to ask a bare quorum first, and not every voter
+    #[arg(long, value_name = "BOOL", value_delimiter = ',', default_value = "true", help_heading = SHAPE)]
+    thrifty: Vec<bool>,
     /// How roles are laid out over processes
     #[arg(long, value_enum, value_delimiter = ',', default_value = "split", help_heading = SHAPE)]
     layout: Vec<Layout>,
@@ -83,9 +99,14 @@ pub(super) struct Arguments {
     /// The kernel interface for sockets
     #[arg(long, value_enum, value_delimiter = ',', default_value = "auto")]
     io: Vec<Io>,
-    /// Print one JSON object for each point
-    #[arg(long)]
-    json: bool,
+    /// Run every point this many times, to see the spread [default: 1, or 3 for a full suite]
+    #[arg(long, value_name = "N", value_parser = count::<1, 100>)]
+    repeat: Option<usize>,
+    /// Begin the load at this time, in seconds since 1970, together with other machines
+    #[arg(long, value_name = "SECONDS", requires = "cluster", value_parser = count::<0, { u32::MAX as usize }>)]
+    start_at: Option<usize>,
+    #[command(flatten)]
+    output: Output,
 }
 
 /// Replaces each point by one for each of `values`, if there are any.
@@ -111,7 +132,13 @@ fn vary<T: Copy>(
 
 fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
     let mut points = vec![Point {
+        experiment: None,
+        start_at: arguments
+            .start_at
+            .map(|seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64)),
         shape: Shape {
+            protocol: Protocol::Bpaxos,
+            is_thrifty: true,
             layout: Layout::Split,
             faults: 1,
             leaders: None,
@@ -131,9 +158,12 @@ fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
         warmup: arguments.warmup,
         duration: arguments.duration,
     }];
-    let is_default_sweep = arguments.batch_size.is_empty() && arguments.cluster.is_none();
+    let is_default_sweep =
+        arguments.batch_size.is_empty() && arguments.cluster.is_none() && arguments.suite.is_none();
     let batch_sizes =
         if is_default_sweep { &[1, 10, 100, 1000] } else { &arguments.batch_size[..] };
+    vary(&mut points, &arguments.protocol, |point, protocol| point.shape.protocol = protocol)?;
+    vary(&mut points, &arguments.thrifty, |point, is_thrifty| point.shape.is_thrifty = is_thrifty)?;
     vary(&mut points, &arguments.layout, |point, layout| point.shape.layout = layout)?;
     vary(&mut points, &arguments.storage, |point, storage| point.shape.storage = storage)?;
     vary(&mut points, ios, |point, io| point.io = io)?;
@@ -151,7 +181,32 @@ fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
     vary(&mut points, &arguments.pipeline, |point, depth| point.pipeline = depth)?;
     vary(&mut points, &arguments.rate, |point, rate| point.rate = Some(rate as u64))?;
     vary(&mut points, batch_sizes, |point, size| point.batch_size = size)?;
-    Ok(points)
+    if arguments.quick {
+        let (warmup, duration) = (Duration::from_millis(200), Duration::from_millis(700));
+        points.iter_mut().for_each(|point| {
+            (point.warmup, point.duration, point.keys) = (warmup, duration, 10_000)
+        });
+    }
+    if arguments.suite.is_some() {
+        points = points.iter().flat_map(suite::paper).collect();
+    }
+    let mut distinct = Vec::new();
+    for point in points {
+        let point = Point { shape: point.shape.normalised(), ..point };
+        if !distinct.contains(&point) {
+            distinct.push(point);
+        }
+    }
+    // Repeats go round the whole sweep, so that a slow spell of the machine does not hit one point.
+    let repeats = arguments.repeat.unwrap_or(if arguments.suite.is_some() && !arguments.quick {
+        3
+    } else {
+        1
+    });
+    if arguments.start_at.is_some() && distinct.len() * repeats > 1 {
+        return Err("--start-at times a single point; leave out lists and --repeat".to_owned());
+    }
+    Ok(vec![distinct; repeats].concat())
 }
 
 /// Finds what is wrong with a point before any is run.
@@ -185,6 +240,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let points = points(arguments, &ios).map_err(Failure::Usage)?;
     points.iter().try_for_each(|point| check(point, running.as_ref())).map_err(Failure::Usage)?;
 
+    arguments.output.check()?;
+
     let style = ProgressStyle::with_template("{spinner} [{bar:30}] {pos}/{len} {elapsed} {msg}");
     let style = style.expect("the template is valid").progress_chars("=> ");
     let bar = ProgressBar::new(points.len() as u64)
@@ -196,12 +253,21 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     }
     let mut measurements = Vec::new();
     for point in &points {
-        let measurement =
-            bench::measure(point, running.as_ref(), &|stage| bar.set_message(stage.to_owned()))
-                .map_err(|error| Failure::Other(error.to_string()))?;
+        let measurement = match bench::measure(point, running.as_ref(), &|stage| {
+            bar.set_message(stage.to_owned())
+        }) {
+            Ok(measurement) => measurement,
+            Err(error) => {
+                bar.finish_and_clear();
+                return arguments
+                    .output
+                    .finish(&measurements)
+                    .and(Err(Failure::Other(error.to_string())));
+            }
+        };
         bar.inc(1);
         if !is_terminal {
-            let throughput = table::grouped(measurement.throughput);
+            let throughput = report::grouped(measurement.throughput);
             let _ = writeln!(
                 std::io::stderr(),
                 "point {} of {}: {throughput} commands/s",
@@ -209,15 +275,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
                 points.len()
             );
         }
-        if arguments.json {
+        if arguments.output.json {
             bar.suspend(|| print_json(&measurement))?;
         }
         measurements.push(measurement);
     }
     bar.finish_and_clear();
-    if !arguments.json {
-        print(table::render(&measurements))?;
-    }
+    arguments.output.finish(&measurements)?;
     match measurements.iter().position(|measurement| !measurement.verified) {
         Some(at) => Err(Failure::Other(format!(
             "point {} is not verified: {}",

@@ -4,6 +4,7 @@ mod bench;
 mod init;
 mod kv;
 mod node;
+mod report;
 mod status;
 mod up;
 mod values;
@@ -37,6 +38,8 @@ struct Cli {
 enum Command {
     /// Measure throughput and latency, on a local cluster or a running one
     Bench(Box<bench::Arguments>),
+    /// Turn saved results into a table, CSV or a page, or merge those of several load machines
+    Report(report::Arguments),
     /// Run a durable local cluster of three nodes in the foreground
     Up(up::Arguments),
     /// Prepare a node's data directory, once
@@ -121,6 +124,7 @@ pub fn main() -> ExitCode {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors, maximum: descriptors });
     let outcome = match cli.command {
         Command::Bench(arguments) => bench::run(&arguments),
+        Command::Report(arguments) => report::run(&arguments),
         Command::Up(arguments) => up::run(&arguments, cli.log),
         Command::Init(arguments) => init::run(&arguments),
         Command::Node(arguments) => node::run(arguments),

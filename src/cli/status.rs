@@ -6,7 +6,7 @@ use bpaxos_wire::request::operation;
 use serde::Serialize;
 
 use super::{ClusterFile, Failure, print, print_json, values};
-use crate::bench::table::align;
+use crate::bench::report::table::align;
 use crate::client::survey::{Survey, survey, survey_at};
 use crate::protocol::replica::{ReplicaStatus, Standing};
 use crate::status::NodeStatus;

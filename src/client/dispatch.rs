@@ -18,6 +18,8 @@ pub(super) struct Dispatch {
     replicas: u64,
     all_replicas: u64,
     current: u8,
+    /// Leaders that share one column would only fight over it, so the first one gets everything.
+    takes_turns: bool,
     run: usize,
     /// The requests of the next frame to each leader.
     staged: Vec<Vec<u8>>,
@@ -34,8 +36,9 @@ impl Dispatch {
             replicas: 0,
             all_replicas: config.membership.all(Role::Replica),
             current: (seed % config.columns() as u64) as u8,
+            takes_turns: config.columns() > 1,
             run: 0,
-            staged: vec![Vec::new(); config.columns()],
+            staged: vec![Vec::new(); config.membership.count(Role::Leader)],
             out: Outbox::default(),
         }
     }
@@ -74,7 +77,8 @@ impl Dispatch {
     #[inline]
     pub fn pick(&mut self) -> u8 {
         if (self.leaders & !self.suspected) >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
-            (self.current, self.run) = (self.after(self.current), 0);
+            (self.current, self.run) =
+                (self.after(if self.takes_turns { self.current } else { u8::MAX }), 0);
         }
         self.current
     }

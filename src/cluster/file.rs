@@ -8,26 +8,43 @@ use toml::{Table, Value};
 
 use super::{
     Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, MAX_BATCH_SIZE, Member, Membership,
-    Storage, text,
+    Protocol, Storage, text,
 };
 
 const MAX_NAME_BYTES: usize = 64;
 const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
-const CLUSTER_KEYS: &[&str] = &["name", "faults", "storage", "batch_size", "timeout_ms", "node"];
+const CLUSTER_KEYS: &[&str] =
+    &["name", "faults", "storage", "batch_size", "timeout_ms", "thrifty", "protocol", "node"];
 const NODE_KEYS: &[&str] = &["name", "address", "roles", "redis", "metrics"];
 
 pub(super) fn parse(source: &str) -> Result<Cluster, String> {
     let table: Table = source.parse().map_err(|error| syntax_error(source, &error))?;
     check_keys(&table, CLUSTER_KEYS)?;
     let name = name(&table)?;
-    let faults = integer(&table, "faults", 1..=MAX_FAULTS)?
-        .ok_or("\"faults\" is missing; add faults = 1 to outlive one failed node")?;
+    let protocol = string(&table, "protocol")?.map_or(Ok(Protocol::Bpaxos), |text| {
+        (Protocol::ALL
+            .into_iter()
+            .find(|protocol| protocol.name().eq_ignore_ascii_case(text.trim())))
+        .ok_or_else(|| unknown("protocol", text, &Protocol::ALL.map(Protocol::name)))
+    })?;
+    let faults = integer(
+        &table,
+        "faults",
+        if protocol == Protocol::Unreplicated { 0..=0 } else { 1..=MAX_FAULTS },
+    )?
+    .ok_or("\"faults\" is missing; add faults = 1 to outlive one failed node")?;
     let storage = match string(&table, "storage")?.map(|text| text.trim().to_ascii_lowercase()) {
         None => Storage::Disk,
         Some(text) if text == "disk" => Storage::Disk,
         Some(text) if text == "memory" => Storage::Memory,
         Some(text) => return Err(unknown("storage", &text, &["disk", "memory"])),
     };
+    if protocol != Protocol::Bpaxos && storage == Storage::Disk {
+        return Err(format!(
+            "protocol {:?} is for comparison only; set storage = \"memory\"",
+            protocol.name()
+        ));
+    }
     let batch_size = integer(&table, "batch_size", 1..=MAX_BATCH_SIZE as u64)?;
     let timeout_ms = integer(&table, "timeout_ms", 6..=60_000)?;
     let nodes = nodes(&table)?;
@@ -37,7 +54,8 @@ pub(super) fn parse(source: &str) -> Result<Cluster, String> {
         storage,
         batch_size: batch_size.map_or(DEFAULT_BATCH_SIZE, |size| size as usize),
         timeout_ms: timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS),
-        membership: Membership::new(faults as usize, &roles)?,
+        is_thrifty: boolean(&table, "thrifty")?.unwrap_or(true),
+        membership: Membership::new(protocol, faults as usize, &roles)?,
         nodes,
     })
 }
@@ -164,6 +182,15 @@ fn name(table: &Table) -> Result<String, String> {
 fn string<'a>(table: &'a Table, key: &str) -> Result<Option<&'a str>, String> {
     (table.get(key))
         .map(|value| value.as_str().ok_or(format!("{key:?} must be text; put it in quotes")))
+        .transpose()
+}
+
+fn boolean(table: &Table, key: &str) -> Result<Option<bool>, String> {
+    table
+        .get(key)
+        .map(|value| {
+            value.as_bool().ok_or(format!("{key:?} must be true or false, without quotes"))
+        })
         .transpose()
 }
 

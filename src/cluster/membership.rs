@@ -5,8 +5,11 @@
 use bpaxos_wire::ids::{Instance, InstanceSet, Role, first};
 use bpaxos_wire::limits::MAX_INSTANCES;
 
+use super::Protocol;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Membership {
+    pub protocol: Protocol,
     pub faults: usize,
     /// For each role, the node of each instance.
     homes: [Vec<usize>; 5],
@@ -14,12 +17,33 @@ pub(crate) struct Membership {
 
 impl Membership {
     /// Numbers the instances of `nodes`, which lists each node's roles.
-    pub fn new(faults: usize, nodes: &[&[Role]]) -> Result<Membership, String> {
+    pub fn new(protocol: Protocol, faults: usize, nodes: &[&[Role]]) -> Result<Membership, String> {
         let mut homes: [Vec<usize>; 5] = Default::default();
         for (node, roles) in nodes.iter().enumerate() {
             for &role in *roles {
                 homes[role as usize].push(node);
             }
+        }
+        if let Some(layout) = protocol.layout(faults) {
+            let has = |&(roles, count): &(&[Role], usize)| {
+                nodes.iter().filter(|node| **node == roles).count() == count
+            };
+            if !layout.iter().all(has)
+                || nodes.len() != layout.iter().map(|(_, count)| count).sum::<usize>()
+            {
+                let describe = |(roles, count): &(&[Role], usize)| {
+                    format!(
+                        "{count} with roles {:?}",
+                        roles.iter().map(|role| role.name()).collect::<Vec<_>>()
+                    )
+                };
+                let needed = layout.iter().map(describe).collect::<Vec<_>>().join(" and ");
+                return Err(format!(
+                    "protocol {:?} needs exactly these nodes: {needed}",
+                    protocol.name()
+                ));
+            }
+            return Ok(Membership { protocol, faults, homes });
         }
         for role in Role::ALL {
             let needed = match role {
@@ -41,7 +65,7 @@ impl Membership {
                 ));
             }
         }
-        Ok(Membership { faults, homes })
+        Ok(Membership { protocol, faults, homes })
     }
 
     pub fn count(&self, role: Role) -> usize {
@@ -50,7 +74,7 @@ impl Membership {
 
     /// The length of a dependency vector.
     pub fn columns(&self) -> usize {
-        self.count(Role::Leader)
+        if self.protocol == Protocol::Multipaxos { 1 } else { self.count(Role::Leader) }
     }
 
     /// The mask of all instances of `role`.
@@ -60,7 +84,7 @@ impl Membership {
 
     /// A majority of `role`: f+1 of 2f+1. Any two of them overlap, also with spare instances.
     pub fn quorum(&self, role: Role) -> usize {
-        self.count(role) / 2 + 1
+        self.count(role).min(self.count(role) / 2 + 1)
     }
 
     pub fn node_of(&self, instance: Instance) -> usize {
@@ -83,7 +107,7 @@ impl Membership {
         let local = self.instances_on(self.node_of(instance));
         let rank = (local.mask(instance.role) & first(instance.index.into())).count_ones();
         match local.mask(role) {
-            0 if role.repeats() => instance.index % self.count(role) as u8,
+            0 if role.repeats() => instance.index % self.count(role).max(1) as u8,
             0 => 0,
             mask => (mask.trailing_zeros() + rank % mask.count_ones()) as u8,
         }

@@ -6,6 +6,7 @@
 mod address;
 mod file;
 mod membership;
+mod protocol;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -21,6 +22,8 @@ use bpaxos_wire::hash::hash;
 use bpaxos_wire::ids::Role;
 pub(crate) use file::parse_role;
 pub(crate) use membership::Membership;
+pub(crate) use protocol::Protocol;
+pub(crate) use text::decode as decode_text;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 pub(crate) const DEFAULT_BATCH_SIZE: usize = 1000;
@@ -66,6 +69,7 @@ pub struct Cluster {
     pub(crate) storage: Storage,
     pub(crate) batch_size: usize,
     pub(crate) timeout_ms: u64,
+    pub(crate) is_thrifty: bool,
     pub(crate) nodes: Vec<Member>,
     pub(crate) membership: Membership,
 }
@@ -108,7 +112,10 @@ impl Cluster {
     /// What handshakes and files are checked against. It leaves out addresses and tuning, which
     /// may differ from host to host.
     pub(crate) fn identity(&self) -> Identity {
-        let mut bytes = vec![self.membership.faults as u8, self.storage as u8];
+        let mut bytes = vec![
+            self.membership.faults as u8,
+            (self.membership.protocol as u8) << 4 | self.storage as u8,
+        ];
         for node in &self.nodes {
             bytes.extend([node.name.len() as u8, node.roles.len() as u8]);
             bytes.extend(node.name.bytes());

@@ -1,7 +1,7 @@
 //! Turns a file's bytes into text, whichever editor saved it.
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end in `\n`.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => {
             return Err("it is UTF-32 or not text; save it as UTF-8".to_owned());

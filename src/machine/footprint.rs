@@ -2,8 +2,11 @@
 
 use bpaxos_wire::U32;
 use bpaxos_wire::hash::hash;
-use bpaxos_wire::message::{READS_EVERYTHING, WRITES_EVERYTHING};
+use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
+use bpaxos_wire::request::{Request, operation, session_slot};
 use zerocopy::IntoBytes;
+
+use super::Declare;
 
 /// Beyond this many keys in a list, a batch counts as touching them all. Two such batches nearly
 /// always share a slot of the dependency table, so listing their keys would buy nothing.
@@ -49,32 +52,45 @@ impl Footprint {
         self.scope = WRITES_EVERYTHING;
     }
 
-    /// The request belongs to the session in `slot`.
+    /// Adds a request: its session, and the keys that `declare` finds in its command.
     #[inline]
-    pub(crate) fn session(&mut self, slot: usize) {
-        let slot = U32::new(slot as u32);
-        if self.sessions.last() != Some(&slot) {
-            self.sessions.push(slot);
+    pub(crate) fn request(&mut self, request: &Request, command: &[u8], declare: Declare) {
+        match request.operation {
+            _ if self.scope == WRITES_EVERYTHING => {}
+            operation::PING => {}
+            operation::COMMAND | operation::SKIP | operation::CLOSE => {
+                let slot = U32::new(session_slot(request.session.get()) as u32);
+                if self.sessions.last() != Some(&slot) {
+                    self.sessions.push(slot);
+                }
+                if request.operation == operation::COMMAND {
+                    declare(command, self);
+                }
+            }
+            // A barrier conflicts with everything by definition. So does an open: it has to come
+            // before the first request of a session whose slot is not known yet.
+            _ => self.write_everything(),
         }
-    }
-
-    /// Whether nothing that is added can make a difference.
-    #[inline]
-    pub(crate) fn covers_everything(&self) -> bool {
-        self.scope == WRITES_EVERYTHING
     }
 
     pub(crate) fn scope(&self) -> u8 {
         self.scope
     }
 
-    /// Appends the tail of a `DependencyRequest`, without the lists that the scope covers.
+    /// The lists, without those that the scope covers.
+    pub(crate) fn hashes(&self) -> Hashes<'_> {
+        let all = Hashes { reads: &self.reads, writes: &self.writes, sessions: &self.sessions };
+        match self.scope {
+            WRITES_EVERYTHING => Hashes::default(),
+            READS_EVERYTHING => Hashes { reads: &[], ..all },
+            _ => all,
+        }
+    }
+
+    /// Appends the tail of a `DependencyRequest`.
     pub(crate) fn encode(&self, buffer: &mut Vec<u8>) {
-        let lists: [&[U32]; 3] = match self.scope {
-            WRITES_EVERYTHING => [&[], &[], &[]],
-            READS_EVERYTHING => [&[], &self.writes, &self.sessions],
-            _ => [&self.reads, &self.writes, &self.sessions],
-        };
+        let Hashes { reads, writes, sessions } = self.hashes();
+        let lists = [reads, writes, sessions];
         for list in &lists[..2] {
             buffer.extend_from_slice(&(list.len() as u32).to_le_bytes());
         }

@@ -85,10 +85,13 @@ impl<M: StateMachine> Machine for M {
     }
 }
 
+/// A [`StateMachine::footprint`].
+pub(crate) type Declare = fn(&[u8], &mut Footprint);
+
 /// The functions of a [`StateMachine`] that need no instance.
 #[derive(Clone, Copy)]
 pub(crate) struct MachineType {
-    pub footprint: fn(&[u8], &mut Footprint),
+    pub footprint: Declare,
     pub initial: fn() -> Box<dyn Machine>,
     pub restore: fn(&mut RecordReader<'_>) -> io::Result<Box<dyn Machine>>,
 }

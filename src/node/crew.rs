@@ -44,15 +44,18 @@ impl Crew {
             (None, _) => header.from.into(),
             _ => return Err(WireError::Malformed("sender")),
         };
+        let receiver = kind.receiver().ok_or(WireError::Malformed("receiver"))?;
         let is_receiver = |hand: &&mut Hand| {
             let Instance { role, index } = hand.instance;
-            Some(role) == kind.receiver() && (!role.repeats() || index == header.to)
+            (role == receiver || hand.actor.stands_in_for(receiver))
+                && (!receiver.repeats() || index == header.to)
         };
         let hand =
             self.hands.iter_mut().find(is_receiver).ok_or(WireError::Malformed("receiver"))?;
         hand.actor.on_message(from, Message::decode(frame, self.columns)?, now, &mut self.out);
-        let role = hand.instance.role;
-        self.count(role, kind, HEADER_BYTES + frame.body.len(), 1);
+        let bytes = (HEADER_BYTES + frame.body.len()) as u64;
+        self.count(receiver, kind, bytes, 1).received_bytes +=
+            if peer.is_some() { bytes } else { 0 };
         Ok(())
     }
 
@@ -65,17 +68,18 @@ impl Crew {
 
     /// Counts `copies` of a frame that `role` has sent or received.
     #[inline]
-    pub fn count(&mut self, role: Role, kind: Kind, bytes: usize, copies: u64) {
+    pub fn count(&mut self, role: Role, kind: Kind, bytes: u64, copies: u64) -> &mut Traffic {
         use Kind::*;
         let traffic = &mut self.traffic[role as usize];
-        traffic.bytes += bytes as u64 * copies;
+        traffic.bytes += bytes * copies;
         match kind {
             Requests | DependencyRequest | DependencyReply | Propose | Accept | Accepted
-            | Chosen | Replies => {
+            | Chosen | Replies | PreAccept | PreAccepted | SlowAccept | SlowAccepted | Commit => {
                 traffic.messages += copies;
             }
             _ => traffic.control_messages += copies,
         }
+        traffic
     }
 
     pub fn on_link(&mut self, peers: impl Iterator<Item = Instance>, is_up: bool, now: Micros) {

@@ -23,11 +23,12 @@ use crew::Hand;
 use helpers::{JobRunner, LogWriter};
 pub use pin::PinMap;
 
-use crate::cluster::{self, Cluster, MAX_BATCH_SIZE, Member, Storage};
+use crate::baseline;
+use crate::cluster::{self, Cluster, MAX_BATCH_SIZE, Member, Protocol, Storage};
 use crate::machine::records::is_damage;
 use crate::machine::{MachineType, StateMachine};
 use crate::net::Io;
-use crate::protocol::{self, Config, Outbox};
+use crate::protocol::{Config, Outbox};
 use crate::storage::directory::{Directory, VOTING_ROLES};
 use crate::storage::log::Log;
 use crate::storage::vault::Vault;
@@ -159,7 +160,15 @@ impl Node {
                 member.name
             ))
         })?;
-        let shards = options.pin.shards(instances).into_iter();
+        let shards = match cluster.membership.protocol {
+            Protocol::Bpaxos => options.pin.shards(instances),
+            // A baseline's node is one thread, as in the paper.
+            _ => vec![(
+                options.pin.shards(instances).into_iter().find_map(|(core, _)| core),
+                instances,
+            )],
+        };
+        let shards = shards.into_iter();
         let shards = shards
             .map(|(core, instances)| Address::new(core, instances))
             .collect::<io::Result<_>>()?;
@@ -169,14 +178,11 @@ impl Node {
         // Every file is read before any role runs, so a node with a damaged log casts no vote.
         let mut crews = Vec::new();
         for (number, address) in context.shards.iter().enumerate() {
-            let mut out = Outbox::default();
-            let hire = |(position, instance)| {
-                running.hire(instance, (number, position), machine, &mut out)
-            };
-            crews.push((
-                address.instances.iter().enumerate().map(hire).collect::<Result<Vec<Hand>, _>>()?,
-                out,
-            ));
+            let (mut hands, mut out) = (Vec::new(), Outbox::default());
+            for instance in address.instances.iter() {
+                hands.extend(running.hire(instance, (number, hands.len()), machine, &mut out)?);
+            }
+            crews.push((hands, out));
         }
         let admission = Admission::new(&context, running.directory.clone());
         for (number, (hands, out)) in crews.into_iter().enumerate() {
@@ -202,9 +208,12 @@ impl Node {
         place: (usize, usize),
         machine: MachineType,
         out: &mut Outbox,
-    ) -> Result<Hand, NodeError> {
+    ) -> Result<Option<Hand>, NodeError> {
         let (context, threads) = (&self.context, &mut self.threads);
-        let mut actor = protocol::start(instance, &context.config, machine, crate::random());
+        let Some(mut actor) = baseline::start(instance, &context.config, machine, crate::random())
+        else {
+            return Ok(None);
+        };
         let (mut log, mut jobs) = (None, None);
         if let Some(directory) =
             self.directory.as_ref().filter(|_| VOTING_ROLES.contains(&instance.role))
@@ -232,7 +241,7 @@ impl Node {
             vault.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, 0, out));
             jobs = Some(JobRunner::start(vault, place.0, context, threads)?);
         }
-        Ok(Hand { instance, actor, log, jobs })
+        Ok(Some(Hand { instance, actor, log, jobs }))
     }
 
     /// A handle that stops this node.

@@ -3,13 +3,12 @@
 use std::io;
 
 use bpaxos_wire::ids::{Instance, InstanceSet};
-use rustix::time::{ClockId, clock_gettime};
 
 use super::context::Context;
 use super::shard::Shard;
 use crate::protocol::support::event::EventCounts;
 use crate::protocol::{Event, Micros};
-use crate::status::ShardStatus;
+use crate::status::{ShardStatus, thread_cpu_ns};
 
 /// One kind of event is logged at most this often.
 const NOTICE_EVERY_US: Micros = 5_000_000;
@@ -76,14 +75,14 @@ pub(super) fn dial_failed(context: &Context, node: usize, error: &io::Error) {
 
 pub(super) fn status(shard: &Shard) -> ShardStatus {
     let (address, crew) = (&shard.context.shards[shard.number], &shard.crew);
-    let cpu = clock_gettime(ClockId::ThreadCPUTime);
+
     let unreachable = shard.partners.iter().filter(|&other| shard.links.route(other).is_none());
     let traffic = |Instance { role, .. }| (role.to_string(), crew.traffic[role as usize]);
     let count = |&event: &Event| (event.name().to_owned(), crew.out.events[event as usize]);
     ShardStatus {
         instances: address.instances.iter().map(|instance| instance.to_string()).collect(),
         core: address.core,
-        cpu_ns: cpu.tv_sec as u64 * 1_000_000_000 + cpu.tv_nsec as u64,
+        cpu_ns: thread_cpu_ns(),
         system_calls: shard.reactor.system_calls(),
         clients: shard.links.clients().len(),
         unreachable: unreachable.map(|instance| instance.to_string()).collect(),

@@ -71,8 +71,8 @@ impl Shard {
     ) -> io::Result<Shard> {
         let (address, membership) = (&context.shards[number], &context.cluster.membership);
         let is_partner = |other: &Instance| {
-            let talks = |hand: &Hand| protocol::partners(hand.instance.role).contains(&other.role);
-            membership.node_of(*other) != context.node && hands.iter().any(talks)
+            let talks = |own: Instance| protocol::partners(own.role).contains(&other.role);
+            membership.node_of(*other) != context.node && address.instances.iter().any(talks)
         };
         let partners: InstanceSet = membership.instances().filter(is_partner).collect();
         // Of two nodes the first dials, so two shards share one connection for both directions.
@@ -255,7 +255,7 @@ impl Shard {
         for parcel in self.routing.parcels() {
             let frame =
                 Frame::take(&mut &*parcel.frame).ok().flatten().expect("a parcel is a frame");
-            let mut copies = 1;
+            let (mut copies, mut local) = (1, 0);
             match parcel.to {
                 Destination::Client(id) => {
                     if let Some(token) = self.links.client(id) {
@@ -277,6 +277,7 @@ impl Shard {
                                 PEER_QUEUE_BYTES,
                             );
                         } else if let Some(shard) = self.context.shard_of(instance) {
+                            local += 1;
                             if shard == self.number {
                                 self.crew.deliver_own(frame, self.now);
                                 has_delivered = true;
@@ -290,7 +291,8 @@ impl Shard {
             if let Ok(kind) = Kind::from_number(frame.header.kind)
                 && let Some(sender) = kind.sender()
             {
-                self.crew.count(sender, kind, parcel.frame.len(), copies);
+                let bytes = parcel.frame.len() as u64;
+                self.crew.count(sender, kind, bytes, copies).sent_bytes += bytes * (copies - local);
             }
         }
         self.routing.clear();

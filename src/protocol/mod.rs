@@ -34,6 +34,11 @@ pub(crate) trait Actor: Send {
     /// `from` is the sender's index in its role, or a client's id.
     fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox);
 
+    /// Whether it also takes the messages for `role` on its node.
+    fn stands_in_for(&self, _role: Role) -> bool {
+        false
+    }
+
     /// A hint that `peer` can or cannot be reached. Every peer starts out unreachable. Only speed
     /// depends on it.
     fn on_link(&mut self, _peer: Instance, _is_up: bool, _now: Micros) {}

@@ -9,7 +9,7 @@ use super::disk::Disk;
 use super::machine::Registers;
 use crate::machine::MachineType;
 use crate::protocol::replica::{Job, ReplicaStatus};
-use crate::protocol::{self, Actor, Config, Micros, NEVER, Outbox};
+use crate::protocol::{Actor, Config, Micros, NEVER, Outbox};
 use crate::storage::directory::VOTING_ROLES;
 use crate::storage::log::{Log, Owner};
 use crate::storage::vault::Vault;
@@ -80,7 +80,11 @@ impl Host {
         let vault = Vault::new(Arc::clone(&folder), Arc::clone(config), machine);
         let mut hands = Vec::new();
         for (salt, &instance) in (0..).zip(&self.instances) {
-            let mut actor = protocol::start(instance, config, machine, seed.wrapping_add(salt));
+            let Some(mut actor) =
+                crate::baseline::start(instance, config, machine, seed.wrapping_add(salt))
+            else {
+                continue;
+            };
             let mut log = None;
             if config.is_durable && VOTING_ROLES.contains(&instance.role) {
                 let replay = &mut |segment, records: &[u8]| actor.replay(segment, records);
@@ -103,7 +107,12 @@ impl Host {
 
 impl Process {
     pub fn actor(&mut self, instance: Instance) -> &mut dyn Actor {
-        &mut *self.hands.iter_mut().find(|hand| hand.instance == instance).unwrap().actor
+        &mut *self
+            .hands
+            .iter_mut()
+            .find(|hand| hand.instance == instance || hand.actor.stands_in_for(instance.role))
+            .unwrap()
+            .actor
     }
 
     pub fn on_link(&mut self, peer: Instance, is_up: bool, now: Micros) {

@@ -19,28 +19,28 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
 
+use crate::cluster::Protocol;
 use crate::protocol::Event;
-
-const DEFAULT_SEEDS: u64 = 3000;
 
 /// With fewer seeds than this, a rare path may well be missed.
 const SEEDS_FOR_COVERAGE: u64 = 1000;
 
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("BPAXOS_SEEDS") else { return 0..DEFAULT_SEEDS };
+fn seeds(default: u64) -> Range<u64> {
+    let Ok(text) = std::env::var("BPAXOS_SEEDS") else { return 0..default };
     let number =
         |text: &str| text.parse().expect("BPAXOS_SEEDS is a count, or a range like 17..18");
     text.split_once("..")
         .map_or_else(|| 0..number(&text), |(start, end)| number(start)..number(end))
 }
 
-#[test]
-fn random_faults_break_nothing() {
-    let (remaining, reached) = (Mutex::new(seeds()), Mutex::new(BTreeMap::<&str, u64>::new()));
+/// Runs `seeds` on all cores. Prints how many of them reached each of `paths`, which all must be.
+fn run_seeds(protocol: Protocol, seeds: Range<u64>, paths: impl Iterator<Item = &'static str>) {
+    let (remaining, reached) =
+        (Mutex::new(seeds.clone()), Mutex::new(BTreeMap::<&str, u64>::new()));
     let next = || remaining.lock().unwrap().next();
     let work = || {
         while let Some(seed) = next() {
-            let Ok(seen) = std::panic::catch_unwind(|| scenario::run(seed)) else {
+            let Ok(seen) = std::panic::catch_unwind(|| scenario::run(protocol, seed)) else {
                 *remaining.lock().unwrap() = 0..0;
                 panic!("seed {seed} has failed; replay it with BPAXOS_SEEDS={seed}..{}", seed + 1);
             };
@@ -53,26 +53,60 @@ fn random_faults_break_nothing() {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
 
-    let reached = reached.into_inner().unwrap();
-    // Sound replicas never diverge, and few seeds restart a transfer. Stories bring those about.
-    let scripted = [Event::Disputed, Event::Diverged, Event::TransferRestarted];
-    let events = Event::ALL.iter().filter(|event| !scripted.contains(event));
-    println!("{} seeds passed. The seeds that reached each path:", seeds().count());
+    let (reached, count) = (reached.into_inner().unwrap(), seeds.count() as u64);
+    println!("{count} seeds passed. The seeds that reached each path:");
     let mut missed = Vec::new();
-    for path in events.map(|event| event.name()).chain(scenario::RARE_FAULTS.iter().copied()) {
-        let count = reached.get(path).copied().unwrap_or(0);
-        println!("{count:>9}  {path}");
-        missed.extend((count == 0).then_some(path));
+    for path in paths {
+        let seeds = reached.get(path).copied().unwrap_or(0);
+        println!("{seeds:>9}  {path}");
+        missed.extend((seeds == 0).then_some(path));
     }
-    assert!(
-        missed.is_empty() || (seeds().count() as u64) < SEEDS_FOR_COVERAGE,
-        "never reached: {missed:?}"
-    );
+    assert!(missed.is_empty() || count < SEEDS_FOR_COVERAGE, "never reached: {missed:?}");
+}
+
+#[test]
+fn random_faults_break_nothing() {
+    use Event::*;
+    // Sound replicas never diverge, and few seeds restart a transfer. Stories bring those about.
+    let elsewhere = [Disputed, Diverged, TransferRestarted, FastCommit, SlowCommit];
+    let events =
+        Event::ALL.iter().filter(|event| !elsewhere.contains(event)).map(|event| event.name());
+    run_seeds(Protocol::Bpaxos, seeds(3000), events.chain(scenario::RARE_FAULTS.iter().copied()));
+}
+
+#[test]
+fn baseline_multipaxos() {
+    let events =
+        [Event::Preempted, Event::ValueRecovered, Event::NoopProposed, Event::CheckpointInstalled];
+    run_seeds(Protocol::Multipaxos, seeds(1000), events.map(Event::name).into_iter());
+}
+
+#[test]
+fn baseline_epaxos() {
+    use Event::*;
+    let events = [
+        FastCommit,
+        SlowCommit,
+        ValueRecovered,
+        BatchRenumbered,
+        NoopProposed,
+        CheckpointInstalled,
+    ];
+    run_seeds(Protocol::Epaxos, seeds(1000), events.map(Event::name).into_iter());
+}
+
+#[test]
+fn baseline_unreplicated() {
+    run_seeds(Protocol::Unreplicated, seeds(1000), [Event::RepeatAnswered.name()].into_iter());
 }
 
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..20 {
-        assert_eq!(scenario::run(seed), scenario::run(seed), "seed {seed}");
+        assert_eq!(
+            scenario::run(Protocol::Bpaxos, seed),
+            scenario::run(Protocol::Bpaxos, seed),
+            "seed {seed}"
+        );
     }
 }

@@ -9,6 +9,7 @@ use bpaxos_wire::request::{Value, operation};
 use zerocopy::IntoBytes;
 
 use super::machine::Command;
+use crate::cluster::Protocol;
 use crate::protocol::Config;
 
 type Place = (usize, u64);
@@ -27,6 +28,7 @@ struct Outline {
 pub struct Referee {
     columns: usize,
     majority: usize,
+    counts_votes: bool,
     requested: BTreeSet<(u64, Vec<u8>)>,
     /// What leaders have proposed: each is a quorum's answer from the dependency service.
     proposals: BTreeMap<(Place, Vec<u8>), Outline>,
@@ -65,7 +67,17 @@ impl Referee {
     pub fn new(config: &Config) -> Referee {
         let (requested, proposals, votes, chosen) = Default::default();
         let majority = config.membership.count(Role::Acceptor) / 2 + 1;
-        Referee { columns: config.columns(), majority, requested, proposals, votes, chosen }
+        let counts_votes =
+            matches!(config.membership.protocol, Protocol::Bpaxos | Protocol::Multipaxos);
+        Referee {
+            columns: config.columns(),
+            majority,
+            counts_votes,
+            requested,
+            proposals,
+            votes,
+            chosen,
+        }
     }
 
     /// `from` is the sender's index, or a client's id. An error names the property that is broken.
@@ -78,7 +90,7 @@ impl Referee {
                 Ok(())
             }
             Message::Propose(propose, value) => {
-                self.on_proposal((from as usize, propose.index.get()), value)
+                self.on_proposal((from as usize % self.columns, propose.index.get()), value)
             }
             Message::Accept(accept, value) => {
                 let key = (place(accept.vertex), accept.ballot);
@@ -97,6 +109,13 @@ impl Referee {
                 } else {
                     Ok(())
                 }
+            }
+            // These protocols have no votes to count, so the first announcement stands for the choice.
+            Message::Chosen(chosen, value) if !self.counts_votes => {
+                if !value.is_empty() && !self.chosen.contains_key(&place(chosen.vertex)) {
+                    self.on_proposal(place(chosen.vertex), value)?;
+                }
+                self.on_choice(place(chosen.vertex), value.to_vec())
             }
             Message::Chosen(chosen, value) => {
                 let place = place(chosen.vertex);

@@ -7,6 +7,7 @@ use bpaxos_wire::ids::Role;
 use super::machine::KEYS;
 use super::world::{Weather, World};
 
+use crate::cluster::{Membership, Protocol};
 use crate::protocol::support::config::Limits;
 use crate::protocol::{Config, Event, Micros};
 use crate::storage::vault::CHECKPOINT;
@@ -32,7 +33,7 @@ fn pick<T: Copy>(random: &mut fastrand::Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
-fn random_cluster(random: &mut fastrand::Rng) -> (Config, usize) {
+fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, usize) {
     let faults = pick(random, &[1, 1, 2]);
     let counts = Role::ALL.map(|role| match role {
         Role::Dependency | Role::Acceptor => 2 * faults + 1 + usize::from(random.u8(..8) == 0),
@@ -46,6 +47,14 @@ fn random_cluster(random: &mut fastrand::Rng) -> (Config, usize) {
         places.by_ref().take(count).for_each(|node| nodes[node].push(role));
     }
     let mut config = Config::for_tests(faults, &nodes, random.u8(..4) > 0);
+    let faults = if protocol == Protocol::Unreplicated { 0 } else { faults };
+    if let Some(layout) = protocol.layout(faults) {
+        let roles: Vec<&[Role]> =
+            layout.into_iter().flat_map(|(roles, count)| vec![roles; count]).collect();
+        (config.membership, config.is_durable) =
+            (Membership::new(protocol, faults, &roles).unwrap(), false);
+        nodes.resize(roles.len(), Vec::new());
+    }
     (config.batch_size, config.is_thrifty) = (pick(random, &[1, 3, 100]), random.u8(..8) > 0);
     config.limits = Limits {
         batch_bytes: pick(random, &[100, 4096]),
@@ -66,6 +75,10 @@ fn random_cluster(random: &mut fastrand::Rng) -> (Config, usize) {
         sessions: pick(random, &[4, 100, 100]),
         ..config.limits
     };
+    // An unreplicated server has nowhere to fetch what its replica has no room for.
+    if protocol == Protocol::Unreplicated {
+        config.limits.graph_bytes = 1 << 20;
+    }
     (config, nodes.len())
 }
 
@@ -219,9 +232,9 @@ impl Scenario {
 }
 
 /// Runs one seed. Panics with the name of the check that failed, or returns what it has reached.
-pub fn run(seed: u64) -> BTreeMap<&'static str, u64> {
+pub fn run(protocol: Protocol, seed: u64) -> BTreeMap<&'static str, u64> {
     let mut random = fastrand::Rng::with_seed(bpaxos_wire::hash::hash(&seed.to_le_bytes()));
-    let (config, nodes) = random_cluster(&mut random);
+    let (config, nodes) = random_cluster(protocol, &mut random);
     let (faults, clients) = (config.membership.faults, random.usize(1..4));
     let mut world = World::new(config, nodes, clients, random.u64(..));
     world.weather = Weather {

@@ -114,3 +114,88 @@ fn bad_flags_are_named_before_anything_runs() {
         assert!(output.stdout.is_empty());
     }
 }
+
+#[test]
+fn unbatched_and_not_thrifty_the_message_counts_are_the_papers() {
+    for point in points("--faults 1,2 --replicas 3 --thrifty false --batch-size 1 --clients 1") {
+        let (n, r) = (2.0 * point["faults"].as_f64().unwrap() + 1.0, 3.0);
+        let expected = [2.0 * n + 2.0, 2.0, 2.0 * n + r + 1.0, 2.0, 1.0 + 1.0 / r];
+        let counts = point["roles"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|role| role["messages_per_command"].as_f64().unwrap());
+        // The counters are read a moment after the window's edges, so all may be off by one factor.
+        let counts: Vec<f64> = counts.collect();
+        let factor = counts[0] / expected[0];
+        assert!((0.7..1.3).contains(&factor), "{counts:?}");
+        assert!(
+            counts
+                .iter()
+                .zip(expected)
+                .all(|(count, expected)| (count / factor / expected - 1.0).abs() < 0.05),
+            "{counts:?}"
+        );
+    }
+}
+
+#[test]
+fn the_baselines_verify_and_ignore_the_layout() {
+    let points = points(
+        "--protocol multipaxos,epaxos,unreplicated --faults 1,2 --leaders 3,4 --clients 50 --batch-size 5 --conflict-rate 0.5",
+    );
+    let shapes: Vec<String> = points
+        .iter()
+        .map(|point| format!("{} {}", point["protocol"].as_str().unwrap(), point["replicas"]))
+        .collect();
+    assert_eq!(shapes, ["multipaxos 2", "multipaxos 3", "epaxos 3", "epaxos 5", "unreplicated 1"]);
+}
+
+#[test]
+fn two_load_machines_merge_and_their_text_stays_text() {
+    let cluster = TestCluster::coupled("auto", "memory");
+    let start = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
+    let flags =
+        format!("--json --warmup 0 --duration 4s --keys 100 --clients 10 --start-at {start}");
+    let lines = std::thread::scope(|scope| {
+        [(); 2]
+            .map(|()| scope.spawn(|| stdout(cluster.run("bench", &words(&flags)))))
+            .map(|thread| thread.join().unwrap())
+    });
+    let mut parts = lines.map(|line| serde_json::from_str::<Value>(&line).unwrap());
+    parts[0]["machine"] = "=<script>, \"x\"".into();
+    let path = |name: &str| cluster.directory.path().join(name).to_str().unwrap().to_owned();
+    let report = |parts: &[Value; 2], flags: &[&str]| {
+        (0..2).for_each(|part| {
+            std::fs::write(path(&part.to_string()), parts[part].to_string()).unwrap()
+        });
+        bpaxos(&[&["report", "--merge", &path("0"), &path("1")], flags].concat())
+    };
+
+    let whole: Value =
+        serde_json::from_str(&stdout(report(&parts, &["--json", "--report", &path("page")])))
+            .unwrap();
+    assert_eq!(
+        whole["commands"],
+        parts.iter().map(|part| part["commands"].as_u64().unwrap()).sum::<u64>()
+    );
+    assert_eq!(
+        whole["latency_us"]["max"],
+        parts.iter().map(|part| part["latency_us"]["max"].as_f64().unwrap()).fold(0.0, f64::max)
+    );
+    assert_eq!(whole["clients"], 20);
+    let page = std::fs::read_to_string(path("page")).unwrap();
+    assert!(
+        page.contains("=&lt;script&gt;")
+            && !page.contains("<script")
+            && page.matches("<svg").count() == 2
+    );
+    let csv = stdout(report(&parts, &["--csv"]));
+    assert!(
+        csv.contains(",latency_us_p50,") && csv.contains(",\"'=<script>, \"\"x\"\"\","),
+        "{csv}"
+    );
+
+    parts[1]["started_at_s"] = 0.into();
+    assert_fails(&report(&parts, &[]), 2, &["the same --start-at"]);
+}

@@ -3,7 +3,6 @@
 //! A promise or a vote is on disk before its answer leaves. A collected index is reported as chosen
 //! or collected, never as empty, or a no-op could replace a chosen value.
 
-mod collection;
 mod ledger;
 
 use std::collections::VecDeque;
@@ -14,9 +13,10 @@ use bpaxos_wire::message::{
     Accept, Accepted, Fetch, Fetched, LAST_PAGE, Message, Preempted, Prepare, Promise,
 };
 use bpaxos_wire::request::Vote;
-use collection::Collection;
+
 use ledger::Ledger;
 
+use super::support::collection::Collection;
 use super::support::journal::{Journal, Record, kind};
 use super::support::pool::Pool;
 use super::{Actor, Config, Event, Micros, Outbox, Placement};

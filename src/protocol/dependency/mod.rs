@@ -12,7 +12,7 @@ use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Column, VertexId};
 use bpaxos_wire::limits::MAX_COUNTER;
 use bpaxos_wire::message::{DependencyReply, Message};
-use table::Table;
+pub(crate) use table::Table;
 use zerocopy::IntoBytes;
 
 use super::support::journal::{Journal, Record, kind};
@@ -33,8 +33,7 @@ pub(crate) struct DependencyNode {
     table: Table,
     reservations: Vec<Reservation>,
     journal: Journal,
-    answer: Vec<u64>,
-    encoded: Vec<U64>,
+    answer: Vec<U64>,
 }
 
 impl DependencyNode {
@@ -44,8 +43,7 @@ impl DependencyNode {
             table: Table::new(&config),
             reservations: vec![Reservation::default(); config.columns()],
             journal: Journal::new(&config),
-            answer: vec![0; config.columns()],
-            encoded: Vec::new(),
+            answer: vec![U64::ZERO; config.columns()],
             config,
         }
     }
@@ -76,8 +74,7 @@ impl Actor for DependencyNode {
         // A repeat is answered afresh: the index may stand for another batch by now.
         let (column, index) = (from as usize, request.index.get());
         self.table.answer(column, index, request.scope, hashes, &mut self.answer);
-        self.encoded.clear();
-        self.encoded.extend(self.answer.iter().map(|&count| U64::new(count)));
+
         let out = if !self.config.is_durable || self.reserve(column, index) {
             out
         } else {
@@ -85,7 +82,7 @@ impl Actor for DependencyNode {
             self.journal.after_sync(out)
         };
         let reply = DependencyReply { stream: request.stream, index: request.index };
-        out.send(self.index, from as u8, &reply, &[self.encoded.as_bytes()]);
+        out.send(self.index, from as u8, &reply, &[self.answer.as_bytes()]);
     }
 
     fn take_write(&mut self, buffer: &mut Vec<u8>) -> Option<Placement> {

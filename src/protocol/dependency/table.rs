@@ -3,34 +3,34 @@
 //! Keys that share a slot count as one key. That adds dependencies, which is safe, and in return the
 //! table has a fixed size and never needs collecting. Every entry is a count: an index plus one.
 
-use bpaxos_wire::U32;
 use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
+use bpaxos_wire::{U32, U64};
 
 use crate::protocol::Config;
 
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Table {
+pub(crate) struct Table {
     /// A row for each slot: the writers' vector, then the readers'.
-    keys: Vec<u64>,
+    keys: Vec<U64>,
     /// A row for each slot: the vector of its users.
-    sessions: Vec<u64>,
+    sessions: Vec<U64>,
     key_mask: usize,
     session_mask: usize,
-    any: Vec<u64>,
-    any_writer: Vec<u64>,
-    reader_of_all: Vec<u64>,
-    writer_of_all: Vec<u64>,
+    any: Vec<U64>,
+    any_writer: Vec<U64>,
+    reader_of_all: Vec<U64>,
+    writer_of_all: Vec<U64>,
 }
 
 #[inline]
-fn union(vector: &mut [u64], other: &[u64]) {
+fn union(vector: &mut [U64], other: &[U64]) {
     for (count, other) in vector.iter_mut().zip(other) {
-        *count = (*count).max(*other);
+        count.set(count.get().max(other.get()));
     }
 }
 
 #[inline]
-fn row(table: &mut [u64], hash: U32, mask: usize, width: usize) -> &mut [u64] {
+fn row(table: &mut [U64], hash: U32, mask: usize, width: usize) -> &mut [U64] {
     &mut table[(hash.get() as usize & mask) * width..][..width]
 }
 
@@ -38,21 +38,21 @@ impl Table {
     pub fn new(config: &Config) -> Table {
         let (columns, limits) = (config.columns(), &config.limits);
         Table {
-            keys: vec![0; limits.key_slots * 2 * columns],
-            sessions: vec![0; limits.session_slots * columns],
+            keys: vec![U64::ZERO; limits.key_slots * 2 * columns],
+            sessions: vec![U64::ZERO; limits.session_slots * columns],
             key_mask: limits.key_slots - 1,
             session_mask: limits.session_slots - 1,
-            any: vec![0; columns],
-            any_writer: vec![0; columns],
-            reader_of_all: vec![0; columns],
-            writer_of_all: vec![0; columns],
+            any: vec![U64::ZERO; columns],
+            any_writer: vec![U64::ZERO; columns],
+            reader_of_all: vec![U64::ZERO; columns],
+            writer_of_all: vec![U64::ZERO; columns],
         }
     }
 
     /// Makes every later answer cover the first `count` vertices of `column`.
     pub fn raise_floor(&mut self, column: usize, count: u64) {
         for vector in [&mut self.any, &mut self.writer_of_all] {
-            vector[column] = vector[column].max(count);
+            vector[column] = vector[column].max(count.into());
         }
     }
 
@@ -64,9 +64,9 @@ impl Table {
         index: u64,
         scope: u8,
         hashes: Hashes<'_>,
-        answer: &mut [u64],
+        answer: &mut [U64],
     ) {
-        let record = |vector: &mut [u64]| vector[column] = vector[column].max(index + 1);
+        let record = |vector: &mut [U64]| vector[column] = vector[column].max((index + 1).into());
         answer.copy_from_slice(&self.writer_of_all);
         if scope >= WRITES_EVERYTHING {
             union(answer, &self.any);
@@ -100,7 +100,7 @@ impl Table {
             union(answer, users);
             record(users);
         }
-        answer[column] = index;
+        answer[column] = index.into();
     }
 }
 
@@ -122,9 +122,9 @@ mod tests {
     ) -> [u64; 4] {
         let [reads, writes, sessions] =
             &lists.map(|list| list.iter().map(|&hash| hash.into()).collect::<Vec<U32>>());
-        let mut answer = [0; 4];
+        let mut answer = [U64::ZERO; 4];
         table.answer(column, index, scope, Hashes { reads, writes, sessions }, &mut answer);
-        answer
+        answer.map(U64::get)
     }
 
     #[test]

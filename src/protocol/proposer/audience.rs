@@ -1,7 +1,7 @@
 //! What a proposer knows of the replicas: who is fit to answer clients, and how far they have come.
 
 use bpaxos_wire::U64;
-use bpaxos_wire::ids::Role;
+use bpaxos_wire::ids::{Instance, Role};
 
 use crate::protocol::{Config, Micros, NEVER};
 
@@ -15,18 +15,25 @@ pub(super) struct Audience {
     /// Whether every replica owes one, so that `owes_since` is up to date.
     all_owe: bool,
     repliers: u64,
+    /// With a single column, the leader's own replica answers all clients.
+    preferred: u64,
     /// For each column, the most that any replica has executed.
     pub executed: Vec<u64>,
 }
 
 impl Audience {
-    pub fn new(config: &Config) -> Audience {
+    pub fn new(me: Instance, config: &Config) -> Audience {
         Audience {
             reachable: 0,
             unfit: 0,
             owes_since: vec![NEVER; config.membership.count(Role::Replica)],
             all_owe: false,
             repliers: 1,
+            preferred: if config.columns() == 1 {
+                1 << config.membership.nearest(me, Role::Replica)
+            } else {
+                u64::MAX
+            },
             executed: vec![0; config.columns()],
         }
     }
@@ -50,7 +57,8 @@ impl Audience {
             .filter(|(_, since)| now.saturating_sub(**since) < config.timing.recovery_us)
             .fold(0, |mask, (replica, _)| mask | 1 << replica);
         let reachable = self.reachable;
-        let tiers = [reachable & live & !self.unfit, reachable & live, reachable];
+        let fit = reachable & live & !self.unfit;
+        let tiers = [fit & self.preferred, fit, reachable & live, reachable];
         self.repliers = tiers.into_iter().find(|&mask| mask != 0).unwrap_or(1);
     }
 

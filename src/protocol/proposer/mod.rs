@@ -50,7 +50,7 @@ impl Proposer {
                 index,
                 life: random.draw() << 8 | u64::from(index),
                 acceptors: Peers::quorum(&config, me, Role::Acceptor),
-                audience: Audience::new(&config),
+                audience: Audience::new(me, &config),
                 random,
                 pool: Pool::new(4 * config.limits.window_bytes),
                 config,
@@ -62,10 +62,14 @@ impl Proposer {
 impl Actor for Proposer {
     fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
         let (common, seats) = (&mut self.common, &mut self.seats);
+        let columns = seats.len();
+        let column_of = |leader: u64| if columns == 1 { 0 } else { leader as usize };
         match message {
-            Message::Attach(attach, ()) => seats[from as usize].on_attach(attach.stream.get()),
+            Message::Attach(attach, ()) => {
+                seats[column_of(from)].on_attach(from as u8, attach.stream.get())
+            }
             Message::Propose(propose, value) => {
-                seats[from as usize].on_propose(propose, value, common, out);
+                seats[column_of(from)].on_propose(from as u8, propose, value, common, out);
             }
             Message::Settle(settle, ()) => {
                 seats[settle.column.position()].on_settle(settle.end.get());

@@ -36,6 +36,7 @@ struct Proposal {
 /// The leader's stream. It has a base from the moment that it may propose.
 #[derive(Clone, Copy, Debug, Hash)]
 struct Stream {
+    leader: u8,
     id: u64,
     base: Option<u64>,
 }
@@ -97,9 +98,9 @@ impl Seat {
         self.heartbeat_at = 0;
     }
 
-    pub fn on_attach(&mut self, id: u64) {
+    pub fn on_attach(&mut self, leader: u8, id: u64) {
         if self.stream.is_none_or(|stream| stream.id != id) {
-            self.stream = Some(Stream { id, base: None });
+            self.stream = Some(Stream { leader, id, base: None });
         }
         self.are_marks_due = true;
     }
@@ -111,6 +112,7 @@ impl Seat {
 
     pub fn on_propose(
         &mut self,
+        leader: u8,
         propose: &Propose,
         value: &[u8],
         me: &mut Common,
@@ -120,7 +122,7 @@ impl Seat {
             .stream
             .is_none_or(|stream| stream.id != propose.stream.get() || stream.base.is_none())
         {
-            out.send(me.index, self.column.leader, &Detached { stream: propose.stream }, &[]);
+            out.send(me.index, leader, &Detached { stream: propose.stream }, &[]);
         } else if propose.index.get() == self.next() && self.has_room(&me.config) {
             self.propose(me.pool.copy_of(value), me, out);
         }
@@ -251,7 +253,7 @@ impl Seat {
 
     fn detach(&mut self, me: &Common, out: &mut Outbox) {
         if let Some(stream) = self.stream.take() {
-            out.send(me.index, self.column.leader, &Detached { stream: stream.id.into() }, &[]);
+            out.send(me.index, stream.leader, &Detached { stream: stream.id.into() }, &[]);
         }
     }
 
@@ -302,7 +304,7 @@ impl Seat {
                 chosen: self.chosen.into(),
                 executed: me.audience.executed[self.column.position()].into(),
             };
-            out.send(me.index, self.column.leader, &marks, &[]);
+            out.send(me.index, stream.leader, &marks, &[]);
         }
         if self.retry.poll(!self.window.is_empty(), now) {
             out.count(Event::AcceptsWidened);

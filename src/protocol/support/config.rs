@@ -1,6 +1,7 @@
 //! The membership, timeouts and limits that roles run under.
 
 use bpaxos_wire::handshake::Identity;
+use bpaxos_wire::ids::Role;
 
 use crate::cluster::{Cluster, Membership, Storage};
 
@@ -28,27 +29,28 @@ pub(crate) struct Config {
 
 impl Config {
     pub fn new(cluster: &Cluster) -> Config {
+        let mut limits = Limits::default();
+        // Without acceptors there is no log for a checkpoint to shorten.
+        if cluster.membership.count(Role::Acceptor) == 0 {
+            limits.checkpoint_log_bytes = usize::MAX;
+        }
         Config {
             membership: cluster.membership.clone(),
             identity: cluster.identity(),
             batch_size: cluster.batch_size,
             is_durable: cluster.storage == Storage::Disk,
-            is_thrifty: true,
+            is_thrifty: cluster.is_thrifty,
             timing: Timing::new(cluster.timeout_ms * 1000),
-            limits: Limits::default(),
+            limits,
         }
     }
 
     /// The default timeouts, no batching, and tables small enough to be quick.
-    #[cfg(any(test, fuzzing))]
-    pub fn for_tests(
-        faults: usize,
-        nodes: &[Vec<bpaxos_wire::ids::Role>],
-        is_durable: bool,
-    ) -> Config {
+    #[cfg(any(test, fuzzing, feature = "parts"))]
+    pub fn for_tests(faults: usize, nodes: &[Vec<Role>], is_durable: bool) -> Config {
         let roles: Vec<_> = nodes.iter().map(Vec::as_slice).collect();
         Config {
-            membership: Membership::new(faults, &roles).unwrap(),
+            membership: Membership::new(crate::cluster::Protocol::Bpaxos, faults, &roles).unwrap(),
             identity: Identity::default(),
             batch_size: 1,
             is_durable,

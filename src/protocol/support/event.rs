@@ -63,6 +63,9 @@ events! {
     TransferRestarted "transfers_restarted",
     Disputed "digest_disputes",
     Diverged "divergences",
+    /// These two are for EPaxos.
+    FastCommit "fast_commits",
+    SlowCommit "slow_commits",
 }
 
 pub(crate) type EventCounts = [u64; Event::ALL.len()];

@@ -1,7 +1,9 @@
 //! What the roles have in common.
 
+pub(crate) mod collection;
 pub(crate) mod config;
 pub(crate) mod event;
+pub(crate) mod intake;
 pub(crate) mod journal;
 pub(crate) mod outbox;
 pub(crate) mod peers;

@@ -3,9 +3,11 @@
 //! A message is a fixed layout and a tail. Once [`Message::decode`] accepts it, its columns are in
 //! range, its vectors have one count per column, and its counters cannot overflow.
 
+mod epaxos;
 mod layouts;
 mod tail;
 
+pub use epaxos::*;
 pub use layouts::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -143,6 +145,13 @@ messages! {
     22 Gossip: Replica -> Replica, [checkpoint], [&'a [U64]; 2];
     23 ChunkRequest: Replica -> Replica, [checkpoint, offset], ();
     24 Chunk: Replica -> Replica, [checkpoint, offset, total_bytes], &'a [u8];
+    64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
+    65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
+    66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
+    67 SlowAccepted: Acceptor -> Acceptor, [vertex, ballot], ();
+    68 Commit: Acceptor -> Acceptor, [vertex], &'a [u8];
+    69 Recover: Acceptor -> Acceptor, [vertex, ballot], ();
+    70 Recovered: Acceptor -> Acceptor, [vertex, promised, voted], &'a [u8];
 }
 
 /// In [`Promise::end`]: no page follows this one.

@@ -18,7 +18,7 @@ struct Report {
 }
 
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Collection {
+pub(crate) struct Collection {
     /// The latest from each replica.
     reports: Vec<Option<Report>>,
 }

@@ -1,0 +1,212 @@
+//! Gathers a leader's requests into batches, and holds those until the pipeline has room.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bpaxos_wire::U64;
+use bpaxos_wire::bytes::append;
+use bpaxos_wire::message::Message;
+use bpaxos_wire::request::{Entries, Group, Request, operation};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::config::VERTEX_OVERHEAD_BYTES;
+use super::pool::Pool;
+use crate::machine::{Declare, Footprint};
+use crate::protocol::{Config, Event, Outbox};
+
+/// A closed batch.
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Batch {
+    /// The value, which starts with the dependency vector, and then the encoded footprint.
+    bytes: Vec<u8>,
+    value_length: usize,
+    pub scope: u8,
+}
+
+/// Raises each count of the vector at the start of `value` to that of `other`.
+#[inline]
+pub(crate) fn add_dependencies(value: &mut [u8], other: &[U64]) {
+    if let Ok((vector, _)) = <[U64]>::mut_from_prefix_with_elems(value, other.len()) {
+        vector.iter_mut().zip(other).for_each(|(count, other)| *count = (*count).max(*other));
+    }
+}
+
+impl Batch {
+    pub fn value(&self) -> &[u8] {
+        &self.bytes[..self.value_length]
+    }
+
+    pub fn value_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[..self.value_length]
+    }
+
+    pub fn into_value(mut self) -> Vec<u8> {
+        self.bytes.truncate(self.value_length);
+        self.bytes
+    }
+
+    pub fn footprint(&self) -> &[u8] {
+        &self.bytes[self.value_length..]
+    }
+
+    /// What it counts for in byte limits.
+    pub fn weight(&self) -> usize {
+        self.value_length + VERTEX_OVERHEAD_BYTES
+    }
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Intake {
+    config: Arc<Config>,
+    declare: Declare,
+    /// The open batch: its value, its footprint and its count of requests.
+    value: Vec<u8>,
+    footprint: Footprint,
+    requests: usize,
+    /// The lowest batch size that its clients asked for.
+    size_limit: usize,
+    /// The client of its last group, and where that group starts.
+    group: Option<(u64, usize)>,
+    waiting: VecDeque<Batch>,
+    waiting_bytes: usize,
+    pub pool: Pool,
+}
+
+impl Intake {
+    pub fn new(config: Arc<Config>, declare: Declare) -> Intake {
+        Intake {
+            declare,
+            value: Vec::new(),
+            footprint: Footprint::default(),
+            requests: 0,
+            size_limit: 0,
+            group: None,
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
+            pool: Pool::new(4 * config.limits.window_bytes),
+            config,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.requests == 0 && self.waiting.is_empty()
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.waiting_bytes >= self.config.limits.congested_bytes
+    }
+
+    /// Takes a client's requests or a replica's request for a barrier, and ignores anything else.
+    #[inline]
+    pub fn on_message(&mut self, from: u64, message: Message<'_>, out: &mut Outbox) {
+        match message {
+            Message::Requests(fixed, requests) => {
+                self.add(from, fixed.batch_size.get() as usize, requests, out)
+            }
+            Message::BarrierRequest(wish, ()) => {
+                let (sequence, operation) = (wish.number, operation::NUMBERED_BARRIER);
+                let request = Request { sequence, operation, ..Request::default() };
+                self.add(0, 0, Entries::new(request.as_bytes()), out);
+            }
+            _ => {}
+        }
+    }
+
+    fn add(
+        &mut self,
+        client: u64,
+        batch_size: usize,
+        mut requests: Entries<'_, Request>,
+        out: &mut Outbox,
+    ) {
+        if self.waiting_bytes >= self.config.limits.waiting_bytes {
+            return out.count(Event::RequestsDropped);
+        }
+        let size_limit = match batch_size {
+            0 => self.config.batch_size,
+            wish => wish.min(self.config.batch_size),
+        };
+        if self.requests >= size_limit {
+            self.close(out);
+        }
+        while !requests.rest().is_empty() {
+            self.start_group(client, size_limit);
+            self.fill(&mut requests);
+            if self.requests >= self.size_limit
+                || self.value.len() >= self.config.limits.batch_bytes
+            {
+                self.close(out);
+            }
+        }
+    }
+
+    /// Makes `client` the sender of the requests that are added next.
+    fn start_group(&mut self, client: u64, size_limit: usize) {
+        if self.value.is_empty() {
+            self.value.resize(self.config.columns() * size_of::<U64>(), 0);
+            self.size_limit = size_limit;
+        }
+        self.size_limit = self.size_limit.min(size_limit);
+        if self.group.is_none_or(|(last, _)| last != client) {
+            self.end_group();
+            self.group = Some((client, self.value.len()));
+            self.value.extend_from_slice(Group::default().as_bytes());
+        }
+    }
+
+    fn end_group(&mut self) {
+        if let Some((client, start)) = self.group.take() {
+            let (header, requests) = self.value[start..].split_at_mut(size_of::<Group>());
+            let group = Group { client: client.into(), length: (requests.len() as u32).into() };
+            header.copy_from_slice(group.as_bytes());
+        }
+    }
+
+    /// Moves requests into the open batch until it is full.
+    fn fill(&mut self, requests: &mut Entries<'_, Request>) {
+        let (all, room) =
+            (requests.rest(), self.config.limits.batch_bytes.saturating_sub(self.value.len()));
+        while let Some((request, command)) = requests.next() {
+            self.requests += 1;
+            self.footprint.request(request, command, self.declare);
+            if self.requests >= self.size_limit || all.len() - requests.rest().len() >= room {
+                break;
+            }
+        }
+        append(&mut self.value, &all[..all.len() - requests.rest().len()]);
+    }
+
+    fn close(&mut self, out: &mut Outbox) {
+        self.end_group();
+        out.count_many(Event::RequestBatched, std::mem::take(&mut self.requests));
+        let mut bytes = std::mem::replace(&mut self.value, self.pool.take());
+        let (value_length, scope) = (bytes.len(), self.footprint.scope());
+        self.footprint.encode(&mut bytes);
+        self.footprint.clear();
+        let batch = Batch { bytes, value_length, scope };
+        self.waiting_bytes += batch.weight();
+        self.waiting.push_back(batch);
+    }
+
+    /// The next batch, if a pipeline that holds these `vertices` and `bytes` has room. A batch that
+    /// is not full is closed only for a pipeline that is nearly empty, so no client waits on a timer.
+    #[inline]
+    pub fn next(&mut self, vertices: usize, bytes: usize, out: &mut Outbox) -> Option<Batch> {
+        let limits = &self.config.limits;
+        if vertices >= limits.window_vertices || bytes >= limits.window_bytes {
+            return None;
+        } else if self.waiting.is_empty() && self.requests > 0 && vertices < limits.eager_vertices {
+            self.close(out);
+        }
+        let batch = self.waiting.pop_front()?;
+        self.waiting_bytes -= batch.weight();
+        out.count(Event::BatchStarted);
+        Some(batch)
+    }
+
+    /// Makes `batch` the next one again.
+    pub fn put_back(&mut self, batch: Batch) {
+        self.waiting_bytes += batch.weight();
+        self.waiting.push_front(batch);
+    }
+}
