@@ -106,9 +106,9 @@ class Cluster(contextlib.ExitStack):
             time.sleep(0.1)
         raise SystemExit("the cluster did not come up")
 
-    def load(self, flags: str) -> "subprocess.Popen[bytes]":
+    def load(self, flags: str, wrapper: Sequence[str] = ()) -> "subprocess.Popen[bytes]":
         """Starts `bench` against the cluster. `result` waits for its figures."""
-        command = [self.program, "bench", "--json", "--cluster", str(self.file), *flags.split()]
+        command = [*wrapper, self.program, "bench", "--json", "--cluster", str(self.file), *flags.split()]
         return self.enter_context(running(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL))
 
 

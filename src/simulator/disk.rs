@@ -198,6 +198,13 @@ impl Folder for Disk {
         Ok(())
     }
 
+    fn exchange(&self, one: &str, other: &str) -> io::Result<()> {
+        let mut state = self.state();
+        let (first, second) = (state.attempt().and_then(|()| state.find(one))?, state.find(other)?);
+        state.change(vec![(one.to_owned(), Some(second)), (other.to_owned(), Some(first))]);
+        Ok(())
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         let mut state = self.state();
         state.attempt().and_then(|()| state.find(name))?;

@@ -6,6 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
 /// An open file. It stays readable after it is replaced or removed.
 pub(crate) trait Blob: Send + Sync {
     fn length(&self) -> io::Result<u64>;
@@ -31,6 +33,11 @@ pub(crate) trait Folder: Send + Sync {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Swaps two files in one step. Not every file system can.
+    fn exchange(&self, _one: &str, _other: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Makes the changes to names outlive a power cut.
     fn sync(&self) -> io::Result<()>;
@@ -101,10 +108,10 @@ impl Folder for DiskFolder {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
+        // Whoever has the old file open keeps its bytes.
+        let _ = self.remove(name);
         let mut options = File::options();
-        Ok(Arc::new(
-            options.read(true).write(true).create(true).truncate(true).open(self.path(name))?,
-        ))
+        Ok(Arc::new(options.read(true).write(true).create_new(true).open(self.path(name))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -113,6 +120,10 @@ impl Folder for DiskFolder {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.path(name))
+    }
+
+    fn exchange(&self, one: &str, other: &str) -> io::Result<()> {
+        Ok(renameat_with(CWD, self.path(one), CWD, self.path(other), RenameFlags::EXCHANGE)?)
     }
 
     fn sync(&self) -> io::Result<()> {

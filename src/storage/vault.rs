@@ -18,11 +18,11 @@ use crate::protocol::replica::{Done, Job};
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 const SAVING: &str = "checkpoint.saving";
 const RECEIVING: &str = "checkpoint.receiving";
+const SPARE: &str = "checkpoint.spare";
 const DAMAGED: &str = "checkpoint.damaged";
 const DIVERGED: &str = "checkpoint.diverged";
 
-/// A large file is synced, and freed, in steps of this size, so that the log's syncs never queue
-/// behind all of it.
+/// A large file is synced in steps of this size, so that the log's syncs never queue behind it all.
 const STEP_BYTES: u64 = 2 << 20;
 
 #[derive(Clone)]
@@ -37,6 +37,10 @@ struct Shelf {
     /// What each peer is copying. It stays open, so a newer checkpoint does not undo the transfer.
     lent: BTreeMap<u8, Stored>,
     receiving: Option<Arc<dyn Blob>>,
+    /// The file of the checkpoint before, which the next overwrites: freeing it would stall the disk.
+    spare: Option<Arc<dyn Blob>>,
+    /// A replacement has begun and is not known to be on disk.
+    is_unsettled: bool,
 }
 
 pub(crate) struct Vault {
@@ -76,7 +80,9 @@ impl Vault {
     /// Reads the checkpoint of an earlier life. A damaged one is set aside: peers have another.
     pub fn load(&self) -> io::Result<Option<Done>> {
         let names = self.folder.list()?;
-        for leftover in names.iter().filter(|name| [SAVING, RECEIVING].contains(&name.as_str())) {
+        for leftover in
+            names.iter().filter(|name| [SAVING, RECEIVING, SPARE].contains(&name.as_str()))
+        {
             self.folder.remove(leftover)?;
         }
         if !names.iter().any(|name| name == CHECKPOINT) {
@@ -139,9 +145,12 @@ impl Vault {
     }
 
     fn save(&self, image: Image) -> io::Result<Done> {
-        let blob = self.folder.create(SAVING)?;
-        let summary = image.write(&self.config, &mut Appender(&*blob, 0))?;
-        let bytes = blob.length()?;
+        let spare = self.shelf().spare.take().filter(|blob| Arc::strong_count(blob) == 1);
+        let spare = spare.filter(|_| self.folder.rename(SPARE, SAVING).is_ok());
+        let blob = spare.map_or_else(|| self.folder.create(SAVING), Ok)?;
+        let mut appender = Appender(&*blob, 0);
+        let (summary, bytes) = (image.write(&self.config, &mut appender)?, appender.1);
+        blob.truncate(bytes)?;
         self.commit(SAVING, Stored { barrier: summary.barrier, blob })?;
         Ok(Done::Saved(Summary { bytes, ..summary }))
     }
@@ -164,13 +173,18 @@ impl Vault {
             return self.folder.remove(name);
         }
         new.blob.sync()?;
-        self.folder.rename(name, CHECKPOINT)?;
+        let was_settled = !std::mem::replace(&mut self.shelf().is_unsettled, true);
+        let is_exchanged = self.folder.exchange(name, CHECKPOINT).is_ok();
+        if !is_exchanged {
+            self.folder.rename(name, CHECKPOINT)?;
+        }
+
         self.folder.sync()?;
+        self.shelf().is_unsettled = false;
         let old = self.shelf().current.replace(new);
-        if let Some(Stored { blob, .. }) = old.filter(|old| Arc::strong_count(&old.blob) == 1) {
-            // Whatever is left is freed at once when the file is closed.
-            let steps = blob.length().unwrap_or(0) / STEP_BYTES;
-            let _ = (1..steps).rev().try_for_each(|step| blob.truncate(step * STEP_BYTES));
+        if is_exchanged && self.folder.rename(name, SPARE).is_ok() {
+            // After a failed sync, `current` may be another file than the one that was swapped out.
+            self.shelf().spare = old.filter(|_| was_settled).map(|old| old.blob);
         }
         Ok(())
     }

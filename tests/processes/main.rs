@@ -10,3 +10,4 @@ mod identity;
 mod network;
 #[path = "../support/mod.rs"]
 mod support;
+mod tuning;

@@ -10,7 +10,7 @@ use prefetch_index::prefetch_index;
 
 use super::cell::Cell;
 
-const MAX_CHANGES: usize = 16;
+const MAX_CHANGES: usize = 32;
 
 /// Cells that a snapshot may share.
 pub(super) type SharedCells = Arc<Box<[Cell]>>;

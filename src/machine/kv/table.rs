@@ -8,8 +8,8 @@ use bpaxos_wire::hash::hash_with_seed;
 
 use super::page::{Page, SharedCells};
 
-/// Pages of about 6 KiB: quick to copy after a snapshot, and few enough to share quickly.
-const KEYS_PER_PAGE: usize = 96;
+/// Pages of about 16 KiB: quick to copy after a snapshot, and few enough to share quickly.
+const KEYS_PER_PAGE: usize = 256;
 
 pub(super) struct Table {
     pages: Vec<Page>,

@@ -1,0 +1,154 @@
+#!/usr/bin/env python3
+"""Gives each node a network namespace whose link is shaped both ways, so that links are the limit.
+
+Needs root, iproute2 and iperf3. The load runs in a hub namespace, whose own link is not shaped.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+
+from harness import ALL_ROLES, Cluster, Json, bench, build, running
+
+HUB = f"bpaxos-{os.getpid()}-hub"
+VOTERS = [["dependency"]] * 3 + [["acceptor"]] * 3
+MULTIPAXOS = [["leader", "proposer", "replica"]] * 2 + [["acceptor"]] * 3
+
+
+def namespace(node: int) -> str:
+    return f"bpaxos-{os.getpid()}-{node}"
+
+
+def inside(name: str) -> list[str]:
+    return ["ip", "netns", "exec", name]
+
+
+def run(command: str) -> None:
+    subprocess.run(command.split(), check=True)
+
+
+@contextlib.contextmanager
+def network(rates_mbit: Sequence[int | None], mtu: int) -> Iterator[None]:
+    """Node n is 10.0.0.(n+1). A rate of None leaves its link as it is."""
+    with contextlib.ExitStack() as stack:
+        for name in [HUB, *map(namespace, range(len(rates_mbit)))]:
+            run(f"ip netns add {name}")
+            stack.callback(run, f"ip netns delete {name}")
+        run(f"ip -n {HUB} link add hub mtu {mtu} up type bridge")
+        run(f"ip -n {HUB} address add 10.0.0.200/24 dev hub")
+        for node, rate in enumerate(rates_mbit):
+            name, peer = namespace(node), f"peer name wire mtu {mtu} netns {namespace(node)}"
+            run(f"ip -n {HUB} link add port{node} mtu {mtu} master hub up type veth {peer}")
+            run(f"ip -n {name} address add 10.0.0.{node + 1}/24 dev wire")
+            run(f"ip -n {name} link set wire up")
+            for where, device in [(name, "wire"), (HUB, f"port{node}")] if rate else []:
+                burst = max(70_000, (rate or 0) * 125)  # a millisecond's worth
+                run(f"tc -n {where} qdisc add dev {device} root tbf rate {rate}mbit burst {burst} latency 200ms")
+        yield
+
+
+def link_bytes(node: int) -> tuple[int, int]:
+    """What the node's link has carried so far, out and in, with headers."""
+
+    def sent(where: str, device: str) -> int:
+        output = subprocess.check_output(f"tc -n {where} -s -j qdisc show dev {device}".split())
+        return int(json.loads(output)[0]["bytes"])
+
+    return sent(namespace(node), "wire"), sent(HUB, f"port{node}")
+
+
+def measure(program: str, roles: Sequence[Sequence[str]], settings: str, flags: str) -> Json:
+    nodes = range(len(roles))
+    addresses = [f"10.0.0.{node + 1}:7101" for node in nodes]
+    # Queues on a full link take longer than the default timeouts allow.
+    settings = f'storage = "memory"\ntimeout_ms = 1200\n{settings}'
+    with Cluster(program, roles, settings, addresses, [inside(namespace(node)) for node in nodes]) as cluster:
+        cluster.await_ready(inside(HUB))
+        return bench(program, f"--cluster {cluster.file} {flags}", inside(HUB))
+
+
+def fullest_link(point: Json, roles: Sequence[Sequence[str]], rate_mbit: int) -> str:
+    """Which kind of node has the fullest link on average, from the bytes that its roles counted."""
+    shares = []
+    for node in {tuple(node) for node in roles}:
+        costs = [cost for cost in point["roles"] if cost["role"] in node]
+        for way in ("sent", "received"):
+            divisors = [cost["instances"] if cost["role"] in ("leader", "proposer") else 1 for cost in costs]
+            each = sum(cost[f"{way}_bytes_per_command"] / divisor for cost, divisor in zip(costs, divisors))
+            shares.append((each * point["throughput"] * 8 / rate_mbit / 1e6, f"{'+'.join(node)}, {way}"))
+    return "{1} ({0:.0%})".format(*max(shares))
+
+
+def scaling(program: str, rate_mbit: int, seconds: int) -> None:
+    systems = [("multipaxos", MULTIPAXOS, 'protocol = "multipaxos"'), ("epaxos", [ALL_ROLES] * 3, 'protocol = "epaxos"')]
+    systems.append(("bpaxos, coupled", [ALL_ROLES] * 3, ""))
+    for leaders in range(2, 8):
+        systems.append((f"bpaxos, {leaders} leaders", [["leader", "proposer"]] * leaders + VOTERS + [["replica"]] * 2, ""))
+    flags = f"--workload set --keys 1000 --clients 6400 --batch-size 1000 --warmup 1s --duration {seconds}s"
+    base = 0.0
+    print(f"Links of {rate_mbit} Mbit/s. Commands/s, the ratio to MultiPaxos, and the fullest link:")
+    for name, roles, settings in systems:
+        with network([rate_mbit] * len(roles), mtu=1500):
+            point = measure(program, roles, settings, flags)
+        base = base or point["throughput"]
+        link = fullest_link(point, roles, rate_mbit) if name != "multipaxos" else "the leader's"
+        print(f"{name:18} {point['throughput']:9,.0f} {point['throughput'] / base:5.2f}  {link}", flush=True)
+
+
+def rate_during(process: "subprocess.Popen[bytes]", start_s: float, seconds: float) -> float:
+    """The Gbit/s out of node 0's link, over a window that starts `start_s` from now."""
+    time.sleep(start_s)
+    before, start = link_bytes(0)[0], time.monotonic()
+    time.sleep(seconds)
+    rate = (link_bytes(0)[0] - before) * 8 / (time.monotonic() - start) / 1e9
+    if process.poll() is not None:
+        raise SystemExit("the load ended before the window did")
+    return rate
+
+
+def fill(program: str, rates_gbit: Sequence[int], seconds: int) -> None:
+    """The load reaches only leader 0. Both rates are read from the shaper, so both count headers."""
+    roles = [["leader", "proposer"]] * 2 + VOTERS + [["replica"]] * 2
+    for rate in rates_gbit:
+        with network([rate * 1000] + [None] * (len(roles) - 1), mtu=9001):
+            quiet = {"stdout": subprocess.DEVNULL}
+            with running([*inside(HUB), "iperf3", "-s", "-1", "-B", "10.0.0.200"], **quiet):
+                time.sleep(0.5)
+                with running([*inside(namespace(0)), "iperf3", "-c", "10.0.0.200", "-t", str(seconds + 3)], **quiet) as client:
+                    ceiling = rate_during(client, 1, seconds)
+            addresses = [f"10.0.0.{node + 1}:7101" for node in range(len(roles))]
+            wrappers = [inside(namespace(node)) for node in range(len(roles))]
+            with Cluster(program, roles, 'storage = "memory"', addresses, wrappers) as cluster:
+                cluster.await_ready(inside(HUB))
+                run(f"ip -n {HUB} route add unreachable 10.0.0.2/32")
+                flags = f"--workload set --keys 100000 --value-size 1KiB --clients 3200 --warmup 0 --duration {seconds + 8}s"
+                load = cluster.load(flags, inside(HUB))
+                carried = rate_during(load, 7, seconds)
+                point = json.loads(load.communicate()[0])
+        print(
+            f"{rate} Gbit/s: iperf3 {ceiling:.2f}, bpaxos {carried:.2f} Gbit/s ({carried / ceiling:.0%}), "
+            f"{point['throughput']:,.0f} commands/s, verified {point['verified']}",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiment", choices=["scaling", "fill"])
+    parser.add_argument("--mbit", type=int, default=100, help="the rate of every link, for scaling")
+    parser.add_argument("--seconds", type=int, default=4)
+    arguments = parser.parse_args()
+    if os.geteuid() != 0:
+        parser.error("making network namespaces needs root")
+    if arguments.experiment == "scaling":
+        scaling(build(), arguments.mbit, arguments.seconds)
+    else:
+        fill(build(), [5, 10], arguments.seconds)
+
+
+if __name__ == "__main__":
+    main()
