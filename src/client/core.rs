@@ -326,9 +326,11 @@ impl Core {
         }
     }
 
+    /// Whatever else waits at a new suspect moves too, without waiting for its own timeout.
     fn suspect(&mut self, leaders: u64) {
-        members(self.dispatch.suspect(leaders))
-            .for_each(|leader| self.errands.add(Purpose::Probe(leader)));
+        let fresh = self.dispatch.suspect(leaders);
+        self.urgent |= fresh;
+        members(fresh).for_each(|leader| self.errands.add(Purpose::Probe(leader)));
     }
 
     /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.

@@ -184,6 +184,11 @@ impl Node {
             }
             crews.push((hands, out));
         }
+        if member.redis.is_some() || member.metrics.is_some() {
+            tracing::warn!(
+                "nothing listens on this node's redis or metrics address in this version"
+            );
+        }
         let admission = Admission::new(&context, running.directory.clone());
         for (number, (hands, out)) in crews.into_iter().enumerate() {
             let name = if hands.len() > 2 { "shard" } else { hands[0].instance.role.name() };

@@ -134,10 +134,12 @@ fn a_full_disk_stops_acknowledgements_until_there_is_room(io: &str) {
     cluster.start_all();
     let (load, ballast) = (Load::start(&cluster, 1024), cluster.data(0).join("ballast"));
     fs::write(&ballast, vec![1; 64 << 20]).unwrap_err();
-    let good = fs::read(cluster.data(0).join("checkpoint")).unwrap();
-    eventually("a checkpoint has failed", || {
-        events(&cluster.status(), 0, "checkpoints_failed") > 0
-    });
+    // The state outgrows the room that earlier checkpoints have left.
+    cluster.fill(1, 1 << 20, 1);
+    let failures = || events(&cluster.status(), 0, "checkpoints_failed");
+    eventually("a checkpoint has failed", || failures() > 0);
+    let (good, before) = (fs::read(cluster.data(0).join("checkpoint")).unwrap(), failures());
+    eventually("another has failed", || failures() > before);
     assert!(fs::read(cluster.data(0).join("checkpoint")).unwrap() == good);
     cluster.kill(2);
     assert_stalls_until_mended(&mut cluster, load, "No space left", |_| {

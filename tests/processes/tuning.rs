@@ -16,7 +16,14 @@ fn the_papers_cluster_files_are_valid() {
 
 #[test]
 fn the_host_script_shows_applies_and_undoes_inside_a_namespace() {
-    if !can_run(&["unshare", "--net", "--mount", "sh", "-c", "ip link add x type veth && mount -t sysfs sysfs /sys"]) {
+    if !can_run(&[
+        "unshare",
+        "--net",
+        "--mount",
+        "sh",
+        "-c",
+        "ip link add x type veth && mount -t sysfs sysfs /sys",
+    ]) {
         return;
     }
     // Busy polling is one setting for the whole machine, so it is left out.
@@ -26,11 +33,22 @@ fn the_host_script_shows_applies_and_undoes_inside_a_namespace() {
         tune() { "$0/host.sh" $1 nic --irq-cores 0 --only buffers,mtu,rings,interrupts,memlock --state "$state"; }
         state=$1/state; look; tune show; look; tune apply; tune apply; look; tune undo; look; tune undo"#;
     let scratch = tempfile::tempdir().unwrap();
-    let output = stdout(Command::new("unshare").args(["--net", "--mount", "sh", "-ec", script, TUNING]).arg(scratch.path()).output().unwrap());
+    let output = stdout(
+        Command::new("unshare")
+            .args(["--net", "--mount", "sh", "-ec", script, TUNING])
+            .arg(scratch.path())
+            .output()
+            .unwrap(),
+    );
     let looks: Vec<&str> = output.lines().filter(|line| line.starts_with("now ")).collect();
-    assert!(looks[0].starts_with("now 1500 ") && looks[1] == looks[0] && looks[3] == looks[0], "{output}");
+    assert!(
+        looks[0].starts_with("now 1500 ") && looks[1] == looks[0] && looks[3] == looks[0],
+        "{output}"
+    );
     assert_eq!(looks[2].trim(), "now 9001 4096 1048576 16777216 bpaxos - memlock 65536");
-    for line in ["mtu: 1500 -> 9001", "mtu: 9001 already", "ring:RX: not available here", "nothing to undo"] {
+    for line in
+        ["mtu: 1500 -> 9001", "mtu: 9001 already", "ring:RX: not available here", "nothing to undo"]
+    {
         assert!(output.contains(line), "{output}");
     }
 }
