@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from harness import FULL_LOAD, bench, build, free_port, running
+from harness import ALL_ROLES, FULL_LOAD, Cluster, bench, build, free_port, running
 
 SET = "--workload set --keys 100000"
 PIPELINED = "-t set -d 8 -r 100000 -c 50 -P 64"
@@ -45,6 +45,15 @@ def redis(flags: str, is_durable: bool = False) -> Figures:
         return redis_benchmark(port, flags)
 
 
+def three_nodes(program: str, settings: str, measure: Callable[[Cluster, int], Figures]) -> Figures:
+    """Measures three nodes with every role. `measure` also gets the first one's Redis port."""
+    with contextlib.ExitStack() as stack:
+        port = free_port(stack)
+        cluster = stack.enter_context(Cluster(program, [ALL_ROLES] * 3, settings, extras=[f'redis = "127.0.0.1:{port}"', "", ""]))
+        cluster.await_ready()
+        return measure(cluster, port)
+
+
 def cases(program: str, seconds: int) -> dict[str, tuple[str, Callable[[], Figures]]]:
     """Each case, with the one that it is compared with."""
 
@@ -55,6 +64,13 @@ def cases(program: str, seconds: int) -> dict[str, tuple[str, Callable[[], Figur
             return Figures(point["throughput"], latency["p50"] / 1000, latency["p99"] / 1000)
 
         return run
+
+    def through_port(_: Cluster, port: int) -> Figures:
+        redis_benchmark(port, f"{PIPELINED} -n 500000")
+        return redis_benchmark(port, f"{PIPELINED} -n {seconds * 500_000}")
+
+    def native(cluster: Cluster, _: int) -> Figures:
+        return bpaxos(f"{FULL_LOAD} --cluster {cluster.file}")()
 
     paper = "--workload paper --keys 100000 --clients 3200 --batch-size 1000"
     unbatched = f"{SET} --clients 3200 --batch-size 1"
@@ -68,6 +84,9 @@ def cases(program: str, seconds: int) -> dict[str, tuple[str, Callable[[], Figur
         "unbatched-epoll": ("unbatched", bpaxos(f"{unbatched} --io epoll")),
         "redis-fsync": ("", lambda: redis(f"{PIPELINED} -n {seconds * 500_000}", is_durable=True)),
         "disk": ("redis-fsync", bpaxos(f"{FULL_LOAD} --storage disk")),
+        "redis-port": ("redis-fsync", lambda: three_nodes(program, 'storage = "disk"', through_port)),
+        "plain": ("", lambda: three_nodes(program, 'storage = "memory"', native)),
+        "tls": ("plain", lambda: three_nodes(program, 'storage = "memory"\ntls_directory = "certs"', native)),
         "redis-one-client": ("", lambda: redis(f"-t set -d 8 -r 100000 -c 1 -n {seconds * 20_000}")),
         "one-client": ("redis-one-client", bpaxos(f"{SET} --clients 1 --batch-size 1000 --layout coupled")),
         "no-conflicts": ("", bpaxos(f"{paper} --conflict-rate 0")),

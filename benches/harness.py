@@ -67,12 +67,14 @@ class Cluster(contextlib.ExitStack):
         self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bpaxos-")))
         self.file = self.directory / "cluster.toml"
         self.nodes: dict[int, subprocess.Popen[bytes]] = {}
-        text = f'name = "bench"\nfaults = 1\n{settings}\n'
+        text = f'name = "bench"\nfaults = 1\ninsecure = true\n{settings}\n'
         for node, own in enumerate(roles):
             address = addresses[node] if addresses else f"127.0.0.1:{free_port(self)}"
             text += f'[[node]]\nname = "n{node:02}"\naddress = "{address}"\nroles = {json.dumps(own)}\n'
             text += f"{extras[node]}\n" if extras else ""
         self.file.write_text(text)
+        if "tls_directory" in settings:
+            subprocess.run([program, "certs", "--cluster", str(self.file)], check=True, stdout=subprocess.DEVNULL)
         for node in range(len(roles)):
             if self.is_durable:
                 subprocess.run([program, "init", *self.flags(node)], check=True, stdout=subprocess.DEVNULL)

@@ -3,7 +3,7 @@
 # It needs `cargo install cargo-fuzz`, and works on stable Rust.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-target=${1:?name a target: frames, log or checkpoint}
+target=${1:?name a target: frames, log, checkpoint or redis}
 golden=tests/golden/format-1/n0
 corpus=fuzz/corpus/$target
 mkdir -p "$corpus"
@@ -15,6 +15,10 @@ case $target in
     ;;
   checkpoint)
     { head -c 28 $golden/checkpoint; head -c 24 /dev/zero; tail -c +53 $golden/checkpoint; } >"$corpus/golden"
+    ;;
+  redis)
+    printf '%s\r\n' 'HELLO 3' 'WATCH a' MULTI 'SET a "\x31" NX GET' 'INCRBY a 5' EXEC 'MSET b 1 c 2' \
+      'SCAN 0 MATCH [a-b]* COUNT 1' '*2' '$3' GET '$1' a 'CONFIG GET s*' FLUSHDB >"$corpus/conversation"
     ;;
 esac
 exec cargo fuzz run --sanitizer none --debug-assertions "$target" -- \

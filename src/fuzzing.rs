@@ -100,3 +100,31 @@ pub fn checkpoint(bytes: &[u8]) {
         check(&mut out);
     }
 }
+
+/// Holds a Redis conversation with a store. The bytes must also be safe as a command of the store.
+pub fn redis(bytes: &[u8]) {
+    use crate::StateMachine;
+    use crate::redis::{conversation::Conversation, local::Facts, parser::Words};
+
+    let (facts, mut store) = (Facts { password: None, is_durable: true }, Store::default());
+    let (mut conversation, mut words) = (Conversation::new(1, 1, &facts), Words::default());
+    let mut run = |command: &[u8]| {
+        let mut reply = Vec::new();
+        Store::footprint(command, &mut Default::default());
+        store.prefetch(command);
+        store.apply(command, &mut reply);
+        reply
+    };
+    for piece in bytes.chunks(37) {
+        conversation.input.extend_from_slice(piece);
+        while conversation.advance(&mut words, &facts) || !conversation.script.is_empty() {
+            if !conversation.script.is_empty() {
+                let reply = run(&conversation.script);
+                assert_ne!(reply[..4], [0; 4], "the store could not read the port's script");
+                conversation.on_result(Ok(&reply));
+            }
+            conversation.output.clear();
+        }
+    }
+    run(bytes);
+}

@@ -19,15 +19,18 @@ mod node;
 #[doc(hidden)]
 pub mod parts;
 mod protocol;
+mod redis;
 #[cfg(test)]
 mod simulator;
 mod status;
 mod storage;
 
 pub use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE, MAX_REPLY_BYTES};
-pub use client::{Client, ClientError, Completion, Outcome, Session};
+pub use client::{AsyncClient, Client, ClientError, Completion, Outcome, Session};
 pub use cluster::{Cluster, ClusterError};
-pub use machine::{Footprint, RecordReader, RecordWriter, Snapshot, StateMachine, kv};
+pub use machine::{
+    Flaw, Footprint, RecordReader, RecordWriter, Snapshot, StateMachine, check_machine, kv,
+};
 pub use net::Io;
 pub use node::{Node, NodeError, NodeOptions, PinMap, Stopper};
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::replica::ReplicaStatus;
+use crate::protocol::support::histogram::Histogram;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -34,6 +35,10 @@ pub(crate) struct ShardStatus {
     /// By role.
     pub traffic: BTreeMap<String, Traffic>,
     pub events: BTreeMap<String, u64>,
+    pub queued_bytes: u64,
+    pub batch_sizes: Histogram,
+    pub commit_us: Histogram,
+    pub sync_us: Histogram,
     pub replica: Option<ReplicaStatus>,
 }
 

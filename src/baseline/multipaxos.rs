@@ -41,7 +41,7 @@ impl Actor for Candidate {
         if self.leader.is_idle() { NEVER } else { self.leader.end_turn(now, out) }
     }
 
-    fn is_congested(&self) -> bool {
-        self.leader.is_congested()
+    fn queued_bytes(&self) -> usize {
+        self.leader.queued_bytes()
     }
 }

@@ -51,7 +51,7 @@ impl Actor for Sequencer {
         if self.intake.is_empty() { NEVER } else { now }
     }
 
-    fn is_congested(&self) -> bool {
-        self.intake.is_congested()
+    fn queued_bytes(&self) -> usize {
+        self.intake.waiting_bytes()
     }
 }

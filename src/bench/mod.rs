@@ -68,7 +68,8 @@ fn drive(
     let automatic = || pin::physical_cores().first().copied().filter(|_| point.pin.is_auto);
     point.pin.client_core().or_else(automatic).map_or(Ok(()), pin::pin_thread)?;
     crate::net::finish_turns_undisturbed();
-    let mut driver = Driver::new(cluster, |waker| point.io.reactor(waker))?;
+    let mut driver =
+        Driver::new(cluster, crate::net::Waker::new()?, |waker| point.io.reactor(waker))?;
     driver.connect(CONNECT_TIMEOUT)?;
     driver.core.limit_batches(point.batch_size);
     let mut load = Load::new(&mut driver, point);

@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output, and progress and logs to standard error.
 
 mod bench;
+mod certs;
 mod init;
 mod kv;
 mod node;
@@ -13,7 +14,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 
@@ -44,12 +45,16 @@ enum Command {
     Up(up::Arguments),
     /// Prepare a node's data directory, once
     Init(init::Arguments),
+    /// Make or renew the certificates of a cluster that uses TLS
+    Certs(ClusterFile),
     /// Run one node
     Node(node::Arguments),
     /// Get, set or delete one key
     Kv(kv::Arguments),
     /// Show nodes, roles, lag and digests; succeeds if the cluster can commit
     Status(status::Arguments),
+    /// Print the script that completes bpaxos commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -125,6 +130,12 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "bpaxos", &mut script);
+            print(script)
+        }
+        Command::Certs(cluster) => certs::run(&cluster),
         Command::Up(arguments) => up::run(&arguments, cli.log),
         Command::Init(arguments) => init::run(&arguments),
         Command::Node(arguments) => node::run(arguments),

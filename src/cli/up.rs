@@ -23,8 +23,8 @@ pub(super) struct Arguments {
     /// Where the cluster file and the nodes' data live
     #[arg(long, value_name = "DIR", default_value = "bpaxos-data")]
     data: PathBuf,
-    /// The first of three ports, when the cluster is made [default: 7101]
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1..65534))]
+    /// The first of nine ports, when the cluster is made [default: 7101, with Redis on 6401 and metrics on 9101]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..65528))]
     port: Option<u16>,
     /// The kernel interface for sockets
     #[arg(long, value_enum, default_value_t)]
@@ -32,13 +32,15 @@ pub(super) struct Arguments {
 }
 
 /// The cluster file is written last, so a directory that has one has all its nodes' too.
-fn create(data: &Path, file: &Path, port: u16) -> Result<(), Failure> {
+fn create(data: &Path, file: &Path, port: Option<u16>) -> Result<(), Failure> {
     let mut text = "name = \"local\"\nfaults = 1\nstorage = \"disk\"\n".to_owned();
+    let firsts = port.map_or([7101, 6401, 9101], |port| [port, port + 3, port + 6]);
     for (offset, name) in (0..).zip(NAMES) {
+        let [address, redis, metrics] =
+            firsts.map(|first| format!("\"127.0.0.1:{}\"", first + offset));
         text += &format!(
-            "\n[[node]]\nname = \"{name}\"\naddress = \"127.0.0.1:{}\"\n\
-             roles = [\"leader\", \"proposer\", \"dependency\", \"acceptor\", \"replica\"]\n",
-            port + offset
+            "\n[[node]]\nname = \"{name}\"\naddress = {address}\nredis = {redis}\nmetrics = {metrics}\n\
+             roles = [\"leader\", \"proposer\", \"dependency\", \"acceptor\", \"replica\"]\n"
         );
     }
     let cluster: Cluster = text.parse()?;
@@ -54,7 +56,7 @@ fn create(data: &Path, file: &Path, port: u16) -> Result<(), Failure> {
 pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure> {
     let file = arguments.data.join("cluster.toml");
     if !file.exists() {
-        create(&arguments.data, &file, arguments.port.unwrap_or(7101))?;
+        create(&arguments.data, &file, arguments.port)?;
     }
     let cluster = Cluster::load(&file)?;
     if arguments
@@ -80,8 +82,14 @@ pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure
     let mut banner =
         format!("Cluster {:?} is up. Its file is {file:?}. Ctrl-C stops it.\n", cluster.name);
     for (node, member) in nodes.iter().zip(&cluster.nodes) {
-        banner +=
-            &format!("  node {}: {}, process {}\n", node.name, member.address, node.child.id());
+        let redis =
+            member.redis.as_ref().map_or(String::new(), |address| format!(" Redis {address},"));
+        banner += &format!(
+            "  node {}: {},{redis} process {}\n",
+            node.name,
+            member.address,
+            node.child.id()
+        );
     }
     print(banner)?;
     while supervise(&mut nodes)? && signals.wait().all(|signal| signal == SIGCHLD) {}

@@ -22,6 +22,19 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
 
 const ABSENCE_US: Micros = 5000;
 
+/// Takes completions, and the events of any other sockets on the driver's reactor.
+pub(crate) trait Handler {
+    fn on_completion(&mut self, completion: Completion<'_>);
+    fn on_other(&mut self, _event: Event<'_>) {}
+}
+
+impl<F: FnMut(Completion<'_>)> Handler for F {
+    #[inline]
+    fn on_completion(&mut self, completion: Completion<'_>) {
+        self(completion);
+    }
+}
+
 pub(crate) struct Driver<R: Reactor + ?Sized> {
     pub core: Core,
     cluster: Arc<Cluster>,
@@ -38,9 +51,10 @@ pub(crate) struct Driver<R: Reactor + ?Sized> {
 impl<R: Reactor + ?Sized> Driver<R> {
     pub fn new(
         cluster: &Cluster,
+        waker: Waker,
         make: impl FnOnce(Waker) -> io::Result<Box<R>>,
     ) -> io::Result<Self> {
-        let (waker, id) = (Waker::new()?, crate::random());
+        let id = crate::random();
         let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
         let is_wanted = |instance: &Instance| matches!(instance.role, Role::Leader | Role::Replica);
         let wanted = cluster.membership.instances().filter(is_wanted).collect();
@@ -107,17 +121,24 @@ impl<R: Reactor + ?Sized> Driver<R> {
         deadline: Micros,
         sink: &mut impl FnMut(Completion<'_>),
     ) -> Result<(), ClientError> {
-        let mut has_news = false;
-        let sink_with_news = &mut |completion: Completion<'_>| {
-            has_news = true;
-            sink(completion);
-        };
+        self.turn_with(deadline, sink)
+    }
+
+    pub fn turn_with(
+        &mut self,
+        deadline: Micros,
+        handler: &mut impl Handler,
+    ) -> Result<(), ClientError> {
         // After a long absence, replies that wait in the sockets must not be taken for late.
-        if self.now() - self.received_at > ABSENCE_US {
-            self.wait(0, sink_with_news)?;
+        let was_absent = self.now() - self.received_at > ABSENCE_US;
+        if was_absent {
+            self.wait(0, handler)?;
         }
-        let (now, has_dialled) = (self.now(), self.poll_links());
-        let due = self.core.end_turn(now, sink_with_news);
+        let (now, mut has_news) = (self.now(), self.poll_links() || was_absent);
+        let due = self.core.end_turn(now, &mut |completion| {
+            has_news = true;
+            handler.on_completion(completion);
+        });
         for parcel in self.core.outbox().parcels() {
             let Destination::Instances(role, mask) = parcel.to else { continue };
             let leader = Instance { role, index: mask.trailing_zeros() as u8 };
@@ -126,20 +147,13 @@ impl<R: Reactor + ?Sized> Driver<R> {
             }
         }
         self.core.outbox().clear();
-        self.wait(
-            if has_news || has_dialled { 0 } else { due.min(deadline).saturating_sub(now) },
-            sink,
-        )
+        self.wait(if has_news { 0 } else { due.min(deadline).saturating_sub(now) }, handler)
     }
 
-    fn wait(
-        &mut self,
-        wait_us: Micros,
-        sink: &mut impl FnMut(Completion<'_>),
-    ) -> Result<(), ClientError> {
+    fn wait(&mut self, wait_us: Micros, handler: &mut impl Handler) -> Result<(), ClientError> {
         (self.reactor.wait(Duration::from_micros(wait_us).min(Duration::from_secs(60))))
             .map_err(|error| ClientError::System(error.to_string()))?;
-        self.receive(sink);
+        self.receive(handler);
         Ok(())
     }
 
@@ -158,17 +172,25 @@ impl<R: Reactor + ?Sized> Driver<R> {
         has_news
     }
 
-    fn receive(&mut self, sink: &mut impl FnMut(Completion<'_>)) {
+    fn receive(&mut self, handler: &mut impl Handler) {
         let (now, columns) = (self.now(), self.cluster.membership.columns());
         self.received_at = now;
         let Driver { core, links, broken, reactor, .. } = self;
         reactor.drain(&mut |event| match event {
+            Event::Received(token, _) | Event::Closed(token, _)
+                if links.connection(token).is_none() =>
+            {
+                handler.on_other(event)
+            }
+            Event::Accepted(_) => handler.on_other(event),
             Event::Received(token, bytes) if !broken.contains(&token) => {
                 let Some(connection) = links.connection(token) else { return };
                 let fed = connection.deframer.feed(bytes, |frame| {
                     match Message::decode(frame, columns)? {
                         Message::Replies(_, replies) => {
-                            core.on_replies(replies, now, sink);
+                            core.on_replies(replies, now, &mut |completion| {
+                                handler.on_completion(completion)
+                            });
                             Ok(())
                         }
                         _ => Err(WireError::UnknownKind(frame.header.kind)),

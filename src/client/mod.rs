@@ -1,5 +1,6 @@
 //! The native client: many sessions over one connection to each leader and replica.
 
+mod asynchronous;
 pub(crate) mod core;
 mod dispatch;
 pub(crate) mod driver;
@@ -12,11 +13,12 @@ pub(crate) mod survey;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+pub use asynchronous::AsyncClient;
 use driver::Driver;
 pub use error::{ClientError, Outcome};
 
 use crate::cluster::Cluster;
-use crate::net::Epoll;
+use crate::net::{Epoll, Secure, Waker};
 
 /// A sequence of commands that run in the order of their submission, each at most once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,7 +59,7 @@ pub struct Completion<'a> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Client {
-    driver: Driver<Epoll>,
+    driver: Driver<Secure<Epoll>>,
     /// The session of [`Client::call`].
     own: Session,
     /// Completions that arrived during a call, for the next poll.
@@ -68,8 +70,17 @@ impl Client {
     pub(crate) fn driver(
         cluster: &Cluster,
         timeout: Duration,
-    ) -> Result<Driver<Epoll>, ClientError> {
-        let mut driver = Driver::new(cluster, |waker| Epoll::new(waker).map(Box::new))
+    ) -> Result<Driver<Secure<Epoll>>, ClientError> {
+        let waker = Waker::new().map_err(|error| ClientError::Unreachable(error.to_string()))?;
+        Client::driver_woken_by(cluster, waker, timeout)
+    }
+
+    fn driver_woken_by(
+        cluster: &Cluster,
+        waker: Waker,
+        timeout: Duration,
+    ) -> Result<Driver<Secure<Epoll>>, ClientError> {
+        let mut driver = Driver::new(cluster, waker, |waker| Epoll::new(waker).map(Secure::new))
             .map_err(|error| ClientError::Unreachable(error.to_string()))?;
         driver.connect(timeout).map(|()| driver)
     }

@@ -16,7 +16,7 @@ pub(crate) type Survey = Vec<io::Result<NodeStatus>>;
 pub(crate) fn survey(cluster: &Cluster) -> Survey {
     let ask = |node: usize| -> io::Result<NodeStatus> {
         let hello = dial::hello(cluster, purpose::STATUS, node);
-        Ok(serde_json::from_slice(&dial::dial(&cluster.nodes[node].address, &hello, &[])?.tail)?)
+        Ok(serde_json::from_slice(&dial::dial(cluster, &hello, &[])?.tail)?)
     };
     std::thread::scope(|scope| {
         let start = |node| std::thread::Builder::new().spawn_scoped(scope, move || ask(node));

@@ -16,6 +16,10 @@ impl Address {
         self.0.to_socket_addrs().map(Iterator::collect)
     }
 
+    pub fn host(&self) -> &str {
+        self.0.rsplit_once(':').map_or("", |(host, _)| host.trim_matches(['[', ']']))
+    }
+
     /// Whether both surely name one socket.
     pub fn is_same_as(&self, other: &Address) -> bool {
         let plain = |address: &Address| match address.0.strip_prefix("localhost:") {

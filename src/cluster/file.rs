@@ -1,11 +1,13 @@
 //! Reads the TOML of a cluster file. Every error names the item and the fix.
 
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::limits::MAX_INSTANCES;
 use toml::{Table, Value};
 
+use super::tls::Tls;
 use super::{
     Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, MAX_BATCH_SIZE, Member, Membership,
     Protocol, Storage, text,
@@ -13,11 +15,24 @@ use super::{
 
 const MAX_NAME_BYTES: usize = 64;
 const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
-const CLUSTER_KEYS: &[&str] =
-    &["name", "faults", "storage", "batch_size", "timeout_ms", "thrifty", "protocol", "node"];
+const CLUSTER_KEYS: &[&str] = &[
+    "name",
+    "faults",
+    "storage",
+    "batch_size",
+    "timeout_ms",
+    "thrifty",
+    "protocol",
+    "insecure",
+    "tls_directory",
+    "redis_tls",
+    "redis_password_file",
+    "node",
+];
 const NODE_KEYS: &[&str] = &["name", "address", "roles", "redis", "metrics"];
 
-pub(super) fn parse(source: &str) -> Result<Cluster, String> {
+/// Paths in the file are relative to `base`.
+pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
     let table: Table = source.parse().map_err(|error| syntax_error(source, &error))?;
     check_keys(&table, CLUSTER_KEYS)?;
     let name = name(&table)?;
@@ -47,6 +62,14 @@ pub(super) fn parse(source: &str) -> Result<Cluster, String> {
     }
     let batch_size = integer(&table, "batch_size", 1..=MAX_BATCH_SIZE as u64)?;
     let timeout_ms = integer(&table, "timeout_ms", 6..=60_000)?;
+    let tls = string(&table, "tls_directory")?.map(|path| Tls::new(&base.join(path), None));
+    let has_redis_tls = boolean(&table, "redis_tls")?.unwrap_or(false);
+    if has_redis_tls && tls.is_none() {
+        return Err(
+            "redis_tls needs certificates; add tls_directory = \"certs\" and run `bpaxos certs`"
+                .to_owned(),
+        );
+    }
     let nodes = nodes(&table)?;
     let roles: Vec<&[Role]> = nodes.iter().map(|node| &node.roles[..]).collect();
     Ok(Cluster {
@@ -54,6 +77,10 @@ pub(super) fn parse(source: &str) -> Result<Cluster, String> {
         storage,
         batch_size: batch_size.map_or(DEFAULT_BATCH_SIZE, |size| size as usize),
         timeout_ms: timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS),
+        is_insecure: boolean(&table, "insecure")?.unwrap_or(false),
+        redis_password_file: string(&table, "redis_password_file")?.map(|path| base.join(path)),
+        tls,
+        has_redis_tls,
         is_thrifty: boolean(&table, "thrifty")?.unwrap_or(true),
         membership: Membership::new(protocol, faults as usize, &roles)?,
         nodes,

@@ -10,10 +10,11 @@ mod protocol;
 #[cfg(test)]
 mod tests;
 mod text;
+pub(crate) mod tls;
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 pub(crate) use address::Address;
@@ -70,6 +71,10 @@ pub struct Cluster {
     pub(crate) batch_size: usize,
     pub(crate) timeout_ms: u64,
     pub(crate) is_thrifty: bool,
+    pub(crate) is_insecure: bool,
+    pub(crate) tls: Option<tls::Tls>,
+    pub(crate) has_redis_tls: bool,
+    pub(crate) redis_password_file: Option<PathBuf>,
     pub(crate) nodes: Vec<Member>,
     pub(crate) membership: Membership,
 }
@@ -86,7 +91,7 @@ impl Cluster {
             if bytes.len() as u64 > MAX_FILE_BYTES {
                 return Err("it is over the limit of 1 MiB; check the path".to_owned());
             }
-            file::parse(&text::decode(&bytes)?)
+            file::parse(&text::decode(&bytes)?, path.parent().unwrap_or(path))
         };
         read().map_err(|problem| ClusterError(format!("cluster file {path:?}: {problem}")))
     }
@@ -133,7 +138,7 @@ impl FromStr for Cluster {
     type Err = ClusterError;
 
     fn from_str(source: &str) -> Result<Cluster, ClusterError> {
-        (text::decode(source.as_bytes()).and_then(|source| file::parse(&source)))
+        (text::decode(source.as_bytes()).and_then(|source| file::parse(&source, Path::new(""))))
             .map_err(|problem| ClusterError(format!("cluster file: {problem}")))
     }
 }

@@ -14,7 +14,7 @@ fn clean() -> String {
 }
 
 fn read(bytes: &[u8]) -> Result<Cluster, String> {
-    file::parse(&text::decode(bytes)?)
+    file::parse(&text::decode(bytes)?, Path::new(""))
 }
 
 #[test]

@@ -73,6 +73,17 @@ impl Footprint {
         }
     }
 
+    /// Whether one of the two writes a key that the other touches.
+    pub(crate) fn conflicts_with(&self, other: &Footprint) -> bool {
+        let disturbs = |writer: &Footprint, other: &Footprint| {
+            let is_touched = |key: &U32| {
+                other.scope != 0 || other.reads.contains(key) || other.writes.contains(key)
+            };
+            writer.scope == WRITES_EVERYTHING || writer.writes.iter().any(is_touched)
+        };
+        disturbs(self, other) || disturbs(other, self)
+    }
+
     pub(crate) fn scope(&self) -> u8 {
         self.scope
     }

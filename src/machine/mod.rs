@@ -1,5 +1,6 @@
 //! The [`StateMachine`] trait, and the key-value store that implements it.
 
+mod check;
 mod footprint;
 pub mod kv;
 pub(crate) mod records;
@@ -7,6 +8,7 @@ pub(crate) mod records;
 use std::io;
 
 use bpaxos_wire::request::{Entries, Request, operation};
+pub use check::{Flaw, check_machine};
 pub use footprint::Footprint;
 pub use records::{RecordReader, RecordWriter};
 

@@ -15,7 +15,7 @@ struct Rig {
     address: std::net::SocketAddr,
     accepted: Vec<TcpStream>,
     received: Vec<u8>,
-    closed: Vec<(Token, TcpStream)>,
+    closed: Vec<(Token, Channel)>,
     written: Vec<(usize, Vec<u8>, io::Result<()>)>,
 }
 
@@ -42,7 +42,7 @@ impl Rig {
     fn connect(&mut self) -> (Token, TcpStream) {
         let peer = TcpStream::connect(self.address).unwrap();
         self.until(|rig| !rig.accepted.is_empty());
-        (self.reactor.attach(self.accepted.remove(0)).unwrap(), peer)
+        (self.reactor.attach(self.accepted.remove(0).into()).unwrap(), peer)
     }
 }
 

@@ -11,8 +11,10 @@ use bpaxos_wire::ids::InstanceSet;
 use socket2::{SockRef, TcpKeepalive};
 use zerocopy::IntoBytes;
 
-use crate::cluster::{Address, Cluster};
+use super::Channel;
+use crate::cluster::Cluster;
 
+const TLS_ALERT: u8 = 21;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -32,7 +34,7 @@ pub(crate) fn is_starting(error: &io::Error) -> bool {
 }
 
 pub(crate) struct Answer {
-    pub stream: TcpStream,
+    pub stream: Channel,
     pub instances: InstanceSet,
     pub tail: Vec<u8>,
 }
@@ -51,35 +53,49 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     socket.set_tcp_keepalive(&probes)
 }
 
-/// Looks `address` up, connects, and exchanges the handshake.
-pub(crate) fn dial(address: &Address, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
+/// Looks up the node that `hello` is for, connects, and exchanges the handshake.
+pub(crate) fn dial(cluster: &Cluster, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
+    let node = &cluster.nodes[usize::from(hello.to_node.get())];
     let hello =
         [Hello { tail_length: (tail.len() as u16).into(), ..*hello }.as_bytes(), tail].concat();
     let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the host has no address"));
-    for socket in address.resolve()? {
+    for socket in node.address.resolve()? {
+        let tls = cluster.tls.as_ref().map(|tls| tls.connect(&node.name)).transpose()?;
         outcome = TcpStream::connect_timeout(&socket, CONNECT_TIMEOUT)
-            .and_then(|stream| shake_hands(stream, &hello));
+            .and_then(|stream| shake_hands(Channel { stream, tls }, &hello));
         if outcome.is_ok() {
             break;
         }
     }
     outcome.map_err(|error| match error.kind() {
         ErrorKind::WouldBlock => io::Error::new(ErrorKind::TimedOut, "it does not answer"),
+        ErrorKind::InvalidData => io::Error::new(
+            MISMATCH,
+            format!("TLS has failed: {error}; check tls_directory at both ends"),
+        ),
         ErrorKind::UnexpectedEof => io::Error::other("it closed the connection"),
         _ => error,
     })
 }
 
-fn shake_hands(mut stream: TcpStream, hello: &[u8]) -> io::Result<Answer> {
+fn shake_hands(mut stream: Channel, hello: &[u8]) -> io::Result<Answer> {
     // On loopback, a dial to a free port can be given that very port, and reach itself.
-    if stream.local_addr()? == stream.peer_addr()? {
+    if stream.stream.local_addr()? == stream.stream.peer_addr()? {
         return Err(ErrorKind::ConnectionRefused.into());
     }
-    tune(&stream)?;
-    stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+    tune(&stream.stream)?;
+    stream.stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     stream.write_all(hello)?;
     let mut welcome = Welcome::default();
-    stream.read_exact(welcome.preamble.as_mut_bytes())?;
+    let (first, rest) = welcome.preamble.as_mut_bytes().split_at_mut(1);
+    stream.read_exact(first)?;
+    if first == [TLS_ALERT] {
+        return Err(io::Error::new(
+            MISMATCH,
+            "it wants TLS; set tls_directory in the cluster file",
+        ));
+    }
+    stream.read_exact(rest)?;
     let Preamble { magic, version } = welcome.preamble;
     if magic != MAGIC {
         return Err(io::Error::new(MISMATCH, "it is not a bpaxos node; check the address"));

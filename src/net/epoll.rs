@@ -11,7 +11,7 @@ use socket2::SockRef;
 
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
-use super::{ACCEPT_REST, Event, Reactor, SendQueue, Token, Waker};
+use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
 
 const WAKER: mio::Token = mio::Token(usize::MAX);
 const LISTENER: mio::Token = mio::Token(usize::MAX - 1);
@@ -139,7 +139,8 @@ impl Reactor for Epoll {
         Ok(())
     }
 
-    fn attach(&mut self, stream: TcpStream) -> io::Result<Token> {
+    fn attach(&mut self, Channel { stream, tls }: Channel) -> io::Result<Token> {
+        assert!(tls.is_none());
         stream.set_nonblocking(true)?;
         let descriptor = stream.as_raw_fd();
         let token = self.connections.insert(Connection {
@@ -225,7 +226,7 @@ impl Reactor for Epoll {
                 let stream = self.connections.remove(token).stream;
                 // It can only fail for a descriptor that is not registered.
                 let _ = self.poll.registry().deregister(&mut SourceFd(&stream.as_raw_fd()));
-                on_event(Event::Closed(token, stream));
+                on_event(Event::Closed(token, stream.into()));
             } else {
                 self.list(token);
             }

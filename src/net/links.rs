@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::TcpStream;
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -14,8 +14,8 @@ use bpaxos_wire::ids::{Instance, InstanceSet};
 use bpaxos_wire::limits::MAX_INSTANCES;
 
 use super::dial::{self, Answer};
-use super::{Mailbox, Reactor, Token, Waker};
-use crate::cluster::{Address, Cluster};
+use super::{Channel, Mailbox, Reactor, Token, Waker};
+use crate::cluster::Cluster;
 
 const FIRST_REDIAL: Duration = Duration::from_millis(5);
 const LAST_REDIAL: Duration = Duration::from_millis(100);
@@ -106,7 +106,7 @@ impl Links {
     /// Takes a connection whose handshake is done. It replaces any older one to the same peer.
     pub fn add(
         &mut self,
-        stream: TcpStream,
+        stream: Channel,
         peer: Peer,
         reactor: &mut (impl Reactor + ?Sized),
     ) -> io::Result<Token> {
@@ -175,10 +175,9 @@ impl Links {
             let (target_role, target_index) = (target.role as u8, target.index);
             let hello =
                 Hello { target_role, target_index, to_node: (node as u16).into(), ..self.hello };
-            let (address, dials) =
-                (self.cluster.nodes[node].address.clone(), Arc::downgrade(&self.dials));
+            let (cluster, dials) = (Arc::clone(&self.cluster), Arc::downgrade(&self.dials));
             let credentials = self.credentials.clone();
-            let dial = move || introduce(&address, &hello, credentials.as_ref());
+            let dial = move || introduce(&cluster, &hello, credentials.as_ref());
             let thread = std::thread::Builder::new().name("dial".to_owned());
             self.is_dialling[node] =
                 thread.spawn(move || keep_dialling(node, dial, &dials)).is_ok();
@@ -188,14 +187,14 @@ impl Links {
 }
 
 fn introduce(
-    address: &Address,
+    cluster: &Cluster,
     hello: &Hello,
     credentials: Option<&Weak<dyn Credentials>>,
 ) -> io::Result<Answer> {
-    let Some(credentials) = credentials else { return dial::dial(address, hello, &[]) };
+    let Some(credentials) = credentials else { return dial::dial(cluster, hello, &[]) };
     let held = || credentials.upgrade().ok_or(io::ErrorKind::Interrupted);
     let own = held()?.present();
-    let answer = dial::dial(address, hello, &own)?;
+    let answer = dial::dial(cluster, hello, &own)?;
     held()?.accept(&answer.tail).map(|()| answer)
 }
 

@@ -11,7 +11,8 @@ mod mailbox;
 mod queue;
 #[allow(unsafe_code)]
 mod scheduling;
-mod slab;
+mod secure;
+pub(crate) mod slab;
 #[allow(unsafe_code)]
 mod uring;
 
@@ -25,6 +26,7 @@ pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::{Mailbox, Waker};
 pub(crate) use queue::SendQueue;
 pub(crate) use scheduling::finish_turns_undisturbed;
+pub(crate) use secure::{Channel, Secure};
 
 /// Which kernel interface drives the sockets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -69,8 +71,8 @@ impl Io {
     /// Makes a reactor for the calling thread.
     pub(crate) fn reactor(self, waker: Waker) -> io::Result<Box<dyn Reactor>> {
         Ok(match self {
-            Io::Uring => Box::new(uring::Uring::new(waker)?),
-            Io::Auto | Io::Epoll => Box::new(Epoll::new(waker)?),
+            Io::Uring => Secure::new(uring::Uring::new(waker)?),
+            Io::Auto | Io::Epoll => Secure::new(Epoll::new(waker)?),
         })
     }
 }
@@ -82,7 +84,7 @@ pub(crate) enum Event<'a> {
     Accepted(TcpStream),
     Received(Token, &'a [u8]),
     /// The connection's last event, whichever end closed it. The socket itself is still open.
-    Closed(Token, TcpStream),
+    Closed(Token, Channel),
     /// A [`Reactor::write_synced`] has ended. It gives back the tag and the buffer.
     Written(usize, Vec<u8>, io::Result<()>),
 }
@@ -99,7 +101,8 @@ pub(crate) struct FileWrite {
 pub(crate) trait Reactor {
     fn listen(&mut self, listener: TcpListener) -> io::Result<()>;
 
-    fn attach(&mut self, stream: TcpStream) -> io::Result<Token>;
+    /// Only [`Secure`] takes a channel that has TLS.
+    fn attach(&mut self, channel: Channel) -> io::Result<Token>;
 
     /// What is queued here goes out at the next `wait`, all in one send.
     fn queue(&mut self, token: Token) -> &mut SendQueue;

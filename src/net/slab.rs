@@ -1,6 +1,6 @@
 //! Values under small numbers that are used again.
 
-pub(super) struct Slab<T> {
+pub(crate) struct Slab<T> {
     slots: Vec<Option<T>>,
     free: Vec<usize>,
 }

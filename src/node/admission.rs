@@ -71,7 +71,7 @@ impl Admission {
             context.spawn("greet", move |context| {
                 let mut rest = FIRST_REST;
                 loop {
-                    let answer = dial::dial(&context.cluster.nodes[peer].address, &hello, &own);
+                    let answer = dial::dial(&context.cluster, &hello, &own);
                     let Some(admission) = admission.upgrade() else { return Ok(()) };
                     let is_done =
                         admission.on_answer(context, peer, answer.map(|answer| answer.tail))?;

@@ -34,12 +34,16 @@ pub(super) struct Clients {
     paused: VecDeque<(Token, Micros)>,
 }
 
+pub(super) fn spare_descriptors() -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.map_or(1 << 30, |limit| limit as usize);
+    descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)
+}
+
 impl Clients {
     pub fn new(context: &Context) -> Clients {
-        let descriptors =
-            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-        let share =
-            (descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)) / context.shards.len();
+        // The Redis port has the other three quarters.
+        let has_redis = context.cluster.nodes[context.node].redis.is_some();
+        let share = spare_descriptors() / context.shards.len() / if has_redis { 4 } else { 1 };
         Clients {
             limit: MAX_CLIENTS.min(share),
             unaudited_bytes: 0,

@@ -1,7 +1,7 @@
 //! What the threads of a node share, and how they stop together.
 
 use std::io;
-use std::net::TcpStream;
+
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -13,7 +13,7 @@ use crossbeam::queue::ArrayQueue;
 
 use crate::cluster::Cluster;
 use crate::net::links::Peer;
-use crate::net::{Io, Mailbox, Waker};
+use crate::net::{Channel, Io, Mailbox, Waker};
 use crate::protocol::Config;
 use crate::protocol::replica::Done;
 use crate::status::ShardStatus;
@@ -28,7 +28,7 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 pub(super) enum Mail {
     /// A connection whose hello has been checked, and the tail for its welcome.
-    Connection(TcpStream, Peer, Vec<u8>),
+    Connection(Channel, Peer, Vec<u8>),
     /// One turn's frames from another shard of this node.
     Frames(Vec<u8>),
     /// A helper has written the block of the log at this position.
@@ -63,6 +63,8 @@ pub(super) struct Context {
     pub io: Io,
     pub shards: Vec<Address>,
     pub door: Waker,
+    pub redis: Waker,
+    pub metrics: Waker,
     is_admitted: AtomicBool,
     is_stopping: AtomicBool,
     failure: Mutex<Option<String>>,
@@ -85,6 +87,8 @@ impl Context {
             io,
             shards,
             door: Waker::new()?,
+            redis: Waker::new()?,
+            metrics: Waker::new()?,
             is_admitted: false.into(),
             is_stopping: false.into(),
             failure: Mutex::default(),
@@ -99,7 +103,7 @@ impl Context {
 
     fn wake_all(&self) {
         self.shards.iter().for_each(|shard| shard.mailbox.waker.wake());
-        self.door.wake();
+        [&self.door, &self.redis, &self.metrics].into_iter().for_each(Waker::wake);
     }
 
     /// Until a node is admitted it has no connections, so none of its votes can count.

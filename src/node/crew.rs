@@ -7,6 +7,7 @@ use bpaxos_wire::message::{Kind, Message};
 
 use super::helpers::{JobRunner, LogWriter};
 use crate::net::links::Peer;
+use crate::protocol::support::histogram::Histogram;
 use crate::protocol::{Actor, Micros, Outbox};
 use crate::status::Traffic;
 
@@ -20,8 +21,10 @@ pub(super) struct Hand {
 pub(super) struct Crew {
     pub hands: Vec<Hand>,
     pub columns: usize,
+    pub congested_bytes: usize,
     pub out: Outbox,
     pub traffic: [Traffic; 5],
+    pub sync_us: Histogram,
 }
 
 impl Crew {
@@ -82,6 +85,13 @@ impl Crew {
         traffic
     }
 
+    /// The write of the role at `position` is on disk.
+    pub fn on_synced(&mut self, position: usize) {
+        let Hand { actor, log, .. } = &mut self.hands[position];
+        log.iter().for_each(|log| self.sync_us.record(log.busy_since.elapsed().as_micros() as u64));
+        actor.on_synced(&mut self.out);
+    }
+
     pub fn on_link(&mut self, peers: impl Iterator<Item = Instance>, is_up: bool, now: Micros) {
         for peer in peers {
             self.hands.iter_mut().for_each(|hand| hand.actor.on_link(peer, is_up, now));
@@ -89,6 +99,6 @@ impl Crew {
     }
 
     pub fn is_congested(&self) -> bool {
-        self.hands.iter().any(|hand| hand.actor.is_congested())
+        self.hands.iter().any(|hand| hand.actor.queued_bytes() >= self.congested_bytes)
     }
 }

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
 use bpaxos_wire::handshake::{
@@ -16,9 +16,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::admission::Admission;
 use super::context::{Context, Mail};
-use crate::cluster::Address;
+use crate::cluster::{Address, tls};
 use crate::net::links::{Credentials, Peer};
-use crate::net::{Event, Token, dial};
+use crate::net::{Channel, Event, Token, dial};
 use crate::status::NodeStatus;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
@@ -66,9 +66,9 @@ pub(super) fn welcome(verdict: u8, instances: InstanceSet, tail: &[u8]) -> Vec<u
 }
 
 /// Sends a last answer without waiting. If the peer has gone, there is nobody to tell.
-pub(super) fn dismiss(mut stream: TcpStream, verdict: u8, tail: &[u8]) {
+pub(super) fn dismiss(mut stream: Channel, verdict: u8, tail: &[u8]) {
     let answer = welcome(verdict, InstanceSet::default(), tail);
-    let _ = stream.set_nonblocking(true).and_then(|()| stream.write_all(&answer));
+    let _ = stream.stream.set_nonblocking(true).and_then(|()| stream.write_all(&answer));
 }
 
 /// Whether `bytes` are a whole hello with its tail, or already cannot become one of this version.
@@ -115,7 +115,11 @@ pub(super) fn run(
             }
             Event::Written(..) => {}
         });
-        for token in accepted.into_iter().filter_map(|stream| reactor.attach(stream).ok()) {
+        let attach = |stream| {
+            let tls = context.cluster.tls.as_ref().map(|tls| tls.accept(true)).transpose().ok()?;
+            reactor.attach(Channel { stream, tls }).ok()
+        };
+        for token in accepted.into_iter().filter_map(attach) {
             waiting.insert(token, (Some(Instant::now()), Vec::new()));
         }
         let mut arrivals: Vec<Instant> =
@@ -134,9 +138,18 @@ pub(super) fn run(
     Ok(())
 }
 
-fn answer(context: &Context, admission: &Admission, stream: TcpStream, bytes: &[u8]) {
+fn answer(context: &Context, admission: &Admission, stream: Channel, bytes: &[u8]) {
     let checked = check(context, bytes).map_err(|reason| io::Error::new(dial::MISMATCH, reason));
     let decision = checked.and_then(|(hello, tail)| {
+        if let (purpose::PEER | purpose::GREETING, Some(session)) = (hello.purpose, &stream.tls) {
+            let name = &context.cluster.nodes[usize::from(hello.from_node.get())].name;
+            if !tls::is_node(session, name) {
+                return Err(io::Error::new(
+                    dial::MISMATCH,
+                    format!("the certificate is not that of node {name:?}"),
+                ));
+            }
+        }
         let (peer, tail) = match hello.purpose {
             purpose::STATUS => (None, serde_json::to_vec(&status(context))?),
             purpose::GREETING => (None, admission.on_greeting(tail)?),
@@ -155,13 +168,14 @@ fn answer(context: &Context, admission: &Admission, stream: TcpStream, bytes: &[
         Ok((None, tail)) => dismiss(stream, verdict::ACCEPTED, &tail),
         Ok((Some((shard, peer)), tail)) => {
             // If the shard is swamped the connection ends, and its peer dials again.
-            if dial::tune(&stream).is_ok() {
+            if dial::tune(&stream.stream).is_ok() {
                 let _ = context.shards[shard].mailbox.post(Mail::Connection(stream, peer, tail));
             }
         }
         Err(error) if error.kind() == dial::MISMATCH => {
             if context.may_warn() {
-                let from = stream.peer_addr().map_or(String::new(), |address| address.to_string());
+                let from =
+                    stream.stream.peer_addr().map_or(String::new(), |address| address.to_string());
                 tracing::warn!(from, reason = %error, "refused a connection");
             }
             dismiss(stream, verdict::MISMATCH, error.to_string().as_bytes());
@@ -220,7 +234,7 @@ fn check<'a>(context: &Context, bytes: &'a [u8]) -> Result<(Hello, &'a [u8]), St
     }
 }
 
-fn status(context: &Context) -> NodeStatus {
+pub(super) fn status(context: &Context) -> NodeStatus {
     let ask = |shard: &super::context::Address| {
         let (sender, receiver) = crossbeam::channel::bounded(1);
         shard.mailbox.post(Mail::Status(sender)).ok().map(|()| receiver)

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, bounded};
 
@@ -26,6 +26,7 @@ pub(super) struct LogWriter {
     /// It is away while the helper has it.
     log: Option<Box<Log>>,
     pub is_busy: bool,
+    pub busy_since: Instant,
     /// Why the block under way cannot be written.
     pub error: Option<String>,
     helper: Sender<Box<Log>>,
@@ -49,7 +50,14 @@ impl LogWriter {
             }
             Ok(())
         })?);
-        Ok(LogWriter { position, log: Some(Box::new(log)), is_busy: false, error: None, helper })
+        Ok(LogWriter {
+            position,
+            log: Some(Box::new(log)),
+            is_busy: false,
+            busy_since: Instant::now(),
+            error: None,
+            helper,
+        })
     }
 
     /// Starts the next group commit, if there are records and none is under way.
@@ -59,6 +67,7 @@ impl LogWriter {
         if !self.is_busy {
             return;
         }
+        self.busy_since = Instant::now();
         if let Some((file, offset)) = log.plain_target() {
             let write = FileWrite {
                 tag: self.position,

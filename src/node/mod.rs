@@ -6,7 +6,9 @@ mod context;
 mod crew;
 mod door;
 mod helpers;
+mod metrics;
 pub(crate) mod pin;
+mod ports;
 mod report;
 mod shard;
 
@@ -24,6 +26,7 @@ use helpers::{JobRunner, LogWriter};
 pub use pin::PinMap;
 
 use crate::baseline;
+use crate::cluster::tls::Tls;
 use crate::cluster::{self, Cluster, MAX_BATCH_SIZE, Member, Protocol, Storage};
 use crate::machine::records::is_damage;
 use crate::machine::{MachineType, StateMachine};
@@ -124,7 +127,17 @@ impl Node {
         options: NodeOptions,
     ) -> Result<Node, NodeError> {
         let _span = tracing::error_span!("node", ?name).entered();
-        Node::start_machine(cluster, find(cluster, name)?, &options, MachineType::of::<M>())
+        let (node, tls) = (
+            find(cluster, name)?,
+            cluster.tls.as_ref().map(|tls| Tls::new(&tls.directory, Some(name))),
+        );
+        tls.as_ref().map(|tls| tls.accept(true)).transpose()?;
+        Node::start_machine(
+            &Cluster { tls, ..cluster.clone() },
+            node,
+            &options,
+            MachineType::of::<M>(),
+        )
     }
 
     fn start_machine(
@@ -149,6 +162,7 @@ impl Node {
             .map_err(NodeError::Usage)?;
         let listen = options.listen.as_deref().map(str::parse::<cluster::Address>).transpose();
         let listen = listen.map_err(NodeError::Usage)?.unwrap_or_else(|| member.address.clone());
+        ports::check_exposure(cluster, &listen, cluster.tls.is_some(), "tls_directory")?;
         let directory = open_directory(cluster, node, options)?;
         let listener = door::bind(&listen).map_err(|error| {
             let fix = match error.kind() {
@@ -184,11 +198,7 @@ impl Node {
             }
             crews.push((hands, out));
         }
-        if member.redis.is_some() || member.metrics.is_some() {
-            tracing::warn!(
-                "nothing listens on this node's redis or metrics address in this version"
-            );
-        }
+        ports::start(&context, &mut running.threads)?;
         let admission = Admission::new(&context, running.directory.clone());
         for (number, (hands, out)) in crews.into_iter().enumerate() {
             let name = if hands.len() > 2 { "shard" } else { hands[0].instance.role.name() };

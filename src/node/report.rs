@@ -89,6 +89,10 @@ pub(super) fn status(shard: &Shard) -> ShardStatus {
         disk_error: crew.hands.iter().find_map(|hand| hand.log.as_ref()?.error.clone()),
         traffic: address.instances.iter().map(traffic).collect(),
         events: Event::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect(),
+        queued_bytes: crew.hands.iter().map(|hand| hand.actor.queued_bytes() as u64).sum(),
+        batch_sizes: crew.out.batch_sizes,
+        commit_us: crew.out.commit_us,
+        sync_us: crew.sync_us,
         replica: crew.hands.iter().find_map(|hand| hand.actor.replica_status()),
     }
 }

@@ -4,7 +4,7 @@
 //! gets one send. No lock is taken and nothing is allocated for a command.
 
 use std::io;
-use std::net::TcpStream;
+
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use super::crew::{Crew, Hand};
 use super::report::{self, Notices};
 use super::{door, pin};
 use crate::net::links::{Credentials, Links, News, PEER_QUEUE_BYTES, Peer};
-use crate::net::{Event, Reactor, Token, dial};
+use crate::net::{Channel, Event, Reactor, Token, dial};
 use crate::protocol::{self, Destination, Micros, NEVER, Outbox};
 
 /// How long a stopping shard waits for the write that is under way.
@@ -84,8 +84,14 @@ impl Shard {
             ..dial::hello(&context.cluster, purpose::PEER, 0)
         };
         let waker = address.mailbox.waker.clone();
-        let mut crew =
-            Crew { hands, columns: membership.columns(), out, traffic: Default::default() };
+        let mut crew = Crew {
+            hands,
+            columns: membership.columns(),
+            congested_bytes: context.config.limits.congested_bytes,
+            out,
+            traffic: Default::default(),
+            sync_us: Default::default(),
+        };
         crew.on_link(membership.instances_on(context.node).iter(), true, 0);
         Ok(Shard {
             context: Arc::clone(context),
@@ -155,7 +161,7 @@ impl Shard {
             Event::Written(position, block, result) => {
                 let hand = &mut crew.hands[position];
                 if hand.log.as_mut().is_some_and(|log| log.on_written(block, result)) {
-                    hand.actor.on_synced(&mut crew.out);
+                    crew.on_synced(position);
                 }
             }
             _ => {}
@@ -192,7 +198,7 @@ impl Shard {
             Mail::Logged(position, log) => {
                 let hand = &mut hands[position];
                 hand.log.as_mut().expect("the log came from this role").on_logged(log);
-                hand.actor.on_synced(out);
+                self.crew.on_synced(position);
             }
             Mail::LogFailing(position, error) => {
                 hands[position].log.as_mut().expect("the log came from this role").error =
@@ -206,7 +212,7 @@ impl Shard {
         }
     }
 
-    fn adopt(&mut self, stream: TcpStream, peer: Peer, tail: &[u8]) {
+    fn adopt(&mut self, stream: Channel, peer: Peer, tail: &[u8]) {
         if matches!(peer, Peer::Client(_)) && self.links.clients().len() >= self.clients.limit {
             let reason = format!(
                 "it has its limit of {} clients; use more sessions on fewer clients",

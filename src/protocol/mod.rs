@@ -48,9 +48,9 @@ pub(crate) trait Actor: Send {
         NEVER
     }
 
-    /// Whether the host should stop reading from the clients that send to it.
-    fn is_congested(&self) -> bool {
-        false
+    /// The clients' requests that wait in it. With too many, the host stops reading from them.
+    fn queued_bytes(&self) -> usize {
+        0
     }
 
     /// Appends the records that need syncing to `buffer`, unless a write is under way.

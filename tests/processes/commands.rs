@@ -224,7 +224,8 @@ fn up_resumes_its_cluster_and_restarts_a_killed_node() {
     drop(blocker);
     let mut addresses = ports.iter().map(|(_, address)| format!("address = \"{address}\""));
     let text = std::fs::read_to_string(&file).unwrap();
-    let lines = text.lines().map(|line| {
+    let is_optional = |line: &str| line.starts_with("redis") || line.starts_with("metrics");
+    let lines = text.lines().filter(|line| !is_optional(line)).map(|line| {
         if line.starts_with("address") { addresses.next().unwrap() } else { line.to_owned() }
     });
     std::fs::write(&file, lines.collect::<Vec<_>>().join("\n")).unwrap();

@@ -7,7 +7,10 @@ mod crashes;
 mod disks;
 mod formats;
 mod identity;
+mod monitoring;
 mod network;
+mod redis_port;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;
 mod tuning;

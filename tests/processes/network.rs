@@ -40,6 +40,7 @@ impl Network {
             ),
         };
         let hub = network.name("hub");
+        cluster.edit("faults = 1", "faults = 1\ninsecure = true");
         shell(&format!(
             "ip netns add {hub}; ip -n {hub} link add hub up type bridge; ip -n {hub} address add 10.0.0.100/24 dev hub"
         ));

@@ -193,6 +193,16 @@ impl TestCluster {
         fs::write(&self.file, fs::read_to_string(&self.file).unwrap().replace(from, to)).unwrap();
     }
 
+    /// Gives every node a port under `key`. The sockets keep the ports reserved.
+    pub fn add_ports(&self, key: &str) -> Vec<(Socket, SocketAddr)> {
+        let ports: Vec<_> = self.nodes.iter().map(|_| reserve_port()).collect();
+        for (node, (_, address)) in self.nodes.iter().zip(&ports) {
+            let line = format!("name = {:?}\n", node.name);
+            self.edit(&line, &format!("{line}{key} = \"{address}\"\n"));
+        }
+        ports
+    }
+
     pub fn data(&self, node: usize) -> PathBuf {
         self.directory.path().join(&self.nodes[node].name)
     }

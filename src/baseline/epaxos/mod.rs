@@ -240,7 +240,7 @@ impl Actor for Epaxos {
         due
     }
 
-    fn is_congested(&self) -> bool {
-        self.intake.is_congested()
+    fn queued_bytes(&self) -> usize {
+        self.intake.waiting_bytes()
     }
 }

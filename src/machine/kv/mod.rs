@@ -15,14 +15,19 @@
 mod cell;
 mod command;
 mod page;
+pub(crate) mod resp;
+pub(crate) mod script;
 mod table;
 #[cfg(test)]
 mod tests;
+mod watches;
 
 use std::io;
 
 pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, TooLarge};
+use script::SCRIPT;
 use table::Table;
+use watches::Watches;
 
 use super::{Footprint, RecordReader, Snapshot, StateMachine};
 
@@ -30,6 +35,26 @@ use super::{Footprint, RecordReader, Snapshot, StateMachine};
 #[derive(Default)]
 pub struct Store {
     table: Table,
+    watches: Watches,
+}
+
+/// In a snapshot, the watches follow this record, which is too short to be an entry.
+const WATCHES: &[u8] = b"w";
+
+impl Store {
+    #[inline]
+    fn set(&mut self, key: &[u8], value: &[u8]) {
+        self.watches.touch(key);
+        self.table.set(key, value);
+    }
+
+    fn remove(&mut self, key: &[u8]) -> bool {
+        let was_there = self.table.remove(key);
+        if was_there {
+            self.watches.touch(key);
+        }
+        was_there
+    }
 }
 
 impl StateMachine for Store {
@@ -38,7 +63,10 @@ impl StateMachine for Store {
         match Command::decode(command) {
             Some(Command::Get(key)) => footprint.read(key),
             Some(Command::Set(key, _) | Command::Delete(key)) => footprint.write(key),
-            None => {}
+            None => command
+                .strip_prefix(&[SCRIPT])
+                .into_iter()
+                .for_each(|steps| script::footprint(steps, footprint)),
         }
     }
 
@@ -47,11 +75,14 @@ impl StateMachine for Store {
         let result = match Command::decode(command) {
             Some(Command::Get(key)) => self.table.get(key).map_or(Reply::Missing, Reply::Value),
             Some(Command::Set(key, value)) => {
-                self.table.set(key, value);
+                self.set(key, value);
                 Reply::Done
             }
-            Some(Command::Delete(key)) if self.table.remove(key) => Reply::Done,
+            Some(Command::Delete(key)) if self.remove(key) => Reply::Done,
             Some(Command::Delete(_)) => Reply::Missing,
+            None if command.first() == Some(&SCRIPT) => {
+                return self.run_script(&command[1..], reply);
+            }
             None => Reply::Invalid,
         };
         result.encode(reply);
@@ -59,27 +90,38 @@ impl StateMachine for Store {
 
     #[inline]
     fn prefetch(&self, command: &[u8]) {
-        if let Some((key, _)) = command.get(1..).and_then(command::split_key) {
+        if let [SCRIPT, steps @ ..] = command {
+            self.prefetch_script(steps);
+        } else if let Some((key, _)) = command.get(1..).and_then(command::split_key) {
             self.table.prefetch(key);
         }
     }
 
-    /// A record is the key's length in two bytes, the key and the value.
+    /// An entry's record is the key's length in two bytes, the key and the value. A watch's record is
+    /// its token in eight bytes, and the key.
     fn snapshot(&mut self) -> Snapshot {
-        let frozen = self.table.freeze();
+        let (frozen, watches) = (self.table.freeze(), self.watches.clone());
         Snapshot::new(move |records| {
             frozen.drain(|key, value| {
                 records.write_parts(&[&(key.len() as u16).to_le_bytes(), key, value])
-            })
+            })?;
+            watches.iter().take(1).try_for_each(|_| records.write(WATCHES))?;
+            watches
+                .iter()
+                .try_for_each(|(key, token)| records.write_parts(&[&token.to_le_bytes(), key]))
         })
     }
 
     fn restore(records: &mut RecordReader<'_>) -> io::Result<Store> {
+        let malformed = || io::Error::other("a record is neither an entry nor a watch");
         let mut store = Store::default();
-        while let Some(record) = records.read()? {
-            let (key, value) = (command::split_key(record))
-                .ok_or_else(|| io::Error::other("a record is not a key and a value"))?;
+        while let Some(record) = records.read()?.filter(|record| *record != WATCHES) {
+            let (key, value) = command::split_key(record).ok_or_else(malformed)?;
             store.table.set(key, value);
+        }
+        while let Some(record) = records.read()? {
+            let (token, key) = record.split_first_chunk().ok_or_else(malformed)?;
+            store.watches.insert(key, u64::from_le_bytes(*token));
         }
         Ok(store)
     }

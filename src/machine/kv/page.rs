@@ -172,6 +172,16 @@ impl Page {
         }
     }
 
+    pub fn for_each_key<'a>(&'a self, visit: &mut impl FnMut(&'a [u8])) {
+        let cells = self.cells();
+        cells.iter().filter_map(Cell::entry).for_each(|(key, _)| visit(key));
+        if let Cells::Shared(_, changes) = &self.cells {
+            let keys = changes.iter().filter_map(|(hash, cell)| Some((*hash, cell.entry()?.0)));
+            keys.filter(|&(hash, key)| cells[find(cells, key, hash)].is_empty())
+                .for_each(|(_, key)| visit(key));
+        }
+    }
+
     /// Takes out every entry, with its hash.
     pub fn take(&mut self, hasher: impl Fn(&[u8]) -> u64) -> Vec<(u64, Cell)> {
         let mut entries = Vec::with_capacity(std::mem::take(&mut self.used));

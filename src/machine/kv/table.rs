@@ -93,6 +93,15 @@ impl Table {
         removed
     }
 
+    pub fn len(&self) -> usize {
+        self.length
+    }
+
+    /// In no particular order.
+    pub fn for_each_key<'a>(&'a self, mut visit: impl FnMut(&'a [u8])) {
+        self.pages.iter().for_each(|page| page.for_each_key(&mut visit));
+    }
+
     pub fn freeze(&mut self) -> Frozen {
         Frozen(self.pages.iter_mut().map(Page::share).collect())
     }

@@ -19,7 +19,7 @@ use ring::{Completion, Operation, Ring};
 
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
-use super::{ACCEPT_REST, Event, FileWrite, Reactor, SendQueue, Token, Waker};
+use super::{ACCEPT_REST, Channel, Event, FileWrite, Reactor, SendQueue, Token, Waker};
 
 pub(super) fn probe() -> io::Result<()> {
     Uring::new(Waker::new()?)?.wait(Duration::ZERO)
@@ -213,7 +213,8 @@ impl Reactor for Uring {
         Ok(())
     }
 
-    fn attach(&mut self, stream: TcpStream) -> io::Result<Token> {
+    fn attach(&mut self, Channel { stream, tls }: Channel) -> io::Result<Token> {
+        assert!(tls.is_none());
         let token = self.connections.insert(Connection {
             stream,
             queue: SendQueue::default(),
@@ -309,7 +310,7 @@ impl Reactor for Uring {
             }
         }
         for token in self.finished.drain(..) {
-            on_event(Event::Closed(token, self.connections.remove(token).stream));
+            on_event(Event::Closed(token, self.connections.remove(token).stream.into()));
         }
     }
 

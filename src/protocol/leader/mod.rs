@@ -22,6 +22,7 @@ use crate::machine::Declare;
 #[derive(Clone, Debug, Hash)]
 struct Vertex {
     batch: Batch,
+    started_at: Micros,
     /// The dependency nodes that were asked, and those that have answered.
     asked: u64,
     answered: u64,
@@ -78,20 +79,20 @@ impl Leader {
     }
 
     /// Gives vertices to as many batches as the pipeline has room for.
-    fn start_batches(&mut self, out: &mut Outbox) {
+    fn start_batches(&mut self, now: Micros, out: &mut Outbox) {
         while self.is_attached()
             && !self.is_throttled()
             && let Some(batch) = self.intake.next(self.vertices.len(), self.vertices_bytes, out)
         {
             self.vertices_bytes += batch.weight();
-            self.vertices.push_back(Vertex { batch, asked: 0, answered: 0 });
+            self.vertices.push_back(Vertex { batch, started_at: now, asked: 0, answered: 0 });
             self.ask_dependencies(self.vertices.len() - 1, self.dependency_nodes.picked(), out);
         }
         self.propose_ready(out);
     }
 
     fn ask_dependencies(&mut self, position: usize, nodes: u64, out: &mut Outbox) {
-        let Vertex { batch, asked, answered } = &mut self.vertices[position];
+        let Vertex { batch, asked, answered, .. } = &mut self.vertices[position];
         *asked |= nodes;
         let (stream, index) = (self.stream.id.into(), (self.first + position as u64).into());
         let request = DependencyRequest { stream, index, scope: batch.scope };
@@ -148,7 +149,7 @@ impl Leader {
         }
     }
 
-    fn on_marks(&mut self, marks: &Marks, out: &mut Outbox) {
+    fn on_marks(&mut self, marks: &Marks, now: Micros, out: &mut Outbox) {
         let base = marks.base.get();
         match self.stream.base {
             None => {
@@ -162,7 +163,9 @@ impl Leader {
         self.stream.on_answer();
         self.stream.received = self.stream.received.max(marks.next.get());
         while self.first < marks.chosen.get() && self.proposed > 0 {
-            let batch = self.vertices.pop_front().expect("a vertex is proposed").batch;
+            let Vertex { batch, started_at, .. } =
+                self.vertices.pop_front().expect("a vertex is proposed");
+            out.commit_us.record(now - started_at);
             self.first += 1;
             self.proposed -= 1;
             self.vertices_bytes -= batch.weight();
@@ -208,7 +211,7 @@ impl Leader {
 }
 
 impl Actor for Leader {
-    fn on_message(&mut self, from: u64, message: Message<'_>, _: Micros, out: &mut Outbox) {
+    fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
         match message {
             Message::DependencyReply(reply, vector) => {
                 self.on_dependencies(from as u8, reply, vector, out)
@@ -216,7 +219,7 @@ impl Actor for Leader {
             Message::Marks(marks, ()) => {
                 self.stream.proposers.heard(from as u8);
                 if marks.stream.get() == self.stream.id {
-                    self.on_marks(marks, out);
+                    self.on_marks(marks, now, out);
                 }
             }
             Message::Detached(end, ()) if end.stream.get() == self.stream.id => self.renumber(out),
@@ -234,14 +237,14 @@ impl Actor for Leader {
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         self.watch_proposer(now, out);
         self.dependency_nodes.pardon(now);
-        self.start_batches(out);
+        self.start_batches(now, out);
         if self.dependency_retry.poll(self.proposed < self.vertices.len(), now) {
             self.widen(now, out);
         }
         self.dependency_retry.due().min(self.stream.retry.due())
     }
 
-    fn is_congested(&self) -> bool {
-        self.intake.is_congested()
+    fn queued_bytes(&self) -> usize {
+        self.intake.waiting_bytes()
     }
 }

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::members;
-use bpaxos_wire::limits::MAX_INSTANCES;
+use bpaxos_wire::limits::{MAX_COUNTER, MAX_INSTANCES};
 use bpaxos_wire::request::Value;
 
 use crate::protocol::support::config::VERTEX_OVERHEAD_BYTES;
@@ -128,7 +128,8 @@ impl Graph {
         let dependencies = Value::read(value, self.queues.len()).dependencies;
         for (other, count) in dependencies.iter().enumerate().filter(|&(other, _)| other != column)
         {
-            self.wanted[other] = self.wanted[other].max(count.get());
+            // A value is opaque to the wire format, so its vector has not been checked.
+            self.wanted[other] = self.wanted[other].max(count.get().min(MAX_COUNTER));
         }
         let has_room = self.has_room(column);
         let vertex = Vertex { value: self.pool.copy_of(value), replier };

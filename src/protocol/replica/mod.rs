@@ -47,6 +47,8 @@ const PROGRESS_PER_REPORT: u64 = 10;
 pub(crate) struct ReplicaStatus {
     pub standing: Standing,
     pub executed: Vec<u64>,
+    /// The vertices that are known to be chosen, and are not executed yet.
+    pub lag: u64,
     pub commands: u64,
     pub sessions: usize,
     pub checkpoint_bytes: u64,
@@ -292,6 +294,10 @@ impl Actor for Replica {
         Some(ReplicaStatus {
             standing: self.archive.standing,
             executed: self.graph.executed().to_vec(),
+            lag: (self.chosen.iter().zip(self.graph.executed()))
+                .fold(0, |lag, (chosen, executed)| {
+                    chosen.saturating_sub(*executed).saturating_add(lag)
+                }),
             commands: self.executor.commands,
             sessions: self.executor.state.sessions.count(),
             checkpoint_bytes: self.archive.stored.bytes,

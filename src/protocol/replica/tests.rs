@@ -63,6 +63,13 @@ fn a_component_that_never_closes_does_not_stall() {
     }
 }
 
+#[test]
+fn a_vector_out_of_range_is_never_asked_to_be_settled_as_it_stands() {
+    let graph = &mut graph(2);
+    choose(graph, (0, 0), &[0, u64::MAX]);
+    assert_eq!(graph.wanted(1), bpaxos_wire::limits::MAX_COUNTER);
+}
+
 /// The paper's rule: whole components, each after all that it reaches. Returns what each reaches.
 fn plain_executor(vertices: &[(Id, Vec<u64>)]) -> (Vec<Id>, Vec<BTreeSet<usize>>) {
     let covered = |vector: &[u64]| -> Vec<usize> {

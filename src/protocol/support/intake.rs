@@ -92,8 +92,8 @@ impl Intake {
         self.requests == 0 && self.waiting.is_empty()
     }
 
-    pub fn is_congested(&self) -> bool {
-        self.waiting_bytes >= self.config.limits.congested_bytes
+    pub fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
     }
 
     /// Takes a client's requests or a replica's request for a barrier, and ignores anything else.
@@ -178,6 +178,7 @@ impl Intake {
 
     fn close(&mut self, out: &mut Outbox) {
         self.end_group();
+        out.batch_sizes.record(self.requests as u64);
         out.count_many(Event::RequestBatched, std::mem::take(&mut self.requests));
         let mut bytes = std::mem::replace(&mut self.value, self.pool.take());
         let (value_length, scope) = (bytes.len(), self.footprint.scope());

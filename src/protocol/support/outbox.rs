@@ -8,6 +8,7 @@ use bpaxos_wire::ids::{Role, members};
 use bpaxos_wire::message::Fixed;
 
 use super::event::{Event, EventCounts};
+use super::histogram::Histogram;
 
 /// From this size on, a frame gets a buffer that connections share instead of copying.
 const SHARED_FRAME_BYTES: usize = 8 << 10;
@@ -42,12 +43,23 @@ pub(crate) struct Outbox {
     spare: Vec<Arc<Vec<u8>>>,
     bytes: usize,
     pub events: EventCounts,
+    pub batch_sizes: Histogram,
+    /// From the start of a vertex until its leader learns that it is chosen.
+    pub commit_us: Histogram,
 }
 
 impl Default for Outbox {
     fn default() -> Outbox {
-        let (inline, envelopes, spare) = Default::default();
-        Outbox { inline, envelopes, spare, bytes: 0, events: [0; Event::ALL.len()] }
+        let (inline, envelopes, spare, batch_sizes, commit_us) = Default::default();
+        Outbox {
+            inline,
+            envelopes,
+            spare,
+            batch_sizes,
+            commit_us,
+            bytes: 0,
+            events: [0; Event::ALL.len()],
+        }
     }
 }
 

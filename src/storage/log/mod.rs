@@ -20,7 +20,9 @@ use format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
 use super::{Blob, Folder};
 use crate::protocol::{Actor, Placement};
 
-const SPARE_SEGMENTS: u64 = 4;
+/// The log is a ring of this many files, and grows beyond it only while more is needed. Twice what a
+/// busy log needs, so that a late checkpoint finds files to overwrite, and the disk's use is steady.
+const RING_SEGMENTS: u64 = 6;
 
 /// A closed segment's name differs from the open one's, so that the loss of the newest one shows.
 fn file_name(role: Role, segment: u64, is_closed: bool) -> String {
@@ -124,7 +126,8 @@ impl Log {
 
     /// The obsolete segments beyond those that are kept for reuse.
     fn surplus(&self) -> Range<u64> {
-        self.first_segment..self.placement.keep_from.saturating_sub(SPARE_SEGMENTS)
+        self.first_segment
+            ..self.placement.keep_from.min((self.segment + 1).saturating_sub(RING_SEGMENTS))
     }
 
     pub fn on_written(&mut self, is_synced: bool) {
@@ -141,7 +144,9 @@ impl Log {
     pub fn write(&mut self) -> io::Result<Obsolete> {
         if self.placement.segment != self.segment {
             let next = self.placement.segment;
-            let obsolete = (self.first_segment < self.keep_from).then_some(self.first_segment);
+            let is_ring_full = next - self.first_segment >= RING_SEGMENTS;
+            let obsolete =
+                (is_ring_full && self.first_segment < self.keep_from).then_some(self.first_segment);
             self.first_segment += u64::from(obsolete.is_some());
             let blob = create_segment(&*self.folder, self.role, &self.owner, next, obsolete)?;
             let [open, closed] =

@@ -98,7 +98,7 @@ fn obsolete_segments_are_reused_and_their_old_blocks_stay_dead() {
     let (mut log, _) = open(&folder).unwrap();
     append(&mut log, 6, 2, 2);
     (3..30).for_each(|segment| append(&mut log, segment as u8 + 4, segment, segment - 1));
-    assert_eq!(folder.list().unwrap().len(), 3);
-    assert_eq!(open(&folder).unwrap().1, [31, 32, 33]);
+    assert_eq!(folder.list().unwrap().len(), 6);
+    assert_eq!(open(&folder).unwrap().1, [28, 29, 30, 31, 32, 33]);
     assert_eq!(folder.list().unwrap().len(), 2);
 }

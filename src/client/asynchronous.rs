@@ -1,0 +1,102 @@
+//! A client for async code. It needs no particular runtime, as a thread of its own does the I/O.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_channel::oneshot::{self, Sender};
+
+use super::driver::Driver;
+use super::{Client, ClientError, Completion};
+use crate::Cluster;
+use crate::net::slab::Slab;
+use crate::net::{Epoll, Mailbox, Secure, Waker};
+
+const MAX_CALLS: usize = 65_536;
+
+struct Call {
+    command: Vec<u8>,
+    timeout: Duration,
+    answer: Sender<Result<Vec<u8>, ClientError>>,
+}
+
+/// Wakes the thread when the last handle goes, so that it ends.
+struct Handle(Option<Arc<Mailbox<Call>>>);
+
+/// A connection to a cluster that any number of tasks can share by cloning it.
+///
+/// Calls that overlap run in any order, each at most once. A call that has returned a reply has
+/// taken effect before any that starts later.
+#[derive(Clone)]
+pub struct AsyncClient(Arc<Handle>);
+
+fn thread_ended<E>(_: E) -> ClientError {
+    ClientError::System("the client's thread has ended".to_owned())
+}
+
+impl AsyncClient {
+    /// Connects to the cluster, waiting up to `timeout` for a leader and a replica.
+    pub async fn connect(cluster: &Cluster, timeout: Duration) -> Result<AsyncClient, ClientError> {
+        let unable = |error: std::io::Error| ClientError::Unreachable(error.to_string());
+        let (cluster, (connected, outcome)) = (cluster.clone(), oneshot::channel());
+        let calls = Mailbox::new(MAX_CALLS, Waker::new().map_err(unable)?);
+        let client = AsyncClient(Arc::new(Handle(Some(Arc::clone(&calls)))));
+        let run = move || match Client::driver_woken_by(&cluster, calls.waker.clone(), timeout) {
+            Ok(driver) => connected.send(Ok(())).map(|()| serve(driver, &calls)),
+            Err(error) => connected.send(Err(error)),
+        };
+        std::thread::Builder::new().name("bpaxos-client".to_owned()).spawn(run).map_err(unable)?;
+        outcome.await.map_err(thread_ended)?.map(|()| client)
+    }
+
+    /// Runs `command` and returns its reply. If the future is dropped, the command may still run.
+    /// Up to 65,536 calls can be outstanding.
+    pub async fn call(
+        &self,
+        command: impl Into<Vec<u8>>,
+        timeout: Duration,
+    ) -> Result<Vec<u8>, ClientError> {
+        let (answer, outcome) = oneshot::channel();
+        let calls = self.0.0.as_ref().expect("it is taken only by the drop");
+        calls
+            .post(Call { command: command.into(), timeout, answer })
+            .map_err(|_| ClientError::Busy)?;
+        outcome.await.map_err(thread_ended)?
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.0.take().map(|calls| calls.waker.clone()).iter().for_each(Waker::wake);
+    }
+}
+
+/// Each outstanding call has a session to itself. An answer that nobody awaits any more is dropped.
+fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
+    let (mut answers, mut idle, mut sessions) = (Slab::default(), Vec::new(), 0);
+    while Arc::strong_count(calls) > 1 {
+        while let Some(Call { command, timeout, answer }) = calls.take() {
+            if idle.is_empty() && sessions < MAX_CALLS {
+                idle.push(driver.core.open());
+                sessions += 1;
+            }
+            let (tag, deadline, now) =
+                (answers.insert(answer), driver.deadline(timeout), driver.now());
+            let session = idle.last().ok_or(ClientError::Busy);
+            match session.and_then(|&session| {
+                driver.core.submit(session, &command, tag as u64, deadline, now)
+            }) {
+                Ok(()) => idle.truncate(idle.len() - 1),
+                Err(error) => drop(answers.remove(tag).send(Err(error))),
+            }
+        }
+        let turned = driver.turn(u64::MAX, &mut |Completion { session, tag, result }| {
+            idle.push(session);
+            drop(answers.remove(tag as usize).send(result.map(<[u8]>::to_vec)));
+        });
+        if let Err(error) = turned {
+            // The thread stays, so that later calls get an error and do not hang.
+            tracing::error!(%error, "the client cannot wait on its sockets");
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+}

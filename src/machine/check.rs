@@ -1,0 +1,144 @@
+//! Finds the mistakes in a state machine that would let replicas diverge.
+
+use std::io;
+
+use super::{Footprint, RecordReader, RecordWriter, StateMachine};
+
+/// Each command is tried in both orders with this many of those after it.
+const NEIGHBOURS: usize = 32;
+
+/// A mistake in a [`StateMachine`]. Commands are named by their position.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Flaw {
+    /// Two runs from the same state gave different replies or states.
+    #[error(
+        "command {0} is not deterministic: look for clocks, randomness and the order of a HashMap"
+    )]
+    NotDeterministic(usize),
+    /// The order of two commands matters, but their footprints do not conflict.
+    #[error(
+        "the order of commands {0} and {1} matters, but their footprints do not conflict: declare the key that they share"
+    )]
+    WrongFootprint(usize, usize),
+    /// A snapshot failed, or did not restore to the same state.
+    #[error("the snapshot before command {0} does not restore: {1}")]
+    BadSnapshot(usize, String),
+}
+
+/// The snapshot's bytes and digest.
+fn save<M: StateMachine>(machine: &mut M) -> io::Result<(Vec<u8>, u64)> {
+    let mut bytes = Vec::new();
+    let mut records = RecordWriter::new(&mut bytes);
+    let digest = machine.snapshot().write(&mut records).and_then(|()| records.end_section())?;
+    Ok((bytes, digest))
+}
+
+/// The replies to `commands` and the digest after them.
+fn run<M: StateMachine>(machine: &mut M, commands: &[&[u8]]) -> io::Result<(Vec<Vec<u8>>, u64)> {
+    let apply = |command: &&[u8]| {
+        let mut reply = Vec::new();
+        machine.apply(command, &mut reply);
+        reply
+    };
+    Ok((commands.iter().map(apply).collect(), save(machine)?.1))
+}
+
+/// Tests `M` on `commands`, which should be a few hundred that touch a small set of keys.
+///
+/// From every state on the way it runs the next command twice, restores a snapshot, and swaps pairs
+/// of commands whose footprints say that they commute. It can only find what the commands bring about.
+///
+/// ```
+/// use bpaxos::kv::{Command, Store};
+///
+/// let commands = [Command::Set(b"a", b"1"), Command::Get(b"b"), Command::Delete(b"a")];
+/// bpaxos::check_machine::<Store>(&commands.map(|command| command.to_bytes().unwrap()))?;
+/// # Ok::<(), bpaxos::Flaw>(())
+/// ```
+pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(), Flaw> {
+    let commands: Vec<&[u8]> = commands.iter().map(AsRef::as_ref).collect();
+    let footprint = |command: &[u8]| {
+        let mut footprint = Footprint::default();
+        M::footprint(command, &mut footprint);
+        footprint
+    };
+    let (mut machine, mut twin) = (M::default(), M::default());
+    for (at, &command) in commands.iter().enumerate() {
+        let bad = |error: io::Error| Flaw::BadSnapshot(at, error.to_string());
+        let (snapshot, digest) = save(&mut machine).map_err(bad)?;
+        let outcome = run(&mut machine, &[command]).map_err(bad)?;
+        // Lets a clock of milliseconds move.
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        if run(&mut twin, &[command]).map_err(bad)? != outcome {
+            return Err(Flaw::NotDeterministic(at));
+        }
+        let from_snapshot = |commands: &[&[u8]]| {
+            let mut source = &snapshot[..];
+            let mut records = RecordReader::new(&mut source, 0);
+            let restored = M::restore(&mut records)
+                .and_then(|restored| records.end_section().map(|()| restored));
+            restored.and_then(|mut restored| run(&mut restored, commands)).map_err(bad)
+        };
+        if from_snapshot(&[])?.1 != digest || from_snapshot(&[command])? != outcome {
+            return Err(Flaw::BadSnapshot(
+                at,
+                "the restored machine differs from the original".to_owned(),
+            ));
+        }
+        for (later, &other) in commands.iter().enumerate().skip(at + 1).take(NEIGHBOURS) {
+            if !footprint(command).conflicts_with(&footprint(other)) {
+                let mut swapped = from_snapshot(&[other, command])?;
+                swapped.0.reverse();
+                if swapped != from_snapshot(&[command, other])? {
+                    return Err(Flaw::WrongFootprint(at, later));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Snapshot;
+
+    /// A command copies one of two cells to the other, plus one. `MISTAKE` picks what it gets wrong.
+    #[derive(Default)]
+    struct Cells<const MISTAKE: u8>([u8; 2]);
+
+    impl<const MISTAKE: u8> StateMachine for Cells<MISTAKE> {
+        fn footprint(command: &[u8], footprint: &mut Footprint) {
+            footprint.write(&command[..1]);
+            if MISTAKE != 1 {
+                footprint.read(&command[1..]);
+            }
+        }
+
+        fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+            self.0[usize::from(command[0])] = self.0[usize::from(command[1])] + 1;
+            if MISTAKE == 2 {
+                reply.extend(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis().to_le_bytes());
+            }
+        }
+
+        fn snapshot(&mut self) -> Snapshot {
+            let cells = [self.0[0], if MISTAKE == 3 { 0 } else { self.0[1] }];
+            Snapshot::new(move |records| records.write(&cells))
+        }
+
+        fn restore(records: &mut RecordReader<'_>) -> io::Result<Self> {
+            Ok(Cells(records.read()?.unwrap().try_into().unwrap()))
+        }
+    }
+
+    #[test]
+    fn each_mistake_is_named_and_a_sound_machine_passes() {
+        let commands = [[0, 0], [1, 1], [1, 1], [0, 1]];
+        assert_eq!(check_machine::<Cells<0>>(&commands), Ok(()));
+        assert_eq!(check_machine::<Cells<1>>(&commands), Err(Flaw::WrongFootprint(1, 3)));
+        assert_eq!(check_machine::<Cells<2>>(&commands), Err(Flaw::NotDeterministic(0)));
+        assert!(matches!(check_machine::<Cells<3>>(&commands), Err(Flaw::BadSnapshot(3, _))));
+    }
+}

@@ -1,0 +1,175 @@
+//! Scripts: runs of Redis commands that the store executes as one of its own.
+//!
+//! A script is a flag for RESP3 and then its steps. A step is a verb, a count of arguments (`u32`),
+//! and each argument after its length (`u32`). The reply is the count of the steps that ran (`u32`)
+//! and their replies in RESP. Any bytes are safe to run: a malformed step ends the script.
+
+pub(crate) mod glob;
+mod keyspace;
+mod strings;
+mod verbs;
+
+use bpaxos_wire::bytes::append;
+use bpaxos_wire::limits::MAX_REPLY_BYTES;
+pub(crate) use strings::integer;
+pub(crate) use verbs::{SPECS, Verb};
+
+use super::Store;
+use super::resp::Writer;
+use crate::Footprint;
+
+/// The code that a script starts with, among the store's commands.
+pub(crate) const SCRIPT: u8 = 4;
+
+/// A script stops after the step that takes its reply past this, which leaves room for any one value.
+const ENOUGH_REPLY_BYTES: usize = 256 << 10;
+
+pub(crate) fn put_step<'a>(
+    verb: Verb,
+    arguments: impl Iterator<Item = &'a [u8]> + Clone,
+    script: &mut Vec<u8>,
+) {
+    script.push(verb as u8);
+    script.extend_from_slice(&(arguments.clone().count() as u32).to_le_bytes());
+    for argument in arguments {
+        script.extend_from_slice(&(argument.len() as u32).to_le_bytes());
+        append(script, argument);
+    }
+}
+
+fn take_number(bytes: &mut &[u8]) -> Option<usize> {
+    let (number, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(u32::from_le_bytes(*number) as usize)
+}
+
+#[derive(Clone)]
+pub(crate) struct Arguments<'a>(&'a [u8]);
+
+impl<'a> Iterator for Arguments<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let length = take_number(&mut self.0)?;
+        self.0.split_off(..length)
+    }
+}
+
+/// The bytes that have not been iterated over.
+pub(crate) struct Steps<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Steps<'a> {
+    type Item = (Verb, Arguments<'a>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let verb = SPECS.get(usize::from(*self.0.split_off_first()?))?.verb;
+        let count = take_number(&mut self.0)?;
+        let mut rest = Arguments(self.0);
+        (0..count).try_for_each(|_| rest.next().map(drop))?;
+        Some((verb, Arguments(self.0.split_off(..self.0.len() - rest.0.len())?)))
+    }
+}
+
+/// The steps inside a transaction. Transactions do not nest.
+fn inner_steps(bytes: &[u8]) -> impl Iterator<Item = (Verb, Arguments<'_>)> {
+    Steps(bytes).take_while(|(verb, _)| *verb != Verb::Exec)
+}
+
+fn declare(verb: Verb, mut arguments: Arguments<'_>, footprint: &mut Footprint) {
+    match verb {
+        Verb::DbSize | Verb::Scan | Verb::Keys => footprint.read_everything(),
+        // A watch may clear the table of watches, so all replicas must meet it in the same state.
+        Verb::FlushDb | Verb::FlushAll | Verb::Watch => footprint.write_everything(),
+        Verb::Exec => {
+            let steps = inner_steps(arguments.next().unwrap_or_default());
+            steps.for_each(|(verb, arguments)| declare(verb, arguments, footprint));
+            arguments.skip(1).for_each(|key| footprint.write(key));
+        }
+        Verb::Unwatch => arguments.skip(2).for_each(|key| footprint.write(key)),
+        Verb::Get | Verb::Exists | Verb::Type | Verb::MGet | Verb::StrLen => {
+            verb.keys(arguments).for_each(|key| footprint.read(key));
+        }
+        _ => verb.keys(arguments).for_each(|key| footprint.write(key)),
+    }
+}
+
+pub(super) fn footprint(script: &[u8], footprint: &mut Footprint) {
+    Steps(script.get(1..).unwrap_or_default())
+        .for_each(|(verb, arguments)| declare(verb, arguments, footprint));
+}
+
+impl Store {
+    pub(super) fn prefetch_script(&self, script: &[u8]) {
+        for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()).take(256) {
+            verb.keys(arguments).take(1).for_each(|key| self.table.prefetch(key));
+        }
+    }
+
+    pub(super) fn run_script(&mut self, script: &[u8], reply: &mut Vec<u8>) {
+        let (is_resp3, start) = (script.first() == Some(&1), reply.len());
+        reply.extend_from_slice(&[0; 4]);
+        let mut count = 0u32;
+        for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()) {
+            let (before, mut out) = (reply.len(), Writer { bytes: reply, is_resp3 });
+            self.run_step(verb, arguments, &mut out);
+            if out.bytes.len() > MAX_REPLY_BYTES {
+                out.bytes.truncate(before);
+                out.error("ERR the command was executed, but its reply is over the limit of 2 MiB");
+            }
+            count += 1;
+            if reply.len() >= ENOUGH_REPLY_BYTES {
+                break;
+            }
+        }
+        reply[start..start + 4].copy_from_slice(&count.to_le_bytes());
+    }
+
+    /// A step that fails has changed nothing and written nothing.
+    fn run_step(&mut self, verb: Verb, mut arguments: Arguments<'_>, out: &mut Writer<'_>) {
+        let outcome = match verb {
+            _ if verb.keys(arguments.clone()).any(|key| key.len() > super::MAX_KEY_BYTES) => {
+                Err("ERR the key is over the limit of 65535 bytes")
+            }
+            Verb::Literal | Verb::Unwatch | Verb::Exec | Verb::Watch => {
+                let (first, token) =
+                    (arguments.next().unwrap_or_default(), arguments.next().unwrap_or_default());
+                return self.run_control(verb, first, token, arguments, out);
+            }
+            Verb::DbSize | Verb::Scan | Verb::Keys | Verb::FlushDb | Verb::FlushAll => {
+                self.run_keyspace(verb, arguments, out)
+            }
+            _ => self.run_string(verb, arguments, out),
+        };
+        outcome.unwrap_or_else(|error| out.error(error));
+    }
+
+    /// `first` is the steps of a transaction, or else the reply. `token` names the watcher of `keys`.
+    fn run_control(
+        &mut self,
+        verb: Verb,
+        first: &[u8],
+        token: &[u8],
+        keys: Arguments<'_>,
+        out: &mut Writer<'_>,
+    ) {
+        let token = bpaxos_wire::hash::hash(token);
+        let is_untouched = match verb {
+            Verb::Literal => true,
+            Verb::Watch => {
+                keys.for_each(|key| self.watches.add(key, token));
+                true
+            }
+            _ => keys.filter(|key| !self.watches.remove(key, token)).count() == 0,
+        };
+        if verb != Verb::Exec {
+            out.bytes.extend_from_slice(first);
+        } else if is_untouched {
+            out.array(inner_steps(first).count());
+            inner_steps(first).for_each(|(verb, arguments)| self.run_step(verb, arguments, out));
+        } else {
+            out.null_array();
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! One connection's side of the Redis protocol, without I/O.
+//!
+//! A run of pipelined commands becomes one script, and only one script is in flight at a time. A
+//! command that is answered here waits for the script before it. So effects and replies keep the
+//! order of the requests.
+
+use std::collections::BTreeSet;
+
+use bpaxos_wire::limits::MAX_COMMAND_BYTES;
+
+use super::local::{Facts, LOCAL, Profile, quoted};
+use super::parser::{Stop, Words};
+use crate::machine::kv::resp::Writer;
+use crate::machine::kv::script::{SCRIPT, SPECS, Steps, Verb, put_step};
+use crate::{ClientError, Outcome};
+
+/// A script takes no more steps once it is this long.
+const SCRIPT_BYTES: usize = 32 << 10;
+const MAX_WATCHED_BYTES: usize = 128 << 10;
+
+/// One request, or the commands of one transaction. With the two above, it fits into a command.
+pub(super) const MAX_REQUEST_BYTES: usize = MAX_COMMAND_BYTES * 7 / 8;
+pub(super) const MAX_UNAUTHENTICATED_BYTES: usize = 4096;
+
+/// No more is parsed until this much output has been taken away.
+const OUTPUT_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+struct Transaction {
+    steps: Vec<u8>,
+    is_doomed: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Conversation {
+    pub input: Vec<u8>,
+    pub output: Vec<u8>,
+    /// The input is not parsed again before it is this long.
+    needed_bytes: usize,
+    /// The commands that wait for the cluster, if any.
+    pub script: Vec<u8>,
+    /// It ends once its output is sent.
+    pub is_over: bool,
+    profile: Profile,
+    transaction: Option<Transaction>,
+    watched: BTreeSet<Vec<u8>>,
+    watched_bytes: usize,
+    /// Names its watches. It changes each time that they are let go.
+    token: [u64; 2],
+}
+
+fn has_arity(arity: i32, words: usize) -> bool {
+    if arity < 0 { words >= arity.unsigned_abs() as usize } else { words == arity as usize }
+}
+
+impl Conversation {
+    /// `nonce` must be unlike that of every other connection to the cluster.
+    pub fn new(id: u64, nonce: u64, facts: &Facts) -> Conversation {
+        let mut conversation = Conversation { token: [nonce, 0], ..Conversation::default() };
+        (conversation.profile.id, conversation.profile.is_authenticated) =
+            (id, facts.password.is_none());
+        conversation
+    }
+
+    pub fn limit_bytes(&self) -> usize {
+        if self.profile.is_authenticated { MAX_REQUEST_BYTES } else { MAX_UNAUTHENTICATED_BYTES }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        let queued =
+            self.transaction.as_ref().map_or(0, |transaction| transaction.steps.capacity());
+        self.input.capacity()
+            + self.output.capacity()
+            + self.script.capacity()
+            + self.watched_bytes
+            + queued
+    }
+
+    fn out(&mut self) -> Writer<'_> {
+        Writer { bytes: &mut self.output, is_resp3: self.profile.is_resp3 }
+    }
+
+    #[inline]
+    fn add_step<'a>(&mut self, verb: Verb, arguments: impl Iterator<Item = &'a [u8]> + Clone) {
+        if self.script.is_empty() {
+            self.script.extend([SCRIPT, self.profile.is_resp3.into()]);
+        }
+        put_step(verb, arguments, &mut self.script);
+    }
+
+    /// Works through the input. Call it only while no script is in flight. Returns whether it has
+    /// stopped just for its output to be taken.
+    pub fn advance(&mut self, words: &mut Words, facts: &Facts) -> bool {
+        let (mut input, mut at) = (std::mem::take(&mut self.input), 0);
+        while !self.is_over
+            && self.script.len() < SCRIPT_BYTES
+            && self.output.len() < OUTPUT_BYTES
+            && input.len() - at >= self.needed_bytes.max(1)
+        {
+            self.needed_bytes = 0;
+            match words.parse(&input[at..], self.limit_bytes()) {
+                Ok(length) if self.take(words.iter(&input[at..]), facts) => at += length,
+                Err(Stop::Needs(bytes)) => self.needed_bytes = bytes,
+                Err(Stop::Invalid(problem)) if self.script.is_empty() => {
+                    self.out().error(&format!("ERR Protocol error: {problem}"));
+                    self.is_over = true;
+                }
+                _ => break,
+            }
+        }
+        input.drain(..at);
+        self.input = input;
+        self.output.len() >= OUTPUT_BYTES
+    }
+
+    /// Returns false if the request has to wait for the script before it.
+    #[inline]
+    fn take<'a>(
+        &mut self,
+        mut words: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        facts: &Facts,
+    ) -> bool {
+        let count = words.len();
+        let Some(name) = words.next() else { return true };
+        let is_named = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        let spec = SPECS.iter().find(|spec| spec.arity != 0 && is_named(spec.name));
+        let verb = spec
+            .filter(|spec| has_arity(spec.arity, count) && self.profile.is_authenticated)
+            .map(|spec| spec.verb);
+        if let (Some(verb), None) = (verb, &self.transaction) {
+            self.add_step(verb, words);
+            return true;
+        } else if !self.script.is_empty() {
+            return false;
+        }
+        // A web page can make a browser send HTTP here, with commands in its body.
+        self.is_over = is_named("post") || is_named("host:");
+        let known = spec
+            .map(|spec| (spec.name, spec.arity))
+            .or(LOCAL.iter().copied().find(|(known, _)| is_named(known)));
+        let outcome = match (known, verb) {
+            (_, Some(verb)) => self.queue(verb, words),
+            (None, _) => Err(format!(
+                "ERR unknown command {}; bpaxos has only the commands that COMMAND lists",
+                quoted(name)
+            )),
+            (Some((name, arity)), _) if !has_arity(arity, count) => {
+                Err(format!("ERR wrong number of arguments for '{name}' command"))
+            }
+            (Some((name, _)), _)
+                if self.profile.is_authenticated || ["auth", "hello", "quit"].contains(&name) =>
+            {
+                self.run_local(name, &words.collect::<Vec<_>>(), facts)
+            }
+            _ => Err("NOAUTH Authentication required.".to_owned()),
+        };
+        match outcome {
+            Ok(()) => {}
+            Err(error) if is_named("exec") && self.profile.is_authenticated => {
+                self.transaction = None;
+                self.release(
+                    Verb::Unwatch,
+                    format!("-EXECABORT Transaction discarded because of: {}\r\n", &error[4..])
+                        .as_bytes(),
+                );
+            }
+            Err(error) => {
+                self.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+                self.out().error(&error);
+            }
+        }
+        true
+    }
+
+    fn queue<'a>(
+        &mut self,
+        verb: Verb,
+        arguments: impl Iterator<Item = &'a [u8]> + Clone,
+    ) -> Result<(), String> {
+        let transaction = self.transaction.get_or_insert_default();
+        put_step(verb, arguments, &mut transaction.steps);
+        if transaction.steps.len() > MAX_REQUEST_BYTES {
+            transaction.steps.clear();
+            return Err(format!(
+                "ERR the transaction is over the limit of {MAX_REQUEST_BYTES} bytes"
+            ));
+        }
+        self.out().simple("QUEUED");
+        Ok(())
+    }
+
+    /// An error that is returned dooms a transaction. One that is written does not.
+    fn run_local(&mut self, name: &str, arguments: &[&[u8]], facts: &Facts) -> Result<(), String> {
+        match (name, self.transaction.is_some()) {
+            ("quit", _) => {
+                self.out().simple("OK");
+                self.is_over = true;
+            }
+            ("multi", false) => {
+                self.transaction = Some(Transaction::default());
+                self.out().simple("OK");
+            }
+            ("multi", true) => self.out().error("ERR MULTI calls can not be nested"),
+            ("watch", true) => self.out().error("ERR WATCH inside MULTI is not allowed"),
+            ("exec" | "discard", false) => {
+                self.out().error(&format!("ERR {} without MULTI", name.to_uppercase()))
+            }
+            ("exec", true) => {
+                match self.transaction.take().filter(|transaction| !transaction.is_doomed) {
+                    Some(transaction) => self.release(Verb::Exec, &transaction.steps),
+                    None => self.release(
+                        Verb::Unwatch,
+                        b"-EXECABORT Transaction discarded because of previous errors.\r\n",
+                    ),
+                }
+            }
+            ("discard", true) | ("unwatch", false) => {
+                self.transaction = None;
+                self.release(Verb::Unwatch, b"+OK\r\n");
+            }
+            ("watch", false) => return self.watch(arguments),
+            ("unwatch", true) => return self.queue(Verb::Literal, [&b"+OK\r\n"[..]].into_iter()),
+            ("ping" | "echo" | "select" | "info", true) | (_, false) => {
+                let mut reply = Vec::new();
+                let mut out = Writer { bytes: &mut reply, is_resp3: self.profile.is_resp3 };
+                self.profile
+                    .run(name, arguments, facts, &mut out)
+                    .unwrap_or_else(|error| out.error(&error));
+                if self.transaction.is_some() {
+                    return self.queue(Verb::Literal, [&reply[..]].into_iter());
+                }
+                self.output.append(&mut reply);
+            }
+            (_, true) => return Err("ERR Command not allowed inside a transaction".to_owned()),
+        }
+        Ok(())
+    }
+
+    /// A key that is watched already is left out: watching it again would hide a write since then.
+    fn watch(&mut self, keys: &[&[u8]]) -> Result<(), String> {
+        let fresh: BTreeSet<&[u8]> =
+            keys.iter().copied().filter(|key| !self.watched.contains(*key)).collect();
+        let bytes = self.watched_bytes + fresh.iter().map(|key| key.len() + 4).sum::<usize>();
+        if bytes > MAX_WATCHED_BYTES {
+            return Err(format!(
+                "ERR the watched keys would be over the limit of {MAX_WATCHED_BYTES} bytes"
+            ));
+        }
+        self.watched_bytes = bytes;
+        self.watched.extend(fresh.iter().map(|key| key.to_vec()));
+        let token = self.token.map(u64::to_le_bytes);
+        self.add_step(
+            Verb::Watch,
+            [b"+OK\r\n", token.as_flattened()].into_iter().chain(fresh.iter().copied()),
+        );
+        Ok(())
+    }
+
+    /// Lets the watches go, in a step whose first argument is a transaction or else the reply.
+    fn release(&mut self, verb: Verb, first: &[u8]) {
+        let (watched, token) =
+            (std::mem::take(&mut self.watched), self.token.map(u64::to_le_bytes));
+        (self.watched_bytes, self.token[1]) = (0, self.token[1] + 1);
+        if verb == Verb::Unwatch && watched.is_empty() {
+            return self.output.extend_from_slice(first);
+        }
+        self.add_step(
+            verb,
+            [first, token.as_flattened()].into_iter().chain(watched.iter().map(Vec::as_slice)),
+        );
+    }
+
+    /// The script has ended. Steps that the store did not get to stay in it, to be sent again.
+    pub fn on_result(&mut self, result: Result<&[u8], ClientError>) {
+        let mut steps = Steps(&self.script[2..]);
+        let error = match result.map(<[u8]>::split_first_chunk) {
+            Ok(Some((count, replies))) if *count != [0; 4] => {
+                self.output.extend_from_slice(replies);
+                steps.by_ref().take(u32::from_le_bytes(*count) as usize).for_each(drop);
+                let done = self.script.len() - steps.0.len();
+                return drop(
+                    self.script.drain(if done == self.script.len() { 0 } else { 2 }..done),
+                );
+            }
+            Ok(_) => "ERR the cluster does not run the key-value store".to_owned(),
+            Err(error) if error.outcome() == Outcome::NotExecuted => format!("CLUSTERDOWN {error}"),
+            // Of a script that ran, the later steps may not have.
+            Err(error) if error.outcome() == Outcome::Executed => {
+                "TIMEOUT outcome unknown: the reply was lost".to_owned()
+            }
+            Err(error) => format!("TIMEOUT {error}"),
+        };
+        (0..steps.count()).for_each(|_| self.out().error(&error));
+        self.script.clear();
+    }
+}
