@@ -109,6 +109,10 @@ impl Conversation {
             }
         }
         input.drain(..at);
+        // It has sent far ahead without a password, and does not read its errors.
+        if !self.profile.is_authenticated && input.len() > MAX_UNAUTHENTICATED_BYTES + 64 {
+            (input, self.is_over) = (Vec::new(), true);
+        }
         self.input = input;
         self.output.len() >= OUTPUT_BYTES
     }

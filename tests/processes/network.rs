@@ -10,6 +10,7 @@ use rustix::process::Signal;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::support::load::Load;
+use crate::support::redis_load::RedisLoad;
 use crate::support::*;
 
 crate::on_both_back_ends!(
@@ -53,7 +54,7 @@ impl Network {
             ));
             cluster.edit(
                 &format!("\"{}\"", cluster.nodes[node].address),
-                &format!("\"{address}:7101\""),
+                &format!("\"{address}:7101\"\nredis = \"{address}:6401\""),
             );
             cluster.nodes[node].wrapper = ["ip", "netns", "exec", &name].map(String::from).to_vec();
         }
@@ -143,6 +144,7 @@ fn random_faults_keep_the_history_linearizable(io: &str) {
     let count: u64 = std::env::var("BPAXOS_FAULTS").map_or(30, |text| text.parse().unwrap());
     let (load, mut random) =
         (Load::start(&cluster, 4096), fastrand::Rng::with_seed(count + io.len() as u64));
+    let redis_load = RedisLoad::start((1..=3).map(|host| format!("10.0.0.{host}:6401")));
     for step in 1..=count {
         let (node, other) = (random.usize(..3), random.usize(1..3));
         match random.u8(..7) {
@@ -166,6 +168,7 @@ fn random_faults_keep_the_history_linearizable(io: &str) {
             load.await_progress();
         }
     }
+    redis_load.finish();
     println!("{count} faults, {} replies", load.replies());
     load.finish(&cluster);
 }

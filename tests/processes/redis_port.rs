@@ -257,6 +257,12 @@ fn a_password_guards_the_port_and_redis_s_own_tools_work() {
     assert!(
         Wire::to(ports[0].1).ask("*2\r\n$4\r\nECHO\r\n$5000").starts_with("-ERR Protocol error")
     );
+    let mut flood = TcpStream::connect(ports[0].1).unwrap();
+    flood.set_write_timeout(Some(PATIENCE)).unwrap();
+    let error = (0..256)
+        .try_for_each(|_| flood.write_all("GET k\r\n".repeat(100_000).as_bytes()))
+        .unwrap_err();
+    assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "it was kept open");
     if can_run(&["redis-cli", "--version"]) {
         let flags = ["-p", &ports[1].1.port().to_string(), "-a", "sesame"].map(String::from);
         let tool = |name: &str, rest: &str| {

@@ -3,6 +3,7 @@
 pub mod history;
 pub mod load;
 pub mod raw;
+pub mod redis_load;
 
 use std::fs::{self, File};
 use std::net::SocketAddr;
