@@ -187,7 +187,9 @@ impl Scenario {
 
     /// Ends all faults, except that some of the doomed nodes stay down or go down.
     fn heal(&mut self) {
-        self.world.weather = Weather { jitter_us: self.world.weather.jitter_us, ..Weather::CALM };
+        // Like TCP, a healed network keeps order. A full leader drops all but the first frames of a
+        // resend, and those have to be the oldest.
+        self.world.weather = Weather::CALM;
         self.mend_network();
         for node in 0..self.world.hosts.len() {
             let mut disk = self.world.hosts[node].disk.state();
