@@ -185,6 +185,19 @@ fn a_new_proposer_finishes_a_value_that_may_be_chosen() {
 }
 
 #[test]
+fn a_leader_keeps_resending_to_the_only_proposer_however_long_it_takes() {
+    let mut world = cluster(2, |_| {});
+    world.crash(LEADER[1], false);
+    world.trap = Box::new(|packet| packet.kind == Kind::Propose);
+    let x = world.submit(0, write(0), 0, MINUTE);
+    world.run_for(5000 * MS);
+    world.trap = Box::new(|_| false);
+    let start = world.now;
+    assert_eq!(world.finish(x), Ok(0));
+    assert!(world.now - start < 1000 * MS);
+}
+
+#[test]
 fn a_lost_reply_is_repeated_without_running_the_command_again() {
     let mut world = cluster(2, |_| {});
     world.trap = Box::new(|packet| packet.kind == Kind::Replies);

@@ -92,10 +92,12 @@ impl Stream {
         self.proposers.pardon(now);
         let mut verdict = Verdict::Wait;
         if self.retry.poll(is_waiting || self.base.is_none(), now) {
+            // A suspect may be the only proposer left, so one that answers is always sent to again.
+            if self.polls > 0 && !self.is_poll_unanswered {
+                verdict = Verdict::Resend;
+            }
             if self.is_poll_unanswered || (self.polls > 0 && self.retry.is_hopeless()) {
                 self.proposers.suspect(1 << self.proposer, now);
-            } else if self.polls > 0 {
-                verdict = Verdict::Resend;
             }
             self.needs_attach = true;
             self.is_poll_unanswered = true;
