@@ -45,6 +45,13 @@ fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
+/// The first `limit_bytes` of the file at `path`, or all of a shorter one.
+fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> std::io::Result<Vec<u8>> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(limit_bytes).read_to_end(&mut bytes).map(|_| bytes)
+}
+
 /// A number from the system's random source. It is never 0.
 fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};

@@ -1,7 +1,6 @@
 //! `bpaxos report`, and the output flags that it shares with `bench`.
 
 use std::fs::{self, File};
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::{Failure, print, print_json};
@@ -63,11 +62,9 @@ impl Output {
     }
 }
 
-fn read(path: &PathBuf) -> Result<Vec<Measurement>, String> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
-    let text =
-        read.map_err(|error| error.to_string()).and_then(|_| crate::cluster::decode_text(&bytes));
+fn read(path: &Path) -> Result<Vec<Measurement>, String> {
+    let bytes = crate::read_at_most(path, MAX_FILE_BYTES).map_err(|error| error.to_string());
+    let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
     let text = text.map_err(|problem| format!("cannot read {path:?}: {problem}"))?;
     let parse = |(number, line): (usize, &str)| {
         serde_json::from_str(line).map_err(|error| {
@@ -83,8 +80,12 @@ fn read(path: &PathBuf) -> Result<Vec<Measurement>, String> {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let files =
-        arguments.files.iter().map(read).collect::<Result<Vec<_>, _>>().map_err(Failure::Usage)?;
+    let files = arguments
+        .files
+        .iter()
+        .map(|path| read(path))
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(Failure::Usage)?;
     let measurements = if !arguments.merge {
         files.concat()
     } else if files.iter().any(|runs| runs.len() != files[0].len()) {

@@ -12,8 +12,6 @@ mod tests;
 mod text;
 pub(crate) mod tls;
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -84,10 +82,8 @@ impl Cluster {
     pub fn load(path: impl AsRef<Path>) -> Result<Cluster, ClusterError> {
         let path = path.as_ref();
         let read = || {
-            let mut bytes = Vec::new();
-            (File::open(path)
-                .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)))
-            .map_err(|error| format!("cannot read it: {error}; check the path"))?;
+            let bytes = crate::read_at_most(path, MAX_FILE_BYTES + 1)
+                .map_err(|error| format!("cannot read it: {error}; check the path"))?;
             if bytes.len() as u64 > MAX_FILE_BYTES {
                 return Err("it is over the limit of 1 MiB; check the path".to_owned());
             }

@@ -4,8 +4,7 @@
 //! is not valid for a server, so it cannot act as a node.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -117,10 +116,8 @@ impl Tls {
 
     fn load(&self, current: Option<&Arc<Configs>>) -> Result<Arc<Configs>, String> {
         let read = |name: &str| {
-            let (path, mut bytes) = (self.directory.join(name), Vec::new());
-            let read = File::open(&path)
-                .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
-            read.map(|_| bytes).map_err(|error| {
+            let path = self.directory.join(name);
+            crate::read_at_most(&path, MAX_FILE_BYTES).map_err(|error| {
                 format!("cannot read {path:?}: {error}; make it with `bpaxos certs`")
             })
         };

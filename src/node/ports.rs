@@ -41,12 +41,8 @@ pub(super) fn check_exposure(
 }
 
 fn read_password(path: &std::path::Path) -> Result<Vec<u8>, NodeError> {
-    let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| {
-        std::io::Read::read_to_end(&mut std::io::Read::take(file, 4096), &mut bytes)
-    });
-    let text =
-        read.map_err(|error| error.to_string()).and_then(|_| crate::cluster::decode_text(&bytes));
+    let bytes = crate::read_at_most(path, 4096).map_err(|error| error.to_string());
+    let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
     let password = text.and_then(|text| match text.trim_end_matches('\n') {
         line if (1..=MAX_PASSWORD_BYTES).contains(&line.len()) && !line.contains('\n') => {
             Ok(line.as_bytes().to_vec())

@@ -1,7 +1,7 @@
 //! The commands that concern only a connection, and so need no cluster.
 
 use crate::machine::kv::resp::Writer;
-use crate::machine::kv::script::{SPECS, integer};
+use crate::machine::kv::script::{NOT_INTEGER, SPECS, SYNTAX, integer};
 
 /// Names and arities, as in [`SPECS`], of the commands that the port itself deals with.
 pub(super) const LOCAL: &[(&str, i32)] = &[
@@ -76,7 +76,7 @@ impl Profile {
             ("select", [number]) => match integer(number) {
                 Some(0) => out.simple("OK"),
                 Some(_) => return Err("ERR DB index is out of range".to_owned()),
-                None => return Err("ERR value is not an integer or out of range".to_owned()),
+                None => return Err(NOT_INTEGER.to_owned()),
             },
             ("client", [what]) if is(what, "id") => out.count(self.id as usize),
             ("client", [what]) if is(what, "getname") => {
@@ -98,7 +98,7 @@ impl Profile {
                     quoted(what)
                 ));
             }
-            _ => return Err("ERR syntax error".to_owned()),
+            _ => return Err(SYNTAX.to_owned()),
         }
         Ok(())
     }

@@ -163,12 +163,7 @@ impl Epaxos {
         match message {
             Message::Fetch(fetch, ()) => self.on_fetch(from as u8, fetch, out),
             Message::Holdings(holdings, vectors) => {
-                self.collection.report(
-                    from as usize,
-                    vectors,
-                    holdings.checkpoint_bytes.get(),
-                    now,
-                );
+                self.collection.report(from as usize, holdings, vectors, now);
                 self.collect(now, out);
             }
             requests => self.intake.on_message(from, requests, out),

@@ -171,12 +171,7 @@ impl Actor for Acceptor {
             Message::Accept(accept, value) => self.on_accept(from as u8, accept, value, out),
             Message::Fetch(fetch, ()) => self.on_fetch(from as u8, fetch, out),
             Message::Holdings(holdings, vectors) => {
-                self.collection.report(
-                    from as usize,
-                    vectors,
-                    holdings.checkpoint_bytes.get(),
-                    now,
-                );
+                self.collection.report(from as usize, holdings, vectors, now);
                 self.collect(now, out);
             }
             _ => {}

@@ -2,6 +2,7 @@
 
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::Role;
+use bpaxos_wire::message::Holdings;
 
 use crate::protocol::{Config, Micros};
 
@@ -28,10 +29,17 @@ impl Collection {
         Collection { reports: vec![None; config.membership.count(Role::Replica)] }
     }
 
-    pub fn report(&mut self, replica: usize, vectors: [&[U64]; 2], bytes: u64, now: Micros) {
+    pub fn report(
+        &mut self,
+        replica: usize,
+        holdings: &Holdings,
+        vectors: [&[U64]; 2],
+        now: Micros,
+    ) {
         let [executed, checkpoint] = vectors.map(<[U64]>::to_vec);
+        let checkpoint_bytes = holdings.checkpoint_bytes.get();
         self.reports[replica] =
-            Some(Report { executed, checkpoint, checkpoint_bytes: bytes, heard_at: now });
+            Some(Report { executed, checkpoint, checkpoint_bytes, heard_at: now });
     }
 
     /// The votes of `column` below this are safe to drop.

@@ -11,7 +11,7 @@ mod verbs;
 
 use bpaxos_wire::bytes::append;
 use bpaxos_wire::limits::MAX_REPLY_BYTES;
-pub(crate) use strings::integer;
+pub(crate) use strings::{NOT_INTEGER, SYNTAX, integer};
 pub(crate) use verbs::{SPECS, Verb};
 
 use super::Store;

@@ -6,8 +6,8 @@ use crate::machine::kv::{MAX_VALUE_BYTES, Store};
 
 pub(super) type Outcome = Result<(), &'static str>;
 
-pub(super) const SYNTAX: &str = "ERR syntax error";
-pub(super) const NOT_INTEGER: &str = "ERR value is not an integer or out of range";
+pub(crate) const SYNTAX: &str = "ERR syntax error";
+pub(crate) const NOT_INTEGER: &str = "ERR value is not an integer or out of range";
 const TOO_LONG: &str = "ERR string exceeds maximum allowed size (1 MiB)";
 
 /// Reads an integer only in the one spelling that Redis accepts.
