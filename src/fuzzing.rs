@@ -17,7 +17,8 @@ use crate::storage::vault::{CHECKPOINT, Vault};
 use crate::storage::{Folder, MemoryFolder};
 
 fn config() -> Arc<Config> {
-    Arc::new(Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true))
+    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    Arc::new(Config { identity: Default::default(), ..config })
 }
 
 fn start(role: Role, config: &Arc<Config>) -> Box<dyn Actor> {

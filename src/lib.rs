@@ -3,6 +3,7 @@
 //! Describe a [`Cluster`] in a file, run a [`Node`] for each of its entries with your
 //! [`StateMachine`] (or the [`kv::Store`]), and send commands through a [`Client`].
 
+mod admin;
 mod baseline;
 mod bench;
 #[doc(hidden)]
@@ -33,10 +34,11 @@ pub use machine::{
 };
 pub use net::Io;
 pub use node::{Node, NodeError, NodeOptions, PinMap, Stopper};
+pub use redis::RedisPort;
 
 /// The way out for a node whose promises are gone.
-const REPLACE_NODE: &str = "leave this node stopped, as the others go on without it, and see \
-                            \"Replace a node\" in docs/operations.md";
+const REPLACE_NODE: &str = "give it a new directory with `bpaxos init --join` and run `bpaxos \
+                            reconfigure`; see \"Replace a node\" in docs/operations.md";
 
 /// Text from outside with its control characters escaped, so that it stays on its line.
 fn printable(text: &str) -> String {
@@ -45,11 +47,14 @@ fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// The first `limit_bytes` of the file at `path`, or all of a shorter one.
+/// The file at `path`. One over `limit_bytes` is an error.
 fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> std::io::Result<Vec<u8>> {
     use std::io::Read;
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(limit_bytes).read_to_end(&mut bytes).map(|_| bytes)
+    std::fs::File::open(path)?.take(limit_bytes + 1).read_to_end(&mut bytes)?;
+    let too_long =
+        || std::io::Error::other(format!("it is over the limit of {} KiB", limit_bytes >> 10));
+    (bytes.len() as u64 <= limit_bytes).then_some(bytes).ok_or_else(too_long)
 }
 
 /// A number from the system's random source. It is never 0.

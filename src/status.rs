@@ -13,13 +13,15 @@ pub(crate) struct NodeStatus {
     pub version: String,
     pub io: String,
     pub batch_size: usize,
+    /// It has no place in the latest epoch: it waits to join, or has been removed.
+    pub is_outside: bool,
     /// False until enough peers have recorded its incarnation.
     pub is_admitted: bool,
     /// Those that answered in time.
     pub shards: Vec<ShardStatus>,
 }
 
-/// Counts run from the start of the process.
+/// Counts run from the start of the process, or of the epoch if that is later.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ShardStatus {
@@ -63,6 +65,11 @@ pub(crate) fn thread_cpu_ns() -> u64 {
 }
 
 impl NodeStatus {
+    pub fn outside(io: &str) -> NodeStatus {
+        let (version, io) = (env!("CARGO_PKG_VERSION").to_owned(), io.to_owned());
+        NodeStatus { version, io, is_outside: true, ..NodeStatus::default() }
+    }
+
     pub fn replica(&self) -> Option<&ReplicaStatus> {
         self.shards.iter().find_map(|shard| shard.replica.as_ref())
     }

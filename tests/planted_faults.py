@@ -70,6 +70,15 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
     ],
 }
 
+# These can show only when the members change.
+CHANGE_FAULTS: dict[str, list[tuple[str, str, str]]] = {
+    "an epoch settled by one checkpoint": [
+        ("protocol/replica/mod.rs", "self.archive.holders() > self.config.membership.faults", "self.archive.holders() > 0")
+    ],
+    "a new replica that starts empty": [("protocol/replica/mod.rs", "&& self.config.identity.epoch != 0", "&& false")],
+    "a place taken by another incarnation": [("storage/directory.rs", "member.incarnation == self.incarnation", "true")],
+}
+
 
 def verdict(copy: Path, test: str) -> str:
     """What the tests whose names contain `test` make of the copy."""
@@ -90,7 +99,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory) / "bpaxos"
         shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns("target", ".git", "fuzz"))
-        for name, edits in FAULTS.items():
+        for name, edits in (FAULTS | CHANGE_FAULTS).items():
             if sys.argv[1:] and name not in sys.argv[1:]:
                 continue
             for file, old, new in edits:
@@ -98,8 +107,9 @@ def main() -> None:
                 if text.count(old) != 1:
                     raise SystemExit(f"src/{file} no longer has exactly one {old!r}; update this script")
                 (copy / "src" / file).write_text(text.replace(old, new))
-            simulator = verdict(copy, "random_faults_break_nothing")
-            print(f"{name}\n  simulator: {simulator}\n  exhaustive: {verdict(copy, 'exhaustive')}", flush=True)
+            simulator = verdict(copy, "random_faults_break_nothing" if name in FAULTS else "changes_of_members")
+            exhaustive = verdict(copy, "exhaustive") if name in FAULTS else "outside its model"
+            print(f"{name}\n  simulator: {simulator}\n  exhaustive: {exhaustive}", flush=True)
             missed += [name] if simulator == "not caught" else []
             for file, _, _ in edits:
                 shutil.copy(ROOT / "src" / file, copy / "src" / file)

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use super::point::{Layout, Point, Shape};
 use super::processes::{NodeProcess, await_ready};
 use crate::cluster::{Cluster, Protocol, Storage};
-use crate::node::{Node, PinMap, pin, stores_data};
+use crate::node::{Node, PinMap, pin};
 
 pub(super) struct LocalCluster {
     pub cluster: Cluster,
@@ -134,7 +134,7 @@ impl LocalCluster {
             if pins != PinMap::default() {
                 flags.extend(["--pin".into(), pins.to_string().into()]);
             }
-            if shape.storage == Storage::Disk && stores_data(member) {
+            if shape.storage == Storage::Disk && member.stores_data() {
                 let data = scratch.path().join(&member.name);
                 Node::init(&cluster, &member.name, &data).map_err(io::Error::other)?;
                 flags.extend(["--data".into(), data.into()]);

@@ -24,7 +24,7 @@ use point::Point;
 use result::{Latency, Measurement, Settings};
 
 use crate::client::driver::Driver;
-use crate::client::survey::{Survey, digests_at, survey, survey_at};
+use crate::client::survey::{Survey, digests_at, survey_at, survey_latest};
 use crate::cluster::{Cluster, Protocol};
 use crate::node::pin;
 use crate::protocol::Event;
@@ -87,22 +87,25 @@ fn drive(
     let (start, started_at) = (Instant::now(), SystemTime::now());
     let sample_at = |offset: Duration| {
         std::thread::sleep(offset.saturating_sub(start.elapsed()));
-        survey(cluster)
+        survey_latest(cluster)
     };
     let (tally, samples) = std::thread::scope(|scope| {
         let sampler = scope.spawn(|| [point.warmup, point.warmup + point.duration].map(sample_at));
         (load.run(start), sampler.join())
     });
-    let (tally, [before, after]) = (tally?, samples.map_err(|_| "the sampler has panicked")?);
+    let (tally, [(first, before), (last, after)]) =
+        (tally?, samples.map_err(|_| "the sampler has panicked")?);
 
     on_stage("verifying");
     let mut problems = describe(&load.faults);
     match driver.call(operation::BARRIER, CONNECT_TIMEOUT) {
-        Ok(barrier) => problems.extend(compare_digests(cluster, barrier)),
+        Ok(barrier) => problems.extend(compare_digests(&driver.cluster, barrier)),
         Err(error) => problems.push(format!("the closing barrier failed: {error}")),
     }
+    // Nodes count anew in each epoch, so costs cannot be told across a change of members.
+    let before = if first.epoch == last.epoch { before } else { Survey::new() };
     Ok(summarise(
-        settings(point, cluster, &after),
+        settings(point, &last, &after),
         &tally,
         &Spent::between(&before, &after),
         problems,

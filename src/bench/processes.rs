@@ -9,8 +9,9 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::client::survey::survey;
+use crate::client::survey::survey_latest;
 use crate::cluster::Cluster;
+use crate::status::NodeStatus;
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -49,15 +50,20 @@ impl Drop for NodeProcess {
     }
 }
 
-/// Waits until every node is up and connected to all its peers.
+/// Waits until all `nodes` are up, and connected unless the cluster has gained other members.
 pub(crate) fn await_ready(cluster: &Cluster, nodes: &mut [NodeProcess]) -> io::Result<()> {
     let start = Instant::now();
     loop {
-        let is_ready = survey(cluster).iter().all(|status| {
-            status.as_ref().is_ok_and(|status| {
-                status.is_admitted && status.shards.iter().all(|shard| shard.unreachable.is_empty())
-            })
-        });
+        let (latest, survey) = survey_latest(cluster);
+        let is_own = |name: &str| nodes.iter().any(|node| node.name == name);
+        let is_whole = latest.node_names().all(is_own);
+        let is_up = |status: &NodeStatus| {
+            let is_connected = status.shards.iter().all(|shard| shard.unreachable.is_empty());
+            status.is_admitted && (is_connected || !is_whole)
+        };
+        let mut own = latest.node_names().zip(&survey).filter(|(name, _)| is_own(name));
+        let is_ready = own.all(|(_, status)| status.as_ref().is_ok_and(is_up));
+        drop(own);
         for node in nodes.iter_mut() {
             if let Some(status) = node.child.try_wait()? {
                 return Err(io::Error::other(format!(

@@ -1,11 +1,14 @@
 //! The command line. Results go to standard output, and progress and logs to standard error.
 
+mod backup;
 mod bench;
 mod certs;
 mod init;
 mod kv;
 mod node;
+mod reconfigure;
 mod report;
+mod restore;
 mod status;
 mod up;
 mod values;
@@ -53,6 +56,12 @@ enum Command {
     Kv(kv::Arguments),
     /// Show nodes, roles, lag and digests; succeeds if the cluster can commit
     Status(status::Arguments),
+    /// Move a running cluster to other nodes, roles, addresses or faults
+    Reconfigure(reconfigure::Arguments),
+    /// Save a consistent copy of a cluster's state to one file
+    Backup(backup::Arguments),
+    /// Prepare a node's data directory from a backup, for a new cluster
+    Restore(restore::Arguments),
     /// Print the script that completes bpaxos commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -114,6 +123,11 @@ fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
     })
 }
 
+fn progress(line: &str) {
+    // The work goes on whether or not anyone watches.
+    let _ = writeln!(io::stderr(), "{}", crate::printable(line));
+}
+
 fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
     print(serde_json::to_string(value).map_err(io::Error::other)? + "\n")
 }
@@ -141,6 +155,9 @@ pub fn main() -> ExitCode {
         Command::Node(arguments) => node::run(arguments),
         Command::Kv(arguments) => kv::run(arguments),
         Command::Status(arguments) => status::run(&arguments),
+        Command::Reconfigure(arguments) => reconfigure::run(&arguments),
+        Command::Backup(arguments) => backup::run(&arguments),
+        Command::Restore(arguments) => restore::run(&arguments),
     };
     let (code, problem) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,

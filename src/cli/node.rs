@@ -11,7 +11,7 @@ use signal_hook::iterator::Signals;
 use super::{ClusterFile, Failure, values};
 use crate::cluster::MAX_BATCH_SIZE;
 use crate::kv::Store;
-use crate::{Io, Node, NodeOptions, PinMap};
+use crate::{Io, Node, NodeOptions, PinMap, RedisPort};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -35,6 +35,9 @@ pub(super) struct Arguments {
     /// Where to listen [default: the node's address]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<String>,
+    /// For a node without --data: wait until `bpaxos reconfigure` adds it to a running cluster
+    #[arg(long)]
+    join: bool,
     /// For `bench` and `up`, whose nodes must not outlive them
     #[arg(long, hide = true)]
     until_stdin_closes: bool,
@@ -44,12 +47,15 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
-    let Arguments { cluster, name, data, pin, io, batch_size, listen, .. } = arguments;
+    let Arguments { cluster, name, data, pin, io, batch_size, listen, join, .. } = arguments;
     // A write past a file size limit then fails like any other, instead of ending the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let options = NodeOptions { data, pin: pin.unwrap_or_default(), io, batch_size, listen };
-    let node = Node::start::<Store>(&cluster.load()?, &name, options)?;
+    let options = NodeOptions { data, pin: pin.unwrap_or_default(), io, batch_size, listen, join };
+    let cluster = cluster.load()?;
+    let redis = RedisPort::open(&cluster, &name)?;
+    let mut node = Node::start::<Store>(&cluster, &name, options)?;
+    redis.map_or(Ok(()), |redis| redis.serve(&mut node))?;
     let was_told = Arc::new(AtomicBool::new(false));
     let (stopper, told) = (node.stopper(), Arc::clone(&was_told));
     let stop = move || {

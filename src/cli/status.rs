@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{ClusterFile, Failure, print, print_json, values};
 use crate::bench::report::table::align;
-use crate::client::survey::{Survey, survey, survey_at};
+use crate::client::survey::{Survey, survey_at, survey_latest};
 use crate::protocol::replica::{ReplicaStatus, Standing};
 use crate::status::NodeStatus;
 use crate::{Client, ClientError, Cluster};
@@ -32,6 +32,11 @@ struct Report<'a> {
     cluster: &'a str,
     faults: usize,
     storage: &'a str,
+    epoch: u64,
+    /// A change has stopped halfway, or is under way.
+    is_changing: bool,
+    /// The cluster file has other members than the cluster.
+    is_file_stale: bool,
     can_commit: bool,
     problem: Option<String>,
     nodes: Vec<NodeReport<'a>>,
@@ -53,8 +58,11 @@ struct NodeReport<'a> {
 }
 
 /// Orders a request, and asks the nodes again afterwards.
-fn examine(cluster: &Cluster, timeout: Duration) -> (Result<u64, ClientError>, Survey) {
-    let before = survey(cluster);
+fn examine(
+    cluster: &Cluster,
+    before: Survey,
+    timeout: Duration,
+) -> (Result<u64, ClientError>, Survey) {
     let mut replicas = before.iter().flatten().filter_map(NodeStatus::replica);
     let is_small = replicas.all(|replica| replica.checkpoint_bytes <= CHEAP_CHECKPOINT_BYTES);
     let operation = if is_small { operation::BARRIER } else { operation::PING };
@@ -69,6 +77,9 @@ fn state(status: &NodeStatus) -> (&'static str, Option<String>) {
     let unreachable: Vec<&str> =
         status.shards.iter().flat_map(|shard| &shard.unreachable).map(String::as_str).collect();
     match status.replica().map(|replica| replica.standing) {
+        _ if status.is_outside => {
+            ("outside", Some("it is not a member; `bpaxos reconfigure` makes it one".to_owned()))
+        }
         _ if !status.is_admitted => {
             ("waiting", Some("too few of its peers have started".to_owned()))
         }
@@ -78,6 +89,9 @@ fn state(status: &NodeStatus) -> (&'static str, Option<String>) {
         }
         Some(Standing::Disputed) => {
             ("disputed", Some("its digest differs from a peer's".to_owned()))
+        }
+        _ if status.replica().is_some_and(|replica| replica.is_blank) => {
+            ("copying", Some("its replica has no state yet".to_owned()))
         }
         _ if status.shards.is_empty() => ("stalled", Some("its shards do not answer".to_owned())),
         _ => (
@@ -108,7 +122,7 @@ fn describe<'a>(cluster: &'a Cluster, survey: &'a Survey) -> Vec<NodeReport<'a>>
         NodeReport {
             name: &member.name,
             address: member.address.to_string(),
-            roles: member.roles.iter().map(|role| role.name()).collect(),
+            roles: member.role_names(),
             up: status.is_ok(),
             state,
             problem,
@@ -122,7 +136,7 @@ fn describe<'a>(cluster: &'a Cluster, survey: &'a Survey) -> Vec<NodeReport<'a>>
 }
 
 fn render(report: &Report<'_>) -> String {
-    let Report { cluster, faults, storage, .. } = report;
+    let Report { cluster, faults, storage, epoch, .. } = report;
     let verdict = if report.can_commit { "can commit" } else { "CANNOT COMMIT" };
     let mut rows = vec![
         ["node", "address", "state", "roles", "lag", "barrier", "digest"]
@@ -150,16 +164,22 @@ fn render(report: &Report<'_>) -> String {
                 .map(|problem| format!("{}: {}\n", node.name, crate::printable(problem))),
         );
     }
+    if report.is_changing {
+        notes += "A change of members is not finished; if it has stopped, run `bpaxos reconfigure` again.\n";
+    } else if report.is_file_stale {
+        notes += "The cluster file has other members than these; replace it with the latest.\n";
+    }
     let gap = if notes.is_empty() { "" } else { "\n" };
     format!(
-        "Cluster {cluster:?} (faults {faults}, storage {storage}) {verdict}.\n\n{}{gap}{notes}",
+        "Cluster {cluster:?} (faults {faults}, storage {storage}, epoch {epoch}) {verdict}.\n\n{}{gap}{notes}",
         align(&rows, 4)
     )
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let cluster = arguments.cluster.load()?;
-    let (outcome, survey) = examine(&cluster, arguments.timeout);
+    let file = arguments.cluster.load()?;
+    let (cluster, survey) = survey_latest(&file);
+    let (outcome, survey) = examine(&cluster, survey, arguments.timeout);
     let problem = outcome.err().map(|error| match error {
         ClientError::Unreachable(_) => {
             "no leader and replica can be reached; start the nodes".to_owned()
@@ -170,6 +190,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         cluster: &cluster.name,
         faults: cluster.membership.faults,
         storage: cluster.storage.name(),
+        epoch: cluster.epoch.number,
+        is_changing: cluster.epoch.waypoint.is_some(),
+        is_file_stale: file.charter().fingerprint() != cluster.charter().fingerprint(),
         can_commit: problem.is_none(),
         problem,
         nodes: describe(&cluster, &survey),

@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::{Failure, print};
 use crate::bench::processes::{NodeProcess, await_ready};
-use crate::storage::directory::Directory;
+use crate::storage::lock::is_initialised;
 use crate::{Cluster, Io, Node};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -44,7 +44,7 @@ fn create(data: &Path, file: &Path, port: Option<u16>) -> Result<(), Failure> {
         );
     }
     let cluster: Cluster = text.parse()?;
-    for name in NAMES.into_iter().filter(|name| !Directory::is_initialised(&data.join(name))) {
+    for name in NAMES.into_iter().filter(|name| !is_initialised(&data.join(name))) {
         Node::init(&cluster, name, data.join(name))?;
     }
     let draft = file.with_extension("new");

@@ -32,6 +32,8 @@ pub(crate) struct Core {
     pace: Pace,
     /// The leaders whose outstanding requests are to be resent at once.
     urgent: u64,
+    /// The replicas of a new epoch that have not been reached yet. Any may be the only one with state.
+    unmet: u64,
     sweep_at: Micros,
     sweep_every_us: Micros,
 }
@@ -52,6 +54,7 @@ impl Core {
             dispatch: Dispatch::new(config, seed),
             pace: Pace::new(config),
             urgent: 0,
+            unmet: 0,
             sweep_at: 0,
             sweep_every_us: config.timing.progress_us,
         }
@@ -60,6 +63,18 @@ impl Core {
     /// Asks leaders to put at most `size` requests into a vertex with this client's.
     pub fn limit_batches(&mut self, size: usize) {
         self.dispatch.batch_size = size as u32;
+    }
+
+    /// Turns to the members of a later epoch, none of which is reachable yet. Sessions carry over,
+    /// and whatever has no reply is sent again.
+    pub fn move_to(&mut self, config: &Config, seed: u64, now: Micros) {
+        let batch_size = self.dispatch.batch_size;
+        self.dispatch = Dispatch::new(config, seed);
+        self.dispatch.batch_size = batch_size;
+        self.unmet = config.membership.all(Role::Replica);
+        self.lines
+            .iter_mut()
+            .for_each(|line| (line.leader, line.tries, line.resent_at) = (0, 0, now));
     }
 
     pub fn is_connected(&self) -> bool {
@@ -143,13 +158,13 @@ impl Core {
         Ok(())
     }
 
-    /// Orders a ping or a barrier. Its completion has [`Session::NONE`].
-    pub fn call(&mut self, operation: u8, tag: u64, deadline: Micros) {
-        self.add_errand(Purpose::Call { operation, tag, deadline });
+    /// Orders a request outside sessions. Its completion has [`Session::NONE`].
+    pub fn call(&mut self, operation: u8, body: &[u8], tag: u64, deadline: Micros) {
+        self.add_errand(Purpose::Call { operation, tag, deadline }, body);
     }
 
-    fn add_errand(&mut self, purpose: Purpose) {
-        self.errands.add(purpose);
+    fn add_errand(&mut self, purpose: Purpose, body: &[u8]) {
+        self.errands.add(purpose, body);
         self.sweep_at = 0;
     }
 
@@ -159,7 +174,7 @@ impl Core {
         let line = &mut self.lines[index as usize];
         if line.id == 0 {
             if line.has_unsent() && !std::mem::replace(&mut line.is_opening, true) {
-                self.add_errand(Purpose::Open(self.session(index)));
+                self.add_errand(Purpose::Open(self.session(index)), &[]);
             }
             return;
         }
@@ -185,9 +200,10 @@ impl Core {
         self.urgent |= match peer.role {
             _ if !was_connected => u64::MAX,
             Role::Leader if !is_up => 1 << peer.index,
-            Role::Replica if !is_up => u64::MAX,
+            Role::Replica if !is_up || self.unmet >> peer.index & 1 == 1 => u64::MAX,
             _ => 0,
         };
+        self.unmet &= !(u64::from(peer.role == Role::Replica && is_up) << peer.index);
         self.sweep_at = 0;
     }
 
@@ -330,7 +346,7 @@ impl Core {
     fn suspect(&mut self, leaders: u64) {
         let fresh = self.dispatch.suspect(leaders);
         self.urgent |= fresh;
-        members(fresh).for_each(|leader| self.errands.add(Purpose::Probe(leader)));
+        members(fresh).for_each(|leader| self.errands.add(Purpose::Probe(leader), &[]));
     }
 
     /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.

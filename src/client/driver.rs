@@ -1,6 +1,6 @@
-//! Runs a client's [`Core`] on a reactor.
+//! Runs a client's [`Core`] on a reactor, and follows the cluster from epoch to epoch.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,7 +12,7 @@ use bpaxos_wire::message::Message;
 
 use super::core::Core;
 use super::{ClientError, Completion};
-use crate::cluster::Cluster;
+use crate::cluster::{Charter, Cluster};
 use crate::net::links::{Links, News, PEER_QUEUE_BYTES};
 use crate::net::{Event, Reactor, Token, Waker, dial};
 use crate::protocol::{Config, Destination, Micros};
@@ -37,8 +37,12 @@ impl<F: FnMut(Completion<'_>)> Handler for F {
 
 pub(crate) struct Driver<R: Reactor + ?Sized> {
     pub core: Core,
-    cluster: Arc<Cluster>,
-    wanted: InstanceSet,
+    /// With the members of the latest epoch that it knows of.
+    pub cluster: Arc<Cluster>,
+    /// An epoch that a node has told of in this turn.
+    told: Option<Charter>,
+    id: u64,
+    waker: Waker,
     links: Links,
     /// Why each unreachable node is so.
     problems: BTreeMap<usize, io::Error>,
@@ -48,22 +52,34 @@ pub(crate) struct Driver<R: Reactor + ?Sized> {
     pub reactor: Box<R>,
 }
 
+fn wanted(cluster: &Cluster) -> InstanceSet {
+    let is_wanted = |instance: &Instance| matches!(instance.role, Role::Leader | Role::Replica);
+    cluster.membership.instances().filter(is_wanted).collect()
+}
+
+fn links(cluster: &Arc<Cluster>, id: u64, waker: &Waker) -> Links {
+    let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
+    Links::new(Arc::clone(cluster), hello, wanted(cluster), waker.clone())
+}
+
+fn hear(told: &mut Option<Charter>, charter: Charter) {
+    *told = told.take().into_iter().chain([charter]).max_by_key(|charter| charter.epoch.number);
+}
+
 impl<R: Reactor + ?Sized> Driver<R> {
     pub fn new(
         cluster: &Cluster,
         waker: Waker,
         make: impl FnOnce(Waker) -> io::Result<Box<R>>,
     ) -> io::Result<Self> {
-        let id = crate::random();
-        let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
-        let is_wanted = |instance: &Instance| matches!(instance.role, Role::Leader | Role::Replica);
-        let wanted = cluster.membership.instances().filter(is_wanted).collect();
-        let cluster = Arc::new(cluster.clone());
+        let (id, cluster) = (crate::random(), Arc::new(cluster.clone()));
         Ok(Driver {
             core: Core::new(&Config::new(&cluster), id),
-            links: Links::new(Arc::clone(&cluster), hello, wanted, waker.clone()),
+            links: links(&cluster, id, &waker),
             cluster,
-            wanted,
+            told: None,
+            id,
+            waker: waker.clone(),
             problems: BTreeMap::new(),
             broken: Vec::new(),
             started: Instant::now(),
@@ -85,10 +101,10 @@ impl<R: Reactor + ?Sized> Driver<R> {
         let mut deadline = self.deadline(timeout);
         loop {
             let membership = &self.cluster.membership;
-            let mut missing = (self.wanted.iter())
+            let mut missing = (wanted(&self.cluster).iter())
                 .filter(|&instance| self.links.route(instance).is_none())
                 .map(|instance| self.problems.get(&membership.node_of(instance)));
-            let is_hopeless = (self.wanted.iter())
+            let is_hopeless = (wanted(&self.cluster).iter())
                 .map(|instance| self.problems.get(&membership.node_of(instance)))
                 .all(|problem| problem.is_some_and(|error| error.kind() == dial::MISMATCH));
             let is_over = self.now() >= deadline;
@@ -105,10 +121,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
     }
 
     fn describe_problems(&self) -> String {
-        let describe = |(&node, error): (&usize, &io::Error)| {
-            let node = &self.cluster.nodes[node];
-            format!("node {:?} at {}: {error}", node.name, node.address)
-        };
+        let describe = |(&node, error): (&usize, &io::Error)| self.cluster.nodes[node].blame(error);
         match self.problems.is_empty() {
             true => "no node has answered".to_owned(),
             false => self.problems.iter().map(describe).collect::<Vec<_>>().join("; "),
@@ -157,12 +170,38 @@ impl<R: Reactor + ?Sized> Driver<R> {
         Ok(())
     }
 
+    /// A node that has not answered yet may still be in this client's epoch.
+    fn weigh_problems(&mut self) {
+        let nodes =
+            wanted(&self.cluster).iter().map(|instance| self.cluster.membership.node_of(instance));
+        let others = nodes.collect::<BTreeSet<usize>>().len() - self.problems.len();
+        if let Some(later) = dial::later_epoch(&self.cluster.epoch, self.problems.values(), others)
+        {
+            hear(&mut self.told, later.clone());
+        }
+    }
+
+    fn next_news(&mut self) -> Option<News> {
+        if let Some(later) =
+            self.told.take().filter(|told| told.epoch.may_follow(&self.cluster.epoch))
+        {
+            self.cluster = Arc::new(self.cluster.under(&later));
+            self.core.move_to(&Config::new(&self.cluster), self.id, self.now());
+            self.links.replace(links(&self.cluster, self.id, &self.waker), &mut *self.reactor);
+            self.problems.clear();
+        }
+        self.links.poll(&mut *self.reactor)
+    }
+
     fn poll_links(&mut self) -> bool {
         let mut has_news = false;
-        while let Some(news) = self.links.poll(&mut *self.reactor) {
+        while let Some(news) = self.next_news() {
             has_news = true;
             match news {
-                News::Failed { node, error } => drop(self.problems.insert(node, error)),
+                News::Failed { node, error } => {
+                    self.problems.insert(node, error);
+                    self.weigh_problems();
+                }
                 News::Up(instances) => instances.iter().for_each(|instance| {
                     self.problems.remove(&self.cluster.membership.node_of(instance));
                     self.core.on_link(instance, true);
@@ -175,7 +214,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
     fn receive(&mut self, handler: &mut impl Handler) {
         let (now, columns) = (self.now(), self.cluster.membership.columns());
         self.received_at = now;
-        let Driver { core, links, broken, reactor, .. } = self;
+        let Driver { core, links, told, broken, reactor, .. } = self;
         reactor.drain(&mut |event| match event {
             Event::Received(token, _) | Event::Closed(token, _)
                 if links.connection(token).is_none() =>
@@ -193,6 +232,9 @@ impl<R: Reactor + ?Sized> Driver<R> {
                             });
                             Ok(())
                         }
+                        Message::Moved(_, charter) => (Charter::decode(charter))
+                            .map(|charter| hear(told, charter))
+                            .map_err(|_| WireError::Malformed("charter")),
                         _ => Err(WireError::UnknownKind(frame.header.kind)),
                     }
                 });
@@ -211,7 +253,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
     /// commands that are outstanding meanwhile are dropped.
     pub fn call(&mut self, operation: u8, timeout: Duration) -> Result<u64, ClientError> {
         let (deadline, mut outcome) = (self.deadline(timeout), None);
-        self.core.call(operation, 0, deadline);
+        self.core.call(operation, &[], 0, deadline);
         loop {
             self.turn(Micros::MAX, &mut |completion| {
                 if completion.session == super::Session::NONE {

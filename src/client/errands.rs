@@ -14,7 +14,7 @@ pub(super) enum Purpose {
     Open(Session),
     /// Its reply shows that a suspected leader works again.
     Probe(u8),
-    /// A ping or a barrier of the caller's.
+    /// A request of the caller's.
     Call {
         operation: u8,
         tag: u64,
@@ -24,6 +24,7 @@ pub(super) enum Purpose {
 
 struct Errand {
     purpose: Purpose,
+    body: Vec<u8>,
     /// Through which leader it last went, and when.
     sent: Option<(u8, Micros)>,
     tries: u8,
@@ -40,9 +41,10 @@ impl Errands {
         self.by_token.is_empty()
     }
 
-    pub fn add(&mut self, purpose: Purpose) {
+    pub fn add(&mut self, purpose: Purpose, body: &[u8]) {
         self.last_token += 1;
-        self.by_token.insert(self.last_token, Errand { purpose, sent: None, tries: 0 });
+        self.by_token
+            .insert(self.last_token, Errand { purpose, body: body.to_vec(), sent: None, tries: 0 });
     }
 
     pub fn finish(&mut self, token: u64) -> Option<Purpose> {
@@ -81,8 +83,9 @@ impl Errands {
                     Purpose::Probe(leader) => leader,
                     _ => dispatch.pick_again(last),
                 };
-                let request = Request { sequence: token.into(), operation, ..Request::default() };
-                dispatch.send(leader, request, &[], errand.sent.is_some());
+                let (sequence, length) = (token.into(), (errand.body.len() as u32).into());
+                let request = Request { sequence, length, operation, ..Request::default() };
+                dispatch.send(leader, request, &errand.body, errand.sent.is_some());
                 errand.sent = Some((leader, now));
             }
             true

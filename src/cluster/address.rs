@@ -7,7 +7,8 @@ use std::str::FromStr;
 
 const MAX_HOST_BYTES: usize = 253;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub(crate) struct Address(String);
 
 impl Address {
@@ -48,6 +49,14 @@ impl FromStr for Address {
             && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
             && host.chars().any(|c| c.is_ascii_alphabetic());
         if is_name { Ok(Address(joined)) } else { Err(wrong("has no valid host")) }
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Address, String> {
+        text.parse()
     }
 }
 

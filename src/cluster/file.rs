@@ -14,7 +14,7 @@ use super::{
 };
 
 const MAX_NAME_BYTES: usize = 64;
-const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
+pub(super) const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
 const CLUSTER_KEYS: &[&str] = &[
     "name",
     "faults",
@@ -84,6 +84,7 @@ pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
         is_thrifty: boolean(&table, "thrifty")?.unwrap_or(true),
         membership: Membership::new(protocol, faults as usize, &roles)?,
         nodes,
+        epoch: Default::default(),
     })
 }
 
@@ -138,6 +139,7 @@ fn node(table: &Table) -> Result<Member, String> {
         address: address("address")?
             .ok_or("\"address\" is missing; add one like address = \"127.0.0.1:7101\"")?,
         roles: roles(table)?,
+        incarnation: 0,
         redis: address("redis")?,
         metrics: address("metrics")?,
     })
@@ -197,10 +199,14 @@ fn unknown(what: &str, given: &str, known: &[&str]) -> String {
     format!("unknown {what} {given:?};{guess} (known: {})", known.join(", "))
 }
 
+pub(super) fn is_name(text: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&text.len()) && !text.contains(char::is_control)
+}
+
 fn name(table: &Table) -> Result<String, String> {
     let name = string(table, "name")?.ok_or("\"name\" is missing; add one like name = \"a\"")?;
     let name = name.trim();
-    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+    if !is_name(name) {
         return Err(format!("name {name:?} must be 1 to {MAX_NAME_BYTES} bytes of printable text"));
     }
     Ok(name.to_owned())

@@ -1,11 +1,15 @@
-//! The cluster file, and the membership that it describes.
+//! The cluster file, the membership that it describes, and those that follow it.
 //!
 //! Nodes are sorted by name, and instances are numbered in that order, so every reader of a file
 //! derives the same numbering however its tables are arranged.
 
 mod address;
+pub(crate) mod change;
+mod charter;
 mod file;
+mod member;
 mod membership;
+mod outlook;
 mod protocol;
 #[cfg(test)]
 mod tests;
@@ -17,11 +21,14 @@ use std::str::FromStr;
 
 pub(crate) use address::Address;
 use bpaxos_wire::handshake::Identity;
-use bpaxos_wire::hash::hash;
-use bpaxos_wire::ids::Role;
+pub(crate) use change::Vetting;
+pub(crate) use charter::{Charter, Epoch, Waypoint};
 pub(crate) use file::parse_role;
+pub(crate) use member::{Member, VOTING_ROLES};
 pub(crate) use membership::Membership;
+pub(crate) use outlook::{Outlook, Profile};
 pub(crate) use protocol::Protocol;
+use serde::{Deserialize, Serialize};
 pub(crate) use text::decode as decode_text;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -35,7 +42,8 @@ pub(crate) const DEFAULT_TIMEOUT_MS: u64 = 60;
 pub struct ClusterError(String);
 
 /// Where votes and checkpoints live.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Storage {
     Memory,
     Disk,
@@ -48,17 +56,6 @@ impl Storage {
             Storage::Disk => "disk",
         }
     }
-}
-
-/// One `[[node]]` table.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Member {
-    pub name: String,
-    pub address: Address,
-    /// Sorted. Leader and proposer may repeat.
-    pub roles: Vec<Role>,
-    pub redis: Option<Address>,
-    pub metrics: Option<Address>,
 }
 
 /// A checked cluster file. Read one with [`Cluster::load`], or parse one from a string.
@@ -75,6 +72,7 @@ pub struct Cluster {
     pub(crate) redis_password_file: Option<PathBuf>,
     pub(crate) nodes: Vec<Member>,
     pub(crate) membership: Membership,
+    pub(crate) epoch: Epoch,
 }
 
 impl Cluster {
@@ -82,11 +80,8 @@ impl Cluster {
     pub fn load(path: impl AsRef<Path>) -> Result<Cluster, ClusterError> {
         let path = path.as_ref();
         let read = || {
-            let bytes = crate::read_at_most(path, MAX_FILE_BYTES + 1)
+            let bytes = crate::read_at_most(path, MAX_FILE_BYTES)
                 .map_err(|error| format!("cannot read it: {error}; check the path"))?;
-            if bytes.len() as u64 > MAX_FILE_BYTES {
-                return Err("it is over the limit of 1 MiB; check the path".to_owned());
-            }
             file::parse(&text::decode(&bytes)?, path.parent().unwrap_or(path))
         };
         read().map_err(|problem| ClusterError(format!("cluster file {path:?}: {problem}")))
@@ -110,22 +105,32 @@ impl Cluster {
         })
     }
 
-    /// What handshakes and files are checked against. It leaves out addresses and tuning, which
-    /// may differ from host to host.
-    pub(crate) fn identity(&self) -> Identity {
-        let mut bytes = vec![
-            self.membership.faults as u8,
-            (self.membership.protocol as u8) << 4 | self.storage as u8,
-        ];
-        for node in &self.nodes {
-            bytes.extend([node.name.len() as u8, node.roles.len() as u8]);
-            bytes.extend(node.name.bytes());
-            bytes.extend(node.roles.iter().map(|&role| role as u8));
+    pub(crate) fn charter(&self) -> Charter {
+        let public = |node: &Member| Member { redis: None, metrics: None, ..node.clone() };
+        Charter {
+            cluster: self.name.clone(),
+            protocol: self.membership.protocol,
+            storage: self.storage,
+            faults: self.membership.faults,
+            nodes: self.nodes.iter().map(public).collect(),
+            epoch: self.epoch.clone(),
         }
-        Identity {
-            cluster: hash(self.name.as_bytes()).into(),
-            membership: hash(&bytes).into(),
-            epoch: 0.into(),
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        self.charter().identity()
+    }
+
+    /// This file's settings with the members of `charter`. In a first epoch that it describes, its
+    /// addresses hold too.
+    pub(crate) fn under(&self, charter: &Charter) -> Cluster {
+        let is_own = charter.is_founding() && charter.shape() == self.charter().shape();
+        Cluster {
+            storage: charter.storage,
+            nodes: if is_own { &self.nodes } else { &charter.nodes }.clone(),
+            membership: charter.membership(),
+            epoch: charter.epoch.clone(),
+            ..self.clone()
         }
     }
 }

@@ -1,4 +1,5 @@
 use bpaxos_wire::ids::Instance;
+use bpaxos_wire::ids::Role;
 use proptest::prelude::*;
 
 use super::*;

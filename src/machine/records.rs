@@ -108,6 +108,39 @@ impl<'a> RecordReader<'a> {
         RecordReader { source, block, position: 0, checksum: 0, offset, at_section_end: false }
     }
 
+    /// Checks the start of a file of the `kind` that has this `magic` and `version`.
+    pub(crate) fn after_magic(
+        source: &'a mut dyn Read,
+        kind: &str,
+        magic: [u8; 12],
+        version: u32,
+    ) -> io::Result<Self> {
+        let mut start = Vec::new();
+        source.take(16).read_to_end(&mut start)?;
+        match start
+            .strip_prefix(&magic)
+            .and_then(|rest| rest.try_into().ok())
+            .map(u32::from_le_bytes)
+        {
+            None => Err(damaged(format!("it does not start like a {kind}"))),
+            Some(found) if found == version => Ok(RecordReader::new(source, 16)),
+            Some(found) => {
+                Err(damaged(format!("it has format {found}, and this program reads {version}")))
+            }
+        }
+    }
+
+    /// Hands the rest of the section to `take`, and moves on to the next.
+    pub(crate) fn drain_section(
+        &mut self,
+        mut take: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        while let Some(record) = self.read()? {
+            take(record)?;
+        }
+        self.end_section()
+    }
+
     /// The next record, or `None` after the last.
     #[inline]
     pub fn read(&mut self) -> io::Result<Option<&[u8]>> {

@@ -5,14 +5,14 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use bpaxos_wire::handshake::{
-    Hello, MAGIC, MAX_WELCOME_TAIL_BYTES, Preamble, VERSION, Welcome, verdict,
+    Hello, MAGIC, MAX_WELCOME_TAIL_BYTES, Preamble, VERSION, Welcome, purpose, verdict,
 };
 use bpaxos_wire::ids::InstanceSet;
 use socket2::{SockRef, TcpKeepalive};
 use zerocopy::IntoBytes;
 
 use super::Channel;
-use crate::cluster::Cluster;
+use crate::cluster::{Charter, Cluster, Epoch, Member, Outlook, Profile};
 
 const TLS_ALERT: u8 = 21;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -28,9 +28,34 @@ pub(crate) const MISMATCH: ErrorKind = ErrorKind::Unsupported;
 /// The kind of the error for a node that cannot take a connection now.
 const BUSY: ErrorKind = ErrorKind::ResourceBusy;
 
-/// Whether a dial has failed only as it does while a peer starts.
-pub(crate) fn is_starting(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::ConnectionRefused | BUSY)
+/// The error for a node that is in a later epoch.
+#[derive(Debug, thiserror::Error)]
+#[error("it has moved on to epoch {}", .0.epoch.number)]
+struct Moved(Charter);
+
+pub(crate) fn moved_to(error: &io::Error) -> Option<&Charter> {
+    error.get_ref()?.downcast_ref().map(|Moved(charter)| charter)
+}
+
+/// The epoch after `own` that the `errors` of some nodes lead to. A first epoch has no mark to tell
+/// a node left over from another cluster by, so there they have to outnumber all `others`.
+pub(crate) fn later_epoch<'a>(
+    own: &Epoch,
+    errors: impl Iterator<Item = &'a io::Error>,
+    others: usize,
+) -> Option<&'a Charter> {
+    let claims: Vec<&Charter> =
+        errors.filter_map(moved_to).filter(|claim| claim.epoch.may_follow(own)).collect();
+    let support = |claim: &Charter| {
+        claims.iter().filter(|other| other.epoch.shares_origin(&claim.epoch)).count()
+    };
+    let best = *claims.iter().max_by_key(|claim| (support(claim), claim.epoch.number))?;
+    (!own.founders.is_empty() || 2 * support(best) > claims.len() + others).then_some(best)
+}
+
+/// Whether a dial has failed only as it does while a peer restarts, or changes epochs.
+pub(crate) fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset | BUSY)
 }
 
 pub(crate) struct Answer {
@@ -55,7 +80,16 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
 
 /// Looks up the node that `hello` is for, connects, and exchanges the handshake.
 pub(crate) fn dial(cluster: &Cluster, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
-    let node = &cluster.nodes[usize::from(hello.to_node.get())];
+    dial_member(cluster, &cluster.nodes[usize::from(hello.to_node.get())], hello, tail)
+}
+
+/// The same for a `node` that need not be in `cluster`.
+pub(crate) fn dial_member(
+    cluster: &Cluster,
+    node: &Member,
+    hello: &Hello,
+    tail: &[u8],
+) -> io::Result<Answer> {
     let hello =
         [Hello { tail_length: (tail.len() as u16).into(), ..*hello }.as_bytes(), tail].concat();
     let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the host has no address"));
@@ -75,6 +109,39 @@ pub(crate) fn dial(cluster: &Cluster, hello: &Hello, tail: &[u8]) -> io::Result<
         ),
         ErrorKind::UnexpectedEof => io::Error::other("it closed the connection"),
         _ => error,
+    })
+}
+
+/// Asks `node` for its profile, and tells it the `news`, if any.
+pub(crate) fn exchange(
+    cluster: &Cluster,
+    node: &Member,
+    news: Option<&Outlook>,
+) -> io::Result<Profile> {
+    let tail = news.map(serde_json::to_vec).transpose()?.unwrap_or_default();
+    let answer = dial_member(cluster, node, &hello(cluster, purpose::OUTLOOK, 0), &tail)?;
+    let profile: Profile = serde_json::from_slice(&answer.tail)?;
+    profile.outlook.iter().try_for_each(Outlook::check).map_err(io::Error::other)?;
+    match profile.name == node.name {
+        true => Ok(profile),
+        false => Err(io::Error::new(MISMATCH, other_node(&profile.name))),
+    }
+}
+
+pub(crate) fn other_node(name: &str) -> String {
+    format!("the node at this address is {name:?}; check the addresses")
+}
+
+/// Runs `ask` for all `nodes` at once, as each may take seconds.
+pub(crate) fn ask_all<N: Send, T: Send>(
+    nodes: impl IntoIterator<Item = N>,
+    ask: impl Fn(N) -> io::Result<T> + Sync,
+) -> Vec<io::Result<T>> {
+    std::thread::scope(|scope| {
+        let start = |node| std::thread::Builder::new().spawn_scoped(scope, || ask(node));
+        let threads: Vec<_> = nodes.into_iter().map(start).collect();
+        let panicked = |_| io::Error::other("the thread that asked has failed");
+        threads.into_iter().map(|thread| thread?.join().map_err(panicked)?).collect()
     })
 }
 
@@ -114,6 +181,9 @@ fn shake_hands(mut stream: Channel, hello: &[u8]) -> io::Result<Answer> {
     match welcome.verdict {
         verdict::ACCEPTED => Ok(Answer { stream, instances: welcome.instances, tail }),
         verdict::MISMATCH => Err(io::Error::new(MISMATCH, reason())),
+        verdict::MOVED => {
+            Err(io::Error::new(BUSY, Moved(Charter::decode(&tail).map_err(io::Error::other)?)))
+        }
         _ => Err(io::Error::new(BUSY, reason())),
     }
 }

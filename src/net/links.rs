@@ -4,7 +4,6 @@
 
 use std::collections::HashMap;
 use std::io;
-
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use super::dial::{self, Answer};
 use super::{Channel, Mailbox, Reactor, Token, Waker};
 use crate::cluster::Cluster;
 
-const FIRST_REDIAL: Duration = Duration::from_millis(5);
+const FIRST_REDIAL: Duration = Duration::from_millis(2);
 const LAST_REDIAL: Duration = Duration::from_millis(100);
 
 /// The most that may wait for one node.
@@ -81,6 +80,17 @@ impl Links {
             routes: [[None; MAX_INSTANCES]; 5],
             clients: HashMap::new(),
             cluster,
+        }
+    }
+
+    /// Closes every connection, and starts over as `next`.
+    pub fn replace(&mut self, next: Links, reactor: &mut (impl Reactor + ?Sized)) {
+        self.connections = std::mem::replace(self, next).connections;
+        for (token, connection) in self.connections.iter_mut().enumerate() {
+            if let Some(connection) = connection {
+                connection.peer = Peer::Shard(InstanceSet::default());
+                reactor.close(token);
+            }
         }
     }
 
@@ -211,6 +221,7 @@ fn keep_dialling(node: usize, dial: impl Fn() -> io::Result<Answer>, dials: &Wea
         }
         drop(dials);
         std::thread::sleep(rest);
-        rest = LAST_REDIAL.min(rest * 2);
+        // It grows slowly, as clients wait for these dials when an epoch starts.
+        rest = LAST_REDIAL.min(rest * 9 / 8);
     }
 }

@@ -7,6 +7,7 @@ mod conformance;
 pub(crate) mod dial;
 mod epoll;
 pub(crate) mod links;
+pub(crate) mod listen;
 mod mailbox;
 mod queue;
 #[allow(unsafe_code)]

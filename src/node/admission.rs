@@ -6,6 +6,8 @@
 //! Voters also greet each other at every start. A new incarnation stays silent until it has tried
 //! them all, and enough have recorded it to form a quorum with it. It stops when it learns that its
 //! name belongs to another.
+//!
+//! That is for the first epoch. The charter of any later one names its incarnations.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -15,11 +17,13 @@ use bpaxos_wire::U64;
 use bpaxos_wire::handshake::{Hello, purpose};
 use zerocopy::FromBytes;
 
-use super::context::{Context, lock};
-use crate::cluster::{Cluster, Member};
+use super::context::Context;
+use super::data::Data;
+use super::lifetime::lock;
+use crate::cluster::{Cluster, Member, Storage, VOTING_ROLES};
 use crate::net::dial;
 use crate::net::links::Credentials;
-use crate::storage::directory::{Directory, Roster, VOTING_ROLES};
+use crate::storage::Roster;
 
 const FIRST_REST: Duration = Duration::from_millis(5);
 const LAST_REST: Duration = Duration::from_millis(500);
@@ -28,6 +32,8 @@ const LAST_REST: Duration = Duration::from_millis(500);
 enum Greeted {
     NotYet,
     InVain,
+    /// It works in a later epoch or with other members, so the cluster must not be founded again.
+    Elsewhere,
     /// Each knows the other by another incarnation, so one of the two is from another cluster.
     Estranged,
     Recorded,
@@ -36,29 +42,42 @@ enum Greeted {
 pub(super) struct Admission {
     cluster: Arc<Cluster>,
     node: usize,
-    directory: Option<Arc<Directory>>,
+    /// Where the roster is kept, in the first epoch.
+    data: Option<Arc<Data>>,
     state: Mutex<(Roster, Vec<Greeted>)>,
 }
 
-fn votes(member: &Member) -> bool {
-    VOTING_ROLES.iter().any(|role| member.roles.contains(role))
+fn works_elsewhere(context: &Context, peer: usize, refusal: &io::Error) -> bool {
+    let profile = || dial::exchange(&context.cluster, &context.cluster.nodes[peer], None);
+    dial::moved_to(refusal).is_some()
+        || (refusal.kind() == dial::MISMATCH && profile().is_ok_and(|profile| profile.is_admitted))
 }
 
 impl Admission {
-    /// Without a directory, each process is a new incarnation.
-    pub fn new(context: &Context, directory: Option<Arc<Directory>>) -> Arc<Admission> {
+    pub fn new(context: &Context, data: &Arc<Data>) -> Arc<Admission> {
         let (nodes, me) = (&context.cluster.nodes, context.node);
-        let fresh = || Roster::new(nodes.len(), me, crate::random());
-        let roster = directory.as_ref().map_or_else(fresh, |directory| directory.roster().clone());
-        if roster.is_admitted || !votes(&nodes[me]) {
+        let is_founding = context.config.charter.is_founding();
+        let roster = match is_founding {
+            true => data.directory.roster(),
+            false => Roster {
+                incarnations: nodes.iter().map(|node| node.incarnation).collect(),
+                is_admitted: true,
+            },
+        };
+        if roster.is_admitted || !nodes[me].votes() {
             context.admit();
         }
-        let greeted = |(node, member)| match votes(member) && votes(&nodes[me]) && node != me {
+        let greeted = |(node, member): (usize, &Member)| match is_founding
+            && member.votes()
+            && nodes[me].votes()
+            && node != me
+        {
             true => Greeted::NotYet,
             false => Greeted::Recorded,
         };
         let state = Mutex::new((roster, nodes.iter().enumerate().map(greeted).collect()));
-        Arc::new(Admission { cluster: Arc::clone(&context.cluster), node: me, directory, state })
+        let data = is_founding.then(|| Arc::clone(data));
+        Arc::new(Admission { cluster: Arc::clone(&context.cluster), node: me, data, state })
     }
 
     /// Starts a thread for each peer. They end by themselves, and do not keep the directory locked.
@@ -72,11 +91,17 @@ impl Admission {
                 let mut rest = FIRST_REST;
                 loop {
                     let answer = dial::dial(&context.cluster, &hello, &own);
+                    let is_elsewhere =
+                        answer.as_ref().is_err_and(|error| works_elsewhere(context, peer, error));
                     let Some(admission) = admission.upgrade() else { return Ok(()) };
-                    let is_done =
-                        admission.on_answer(context, peer, answer.map(|answer| answer.tail))?;
+                    let is_done = admission.on_answer(
+                        context,
+                        peer,
+                        answer.map(|answer| answer.tail),
+                        is_elsewhere,
+                    )?;
                     drop(admission);
-                    if is_done || !context.sleep(rest) {
+                    if is_done || !context.life.sleep(rest) {
                         return Ok(());
                     }
                     rest = LAST_REST.min(rest * 2);
@@ -94,7 +119,7 @@ impl Admission {
         Ok(told
             .iter()
             .zip(nodes)
-            .map(|(told, node)| if votes(node) { told.get() } else { 0 })
+            .map(|(told, node)| if node.votes() { told.get() } else { 0 })
             .collect())
     }
 
@@ -114,8 +139,8 @@ impl Admission {
             }
             *known = told.max(*known);
         }
-        if let Some(directory) = self.directory.as_ref().filter(|_| merged != *roster) {
-            directory.save_roster(&merged)?;
+        if let Some(data) = self.data.as_ref().filter(|_| merged != *roster) {
+            data.directory.save_roster(&merged)?;
         }
         *roster = merged;
         Ok(())
@@ -135,10 +160,23 @@ impl Admission {
         context: &Context,
         peer: usize,
         answer: io::Result<Vec<u8>>,
+        is_elsewhere: bool,
     ) -> Result<bool, String> {
         let (roster, greeted) = &mut *lock(&self.state);
         let (nodes, me) = (&self.cluster.nodes, self.node);
-        let is_first = std::mem::replace(&mut greeted[peer], Greeted::InVain) == Greeted::NotYet;
+        let before = greeted[peer];
+        greeted[peer] = if is_elsewhere || before == Greeted::Elsewhere && answer.is_err() {
+            Greeted::Elsewhere
+        } else {
+            Greeted::InVain
+        };
+        if is_elsewhere && before != Greeted::Elsewhere && !roster.is_admitted {
+            tracing::warn!(
+                peer = ?nodes[peer].name,
+                "the cluster runs already, and does not know this node's data; to make it a member, \
+                 run `bpaxos reconfigure`"
+            );
+        }
         let outcome = answer.and_then(|tail| self.read(&tail));
         let mut outcome = match outcome {
             Ok(theirs) if ![0, roster.incarnations[me]].contains(&theirs[me]) => {
@@ -146,7 +184,7 @@ impl Admission {
                 let is_trusted = [0, theirs[peer]].contains(&roster.incarnations[peer]);
                 let estranged =
                     greeted.iter().filter(|&&other| other == Greeted::Estranged).count();
-                let is_outvoted = 2 * estranged > nodes.iter().filter(|node| votes(node)).count();
+                let is_outvoted = 2 * estranged > nodes.iter().filter(|node| node.votes()).count();
                 return if is_trusted || is_outvoted {
                     Err(self.refusal(&nodes[peer].name))
                 } else {
@@ -167,14 +205,14 @@ impl Admission {
                 || recorded.count() >= self.cluster.membership.quorum(role)
         };
         if !roster.is_admitted
-            && !greeted.contains(&Greeted::NotYet)
+            && !greeted.iter().any(|other| matches!(other, Greeted::NotYet | Greeted::Elsewhere))
             && VOTING_ROLES.into_iter().all(has_quorum)
         {
             outcome = self.merge(roster, &[], true).inspect(|()| context.admit()).and(outcome);
         }
         if let Err(error) = &outcome
-            && is_first
-            && !dial::is_starting(error)
+            && before == Greeted::NotYet
+            && !dial::is_passing(error)
         {
             tracing::warn!(peer = ?nodes[peer].name, %error, "cannot greet a peer; trying again");
         }
@@ -182,13 +220,13 @@ impl Admission {
     }
 
     fn refusal(&self, peer: &str) -> String {
-        match self.directory {
-            None => format!(
+        match self.cluster.storage {
+            Storage::Memory => format!(
                 "refused by node {peer:?}: this node ran before, and with storage = \"memory\" it has \
-                 forgotten its promises. Stop every node and start them all again, or use \
-                 storage = \"disk\""
+                 forgotten its promises. Start it with --join and run `bpaxos reconfigure`. Or else: \
+                 Stop every node and start them all again"
             ),
-            Some(_) => format!(
+            Storage::Disk => format!(
                 "refused by node {peer:?}: it knows this node with another data directory, and this \
                  one lacks its promises. Start it with the original; if that is lost, {}",
                 crate::REPLACE_NODE

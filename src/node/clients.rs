@@ -8,7 +8,6 @@ use rustix::process::{Resource, getrlimit};
 use super::context::Context;
 use crate::net::links::Links;
 use crate::net::{Reactor, Token};
-
 use crate::protocol::Micros;
 
 const MAX_CLIENTS: usize = 16_384;
@@ -34,7 +33,7 @@ pub(super) struct Clients {
     paused: VecDeque<(Token, Micros)>,
 }
 
-pub(super) fn spare_descriptors() -> usize {
+pub(crate) fn spare_descriptors() -> usize {
     let descriptors = getrlimit(Resource::Nofile).current.map_or(1 << 30, |limit| limit as usize);
     descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)
 }
@@ -42,7 +41,7 @@ pub(super) fn spare_descriptors() -> usize {
 impl Clients {
     pub fn new(context: &Context) -> Clients {
         // The Redis port has the other three quarters.
-        let has_redis = context.cluster.nodes[context.node].redis.is_some();
+        let has_redis = context.home.me.redis.is_some();
         let share = spare_descriptors() / context.shards.len() / if has_redis { 4 } else { 1 };
         Clients {
             limit: MAX_CLIENTS.min(share),
@@ -99,7 +98,7 @@ impl Clients {
             if total <= CLIENT_BYTES * 3 / 4 {
                 break;
             }
-            if context.may_warn() {
+            if context.home.may_warn() {
                 tracing::warn!(bytes, "closing a client that holds too much memory");
             }
             reactor.close(token);

@@ -1,30 +1,26 @@
-//! What the threads of a node share, and how they stop together.
+//! What the threads of one epoch share.
 
 use std::io;
-
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bpaxos_wire::ids::{Instance, InstanceSet};
+use bpaxos_wire::ids::{Instance, InstanceSet, Role};
 use crossbeam::channel::Sender;
 use crossbeam::queue::ArrayQueue;
 
-use crate::cluster::Cluster;
+use super::home::Home;
+use super::lifetime::Lifetime;
+use crate::cluster::{Cluster, Protocol};
 use crate::net::links::Peer;
-use crate::net::{Channel, Io, Mailbox, Waker};
+use crate::net::{Channel, Mailbox};
 use crate::protocol::Config;
 use crate::protocol::replica::Done;
 use crate::status::ShardStatus;
 use crate::storage::log::Log;
 
 const MAILBOX_CAPACITY: usize = 4096;
-const WARNINGS_PER_MINUTE: u32 = 30;
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 pub(super) enum Mail {
     /// A connection whose hello has been checked, and the tail for its welcome.
@@ -36,6 +32,10 @@ pub(super) enum Mail {
     LogFailing(usize, String),
     Done(Done),
     Status(Sender<ShardStatus>),
+    /// A client claims to be in a later epoch.
+    Rumour,
+    /// The epoch has ended. This frame tells a client so.
+    Superseded(Vec<u8>),
 }
 
 /// A shard as the other threads see it.
@@ -49,51 +49,38 @@ pub(super) struct Address {
     pub spare: ArrayQueue<Vec<u8>>,
 }
 
-impl Address {
-    pub fn new(core: Option<usize>, instances: InstanceSet) -> io::Result<Address> {
-        let mailbox = Mailbox::new(MAILBOX_CAPACITY, Waker::new()?);
-        Ok(Address { instances, core, mailbox, frame_bytes: 0.into(), spare: ArrayQueue::new(16) })
-    }
-}
-
 pub(super) struct Context {
+    pub home: Arc<Home>,
     pub cluster: Arc<Cluster>,
     pub config: Arc<Config>,
     pub node: usize,
-    pub io: Io,
     pub shards: Vec<Address>,
-    pub door: Waker,
-    pub redis: Waker,
-    pub metrics: Waker,
+    pub life: Lifetime,
     is_admitted: AtomicBool,
-    is_stopping: AtomicBool,
-    failure: Mutex<Option<String>>,
-    stopped: Condvar,
-    warnings: Mutex<(Instant, u32)>,
 }
 
 impl Context {
-    pub fn new(
-        cluster: &Cluster,
-        config: Config,
-        node: usize,
-        io: Io,
-        shards: Vec<Address>,
-    ) -> io::Result<Context> {
+    pub fn new(home: &Arc<Home>, cluster: Cluster, node: usize) -> io::Result<Context> {
+        let (instances, life) = (cluster.membership.instances_on(node), Lifetime::default());
+        let mut shards = home.options.pin.shards(instances);
+        // A baseline's node is one thread, as in the paper.
+        if cluster.membership.protocol != Protocol::Bpaxos {
+            shards = vec![(shards.into_iter().find_map(|(core, _)| core), instances)];
+        }
+        let address = |(core, instances)| {
+            let mailbox = Mailbox::new(MAILBOX_CAPACITY, life.waker()?);
+            let (frame_bytes, spare) = (0.into(), ArrayQueue::new(16));
+            Ok(Address { instances, core, mailbox, frame_bytes, spare })
+        };
+        let batch_size = home.options.batch_size.unwrap_or(cluster.batch_size);
         Ok(Context {
-            cluster: Arc::new(cluster.clone()),
-            config: Arc::new(config),
+            home: Arc::clone(home),
+            config: Arc::new(Config { batch_size, ..Config::new(&cluster) }),
+            cluster: Arc::new(cluster),
             node,
-            io,
-            shards,
-            door: Waker::new()?,
-            redis: Waker::new()?,
-            metrics: Waker::new()?,
+            shards: shards.into_iter().map(address).collect::<io::Result<_>>()?,
+            life,
             is_admitted: false.into(),
-            is_stopping: false.into(),
-            failure: Mutex::default(),
-            stopped: Condvar::new(),
-            warnings: Mutex::new((Instant::now(), 0)),
         })
     }
 
@@ -101,9 +88,9 @@ impl Context {
         self.shards.iter().position(|shard| shard.instances.contains(instance))
     }
 
-    fn wake_all(&self) {
-        self.shards.iter().for_each(|shard| shard.mailbox.waker.wake());
-        [&self.door, &self.redis, &self.metrics].into_iter().for_each(Waker::wake);
+    /// The first that has an instance of `role`.
+    pub fn shard_with(&self, role: Role) -> Option<usize> {
+        self.shards.iter().position(|shard| shard.instances.mask(role) != 0)
     }
 
     /// Until a node is admitted it has no connections, so none of its votes can count.
@@ -113,51 +100,17 @@ impl Context {
 
     pub fn admit(&self) {
         self.is_admitted.store(true, Ordering::Release);
-        self.wake_all();
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        self.is_stopping.load(Ordering::Acquire)
-    }
-
-    /// Tells every thread to end. The first failure is kept.
-    pub fn stop(&self, failure: Option<String>) {
-        let mut kept = lock(&self.failure);
-        *kept = kept.take().or(failure);
-        self.is_stopping.store(true, Ordering::Release);
-        self.stopped.notify_all();
-        self.wake_all();
-    }
-
-    pub fn take_failure(&self) -> Option<String> {
-        lock(&self.failure).take()
-    }
-
-    /// Sleeps for `duration`. Returns false, at once, if the node stops.
-    pub fn sleep(&self, duration: Duration) -> bool {
-        drop(
-            self.stopped.wait_timeout_while(lock(&self.failure), duration, |_| !self.is_stopping()),
-        );
-        !self.is_stopping()
+        self.shards.iter().for_each(|shard| shard.mailbox.waker.wake());
     }
 
     /// Posts mail that must not be lost, waiting for room if need be.
     pub fn deliver(&self, shard: usize, mut mail: Mail) {
         while let Err(returned) = self.shards[shard].mailbox.post(mail)
-            && self.sleep(Duration::from_millis(1))
+            && !self.home.life.is_over()
+            && self.life.sleep(Duration::from_millis(1))
         {
             mail = returned;
         }
-    }
-
-    /// Keeps whoever sends garbage from filling the log.
-    pub fn may_warn(&self) -> bool {
-        let mut warnings = lock(&self.warnings);
-        if warnings.0.elapsed() >= Duration::from_secs(60) {
-            *warnings = (Instant::now(), 0);
-        }
-        warnings.1 = warnings.1.saturating_add(1);
-        warnings.1 <= WARNINGS_PER_MINUTE
     }
 
     /// Starts a thread whose error or panic stops the node.
@@ -166,13 +119,7 @@ impl Context {
         name: &str,
         run: impl FnOnce(&Arc<Context>) -> Result<(), String> + Send + 'static,
     ) -> io::Result<JoinHandle<()>> {
-        let (context, panicked) = (Arc::clone(self), format!("thread {name:?} has panicked"));
-        let span = tracing::Span::current();
-        std::thread::Builder::new().name(name.to_owned()).spawn(move || {
-            let run = std::panic::AssertUnwindSafe(|| span.in_scope(|| run(&context)));
-            if let Err(failure) = std::panic::catch_unwind(run).unwrap_or(Err(panicked)) {
-                context.stop(Some(failure));
-            }
-        })
+        let context = Arc::clone(self);
+        self.home.spawn(name, move |_| run(&context))
     }
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Sender, bounded};
 
 use super::context::{Context, Mail};
+use super::home::Notice;
 use crate::net::{FileWrite, Reactor};
 use crate::protocol::Actor;
 use crate::protocol::replica::Job;
@@ -136,7 +137,7 @@ fn write_patiently(
             }
             Err(_) => {}
         }
-        if !context.sleep(DISK_RETRY) {
+        if !context.life.sleep(DISK_RETRY) {
             return None;
         }
     }
@@ -150,18 +151,17 @@ pub(super) struct JobRunner {
 
 impl JobRunner {
     pub fn start(
-        vault: Vault,
+        vault: &Arc<Vault>,
         shard: usize,
         context: &Arc<Context>,
         threads: &mut Vec<JoinHandle<()>>,
     ) -> io::Result<JobRunner> {
-        let vault = Arc::new(vault);
         let mut lane = |name: &str| -> io::Result<Sender<Job>> {
-            let ((sender, jobs), vault) = (bounded(MAX_JOBS), Arc::clone(&vault));
+            let ((sender, jobs), vault) = (bounded(MAX_JOBS), Arc::clone(vault));
             threads.push(context.spawn(name, move |context| {
                 let results = jobs
                     .iter()
-                    .filter(|job| !context.is_stopping() || matches!(job, Job::Discard))
+                    .filter(|job| !context.life.is_over() || matches!(job, Job::Discard))
                     .filter_map(|job| vault.run(job));
                 results.for_each(|done| context.deliver(shard, Mail::Done(done)));
                 Ok(())
@@ -171,7 +171,12 @@ impl JobRunner {
         Ok(JobRunner { keeping: lane("checkpoint")?, lending: lane("lend")? })
     }
 
-    pub fn poll(&self, actor: &mut dyn Actor) {
+    pub fn poll(&self, actor: &mut dyn Actor, context: &Context) {
+        while let Some(tidings) = actor.take_tidings() {
+            // The steward is gone only when the node is stopping.
+            let charter = Arc::clone(&context.config.charter);
+            let _ = context.home.notices.send(Notice::Told(charter, Box::new(tidings)));
+        }
         while let Some(job) = actor.take_job() {
             let lane = if matches!(job, Job::Lend { .. }) { &self.lending } else { &self.keeping };
             // The lane is gone only when the node is stopping.

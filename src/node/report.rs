@@ -56,8 +56,8 @@ impl Notices {
 
 pub(super) fn link_lost(context: &Context, instances: InstanceSet) {
     if let Some(instance) = instances.iter().next()
-        && !context.is_stopping()
-        && context.may_warn()
+        && !context.life.is_over()
+        && context.home.may_warn()
     {
         let peer = &context.cluster.nodes[context.cluster.membership.node_of(instance)].name;
         tracing::warn!(?peer, "lost the connection to a peer");
@@ -66,16 +66,15 @@ pub(super) fn link_lost(context: &Context, instances: InstanceSet) {
 
 pub(super) fn dial_failed(context: &Context, node: usize, error: &io::Error) {
     let peer = &context.cluster.nodes[node];
-    if crate::net::dial::is_starting(error) {
+    if crate::net::dial::is_passing(error) {
         tracing::debug!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
-    } else if context.may_warn() {
+    } else if context.home.may_warn() {
         tracing::warn!(peer = ?peer.name, address = %peer.address, %error, "cannot reach a peer");
     }
 }
 
 pub(super) fn status(shard: &Shard) -> ShardStatus {
     let (address, crew) = (&shard.context.shards[shard.number], &shard.crew);
-
     let unreachable = shard.partners.iter().filter(|&other| shard.links.route(other).is_none());
     let traffic = |Instance { role, .. }| (role.to_string(), crew.traffic[role as usize]);
     let count = |&event: &Event| (event.name().to_owned(), crew.out.events[event as usize]);

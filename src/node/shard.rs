@@ -4,21 +4,20 @@
 //! gets one send. No lock is taken and nothing is allocated for a command.
 
 use std::io;
-
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bpaxos_wire::frame::Frame;
 use bpaxos_wire::handshake::{Hello, purpose, verdict};
-use bpaxos_wire::ids::{Instance, InstanceSet, members};
-use bpaxos_wire::message::Kind;
+use bpaxos_wire::ids::{Instance, InstanceSet, Role, members};
+use bpaxos_wire::message::{Kind, Message};
 
 use super::clients::{CLIENT_BYTES, Clients};
 use super::context::{Context, Mail};
 use super::crew::{Crew, Hand};
 use super::report::{self, Notices};
-use super::{door, pin};
+use super::{pin, reception};
 use crate::net::links::{Credentials, Links, News, PEER_QUEUE_BYTES, Peer};
 use crate::net::{Channel, Event, Reactor, Token, dial};
 use crate::protocol::{self, Destination, Micros, NEVER, Outbox};
@@ -34,8 +33,9 @@ pub(super) struct Shard {
     pub crew: Crew,
     /// The instances on other nodes that these roles talk to.
     pub partners: InstanceSet,
-
     clients: Clients,
+    /// Once the epoch has ended, the frame that tells a client so.
+    farewell: Option<Vec<u8>>,
     /// Takes turns with the crew's outbox, as delivering a frame can write more.
     routing: Outbox,
     /// The frames of this turn for each other shard of the node.
@@ -96,12 +96,12 @@ impl Shard {
         Ok(Shard {
             context: Arc::clone(context),
             number,
-            reactor: context.io.reactor(waker.clone())?,
+            reactor: context.home.options.io.reactor(waker.clone())?,
             links: Links::new(Arc::clone(&context.cluster), hello, wanted, waker),
             crew,
             partners,
-
             clients: Clients::new(context),
+            farewell: None,
             routing: Outbox::default(),
             for_siblings: vec![Vec::new(); context.shards.len()],
             broken: Vec::new(),
@@ -113,7 +113,7 @@ impl Shard {
     fn run(mut self) -> io::Result<()> {
         let (timing, start) = (self.context.config.timing, Instant::now());
         let (mut wait_us, mut clock_us) = (0, 0);
-        while !self.context.is_stopping() {
+        while !self.context.life.is_over() {
             self.reactor.wait(Duration::from_micros(wait_us))?;
             // Time in which this thread could not run is left out. Otherwise a machine that stood
             // still would find all its peers late at once.
@@ -122,6 +122,10 @@ impl Shard {
             self.receive();
             wait_us = self.end_turn().saturating_sub(self.now).min(60 * timing.idle_us);
         }
+        // A farewell may have come with the stop.
+        self.receive();
+        self.reactor.wait(Duration::ZERO)?;
+        self.receive();
         let deadline = Instant::now() + STOP_PATIENCE;
         let is_writing =
             |hand: &Hand| hand.log.as_ref().is_some_and(|log| log.is_busy && log.error.is_none());
@@ -134,7 +138,7 @@ impl Shard {
     }
 
     fn receive(&mut self) {
-        let Shard { context, reactor, links, crew, clients, broken, now, .. } = self;
+        let Shard { context, reactor, links, crew, clients, farewell, broken, now, .. } = self;
         reactor.drain(&mut |event| match event {
             Event::Received(token, bytes) if !broken.contains(&token) => {
                 let Some(connection) = links.connection(token) else { return };
@@ -142,7 +146,7 @@ impl Shard {
                 if let Err(error) =
                     connection.deframer.feed(bytes, |frame| crew.deliver(frame, Some(peer), *now))
                 {
-                    if context.may_warn() {
+                    if context.home.may_warn() {
                         tracing::warn!(%error, "closing a connection that sent a bad frame");
                     }
                     broken.push(token);
@@ -155,7 +159,9 @@ impl Shard {
                 broken.retain(|&other| other != token);
                 clients.forget(token);
                 let lost = links.remove(token);
-                report::link_lost(context, lost);
+                if farewell.is_none() {
+                    report::link_lost(context, lost);
+                }
                 crew.on_link(lost.iter(), false, *now);
             }
             Event::Written(position, block, result) => {
@@ -208,6 +214,19 @@ impl Shard {
                 let replica = hands.iter_mut().find(|hand| hand.jobs.is_some());
                 replica.expect("the job came from a replica").actor.on_done(done, self.now, out);
             }
+            Mail::Rumour => {
+                let leader = hands.iter_mut().find(|hand| hand.instance.role == Role::Leader);
+                let sounding = Message::BarrierRequest(&protocol::SOUNDING, ());
+                leader
+                    .expect("it goes to a leader's shard")
+                    .actor
+                    .on_message(0, sounding, self.now, out);
+            }
+            Mail::Superseded(farewell) => {
+                hands.iter_mut().for_each(|hand| hand.actor.on_superseded());
+                self.links.clients().for_each(|token| self.reactor.queue(token).push(&farewell));
+                self.farewell = Some(farewell);
+            }
             Mail::Status(asker) => drop(asker.try_send(report::status(self))),
         }
     }
@@ -218,13 +237,15 @@ impl Shard {
                 "it has its limit of {} clients; use more sessions on fewer clients",
                 self.clients.limit
             );
-            return door::dismiss(stream, verdict::BUSY, reason.as_bytes());
+            return reception::dismiss(stream, verdict::BUSY, reason.as_bytes());
         }
         let Ok(token) = self.links.add(stream, peer, &mut *self.reactor) else { return };
         let instances = self.context.shards[self.number].instances;
-        self.reactor.queue(token).push(&door::welcome(verdict::ACCEPTED, instances, tail));
-        if let Peer::Shard(instances) = peer {
-            self.crew.on_link(instances.iter(), true, self.now);
+        self.reactor.queue(token).push(&reception::welcome(verdict::ACCEPTED, instances, tail));
+        match (peer, &self.farewell) {
+            (Peer::Shard(instances), _) => self.crew.on_link(instances.iter(), true, self.now),
+            (Peer::Client(_), Some(farewell)) => self.reactor.queue(token).push(farewell),
+            (Peer::Client(_), None) => {}
         }
     }
 
@@ -245,7 +266,7 @@ impl Shard {
         };
         for Hand { actor, log, jobs, .. } in &mut self.crew.hands {
             log.iter_mut().for_each(|log| log.poll(&mut **actor, &mut *self.reactor));
-            jobs.iter().for_each(|jobs| jobs.poll(&mut **actor));
+            jobs.iter().for_each(|jobs| jobs.poll(&mut **actor, &self.context));
         }
         self.post_to_siblings();
         self.clients.push_back(self.crew.is_congested(), self.now, &mut *self.reactor);

@@ -20,14 +20,19 @@ pub(crate) mod support;
 use std::sync::Arc;
 
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::message::Message;
+use bpaxos_wire::message::{BarrierRequest, Message};
 pub(crate) use support::config::{Config, Micros, NEVER};
 pub(crate) use support::event::Event;
 pub(crate) use support::journal::Placement;
 pub(crate) use support::outbox::{Destination, Outbox};
 
 use crate::machine::MachineType;
-use replica::{Done, Job, ReplicaStatus};
+use replica::{Done, Job, ReplicaStatus, Tidings};
+
+/// What a host gives a leader when a client claims to be in a later epoch. All nodes that knew of
+/// that may be gone. The number is never the next, so the vertex does nothing, but it depends on the
+/// closing barrier if there is one, and so brings the replicas to it.
+pub(crate) const SOUNDING: BarrierRequest = BarrierRequest { number: bpaxos_wire::U64::ZERO };
 
 /// What a host needs of a role. In each turn it delivers what has arrived, and then ends the turn.
 pub(crate) trait Actor: Send {
@@ -72,6 +77,14 @@ pub(crate) trait Actor: Send {
     }
 
     fn on_done(&mut self, _done: Done, _now: Micros, _out: &mut Outbox) {}
+
+    /// Hands over what a replica has learnt about its epoch.
+    fn take_tidings(&mut self) -> Option<Tidings> {
+        None
+    }
+
+    /// The host has learnt that the epoch has ended.
+    fn on_superseded(&mut self) {}
 
     fn replica_status(&self) -> Option<ReplicaStatus> {
         None

@@ -5,6 +5,7 @@
 pub(crate) mod conversation;
 pub(crate) mod local;
 pub(crate) mod parser;
+mod port;
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -14,11 +15,13 @@ use std::time::Duration;
 use conversation::Conversation;
 use local::Facts;
 use parser::Words;
+pub use port::RedisPort;
 
 use crate::client::driver::{Driver, Handler};
 use crate::cluster::tls::Tls;
 use crate::net::slab::Slab;
-use crate::net::{Channel, Event, Io, Reactor, Token, Waker};
+use crate::net::{Channel, Event, Io, Reactor, Token};
+use crate::node::Lifetime;
 use crate::{Cluster, Completion, Session};
 
 const MAX_CONNECTIONS: usize = 16_384;
@@ -221,20 +224,19 @@ impl Handler for Port {
     }
 }
 
-/// Serves `listener` until `is_stopping`, which `waker` makes it look at.
-pub(crate) fn serve(
+fn serve(
     cluster: &Cluster,
     listener: TcpListener,
-    (io, waker): (Io, Waker),
+    io: Io,
+    life: &Lifetime,
     facts: &Facts,
     descriptors: usize,
-    is_stopping: impl Fn() -> bool,
 ) -> io::Result<()> {
     crate::net::finish_turns_undisturbed();
     let (mut driver, mut port) =
-        (Driver::new(cluster, waker, |waker| io.reactor(waker))?, Port::default());
+        (Driver::new(cluster, life.waker()?, |waker| io.reactor(waker))?, Port::default());
     driver.reactor.listen(listener)?;
-    while !is_stopping() {
+    while !life.is_over() {
         let wait = match (port.ready.is_empty(), port.blocked.is_empty()) {
             (false, _) => Duration::ZERO,
             (true, false) => Duration::from_millis(10),

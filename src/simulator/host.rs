@@ -1,44 +1,28 @@
-//! One simulated node: the real roles, log and vault, on a simulated disk.
+//! One simulated node: the real data directory on a simulated disk, and a term for each of its epochs.
 
-use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Instance, Role};
-
 use super::disk::Disk;
-use super::machine::Registers;
-use crate::machine::MachineType;
-use crate::protocol::replica::{Job, ReplicaStatus};
-use crate::protocol::{Actor, Config, Micros, NEVER, Outbox};
-use crate::storage::directory::VOTING_ROLES;
-use crate::storage::log::{Log, Owner};
-use crate::storage::vault::Vault;
-use crate::storage::{Folder, MemoryFolder};
-
-/// Slow work that takes simulated time. Each kind runs one piece at a time, in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Work {
-    Log(usize),
-    Keeping,
-    Lending,
-}
-
-struct Hand {
-    instance: Instance,
-    actor: Box<dyn Actor>,
-    log: Option<Log>,
-}
+use super::term::Term;
+use crate::cluster::{Charter, Outlook};
+use crate::protocol::replica::{Estate, ReplicaStatus, Tidings};
+use crate::protocol::{Config, Micros, Outbox};
+use crate::storage::MemoryFolder;
+use crate::storage::directory::Directory;
 
 /// What is lost in a crash.
 pub struct Process {
-    hands: Vec<Hand>,
-    vault: Vault,
-    jobs: [VecDeque<Job>; 2],
-    under_way: Vec<Work>,
+    pub directory: Directory,
+    pub terms: Vec<Term>,
+    /// What is not in the manifest yet.
+    pub news: Option<Outlook>,
+    estate: Option<(u64, Box<Estate>)>,
 }
 
 pub struct Host {
-    pub instances: Vec<Instance>,
+    name: String,
+    pub incarnation: u64,
     pub disk: Disk,
     pub process: Option<Process>,
     /// Counts the starts, so that work of an earlier process can be told apart.
@@ -46,117 +30,123 @@ pub struct Host {
     pub paused_until: Micros,
 }
 
-fn owner(config: &Config) -> Owner {
-    Owner { identity: config.identity, incarnation: 1 }
-}
-
 impl Host {
-    pub fn new(node: usize, config: &Config, seed: u64) -> Host {
-        let instances: Vec<Instance> = config.membership.instances_on(node).iter().collect();
-        let disk = Disk::new(seed);
-        for instance in instances.iter().filter(|instance| VOTING_ROLES.contains(&instance.role)) {
-            Log::create(&disk, instance.role, &owner(config)).unwrap();
-        }
-        Host { instances, disk, process: None, life: 0, paused_until: 0 }
+    /// One that the first epoch does not name is a joiner.
+    pub fn new(node: usize, first: &Charter, seed: u64) -> Host {
+        let (name, disk) = (format!("n{node:02}"), Disk::new(seed));
+        let mut host = Host { name, incarnation: 0, disk, process: None, life: 0, paused_until: 0 };
+        host.replace_disk(first, first.member(&host.name).is_none(), seed);
+        host
     }
 
-    pub fn has(&self, role: Role) -> bool {
-        self.instances.iter().any(|instance| instance.role == role)
+    pub fn replace_disk(&mut self, first: &Charter, is_joiner: bool, seed: u64) {
+        (self.disk, self.incarnation) = (Disk::new(seed), seed.max(1));
+        let folder = Arc::new(self.disk.clone());
+        Directory::create(folder, first, &self.name, is_joiner, self.incarnation).unwrap();
     }
 
-    /// Fails only if the disk does.
+    /// Fails only if the disk does. `config` is that of the first epoch.
     pub fn start(
         &mut self,
-        config: &Arc<Config>,
+        config: &Config,
         seed: u64,
         now: Micros,
         out: &mut Outbox,
-    ) -> std::io::Result<()> {
-        let machine = MachineType::of::<Registers>();
-        let folder: Arc<dyn Folder> = match config.is_durable {
-            true => Arc::new(self.disk.clone()),
-            false => Arc::new(MemoryFolder::default()),
+    ) -> io::Result<()> {
+        let (first, name) = (&config.charter, &self.name);
+        let directory = if config.is_durable {
+            Directory::open(Arc::new(self.disk.clone()), first, name)?
+        } else {
+            let is_joiner = first.member(name).is_none_or(|own| own.votes() && self.life > 0);
+            self.incarnation = seed.max(1);
+            Directory::create(
+                Arc::new(MemoryFolder::default()),
+                first,
+                name,
+                is_joiner,
+                self.incarnation,
+            )?
         };
-        let vault = Vault::new(Arc::clone(&folder), Arc::clone(config), machine);
-        let mut hands = Vec::new();
-        for (salt, &instance) in (0..).zip(&self.instances) {
-            let Some(mut actor) =
-                crate::baseline::start(instance, config, machine, seed.wrapping_add(salt))
-            else {
-                continue;
-            };
-            let mut log = None;
-            if config.is_durable && VOTING_ROLES.contains(&instance.role) {
-                let replay = &mut |segment, records: &[u8]| actor.replay(segment, records);
-                log = Some(Log::open(Arc::clone(&folder), instance.role, owner(config), replay)?);
-            } else if instance.role == Role::Replica {
-                vault.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, now, out));
-            }
-            hands.push(Hand { instance, actor, log });
-        }
+        let mut process = Process { directory, terms: Vec::new(), news: None, estate: None };
+        process.arrange(config, seed, now, out)?;
         self.life += 1;
-        self.process =
-            Some(Process { hands, vault, jobs: Default::default(), under_way: Vec::new() });
+        self.process = Some(process);
         Ok(())
     }
 
+    /// The one that is in its manifest, if it runs.
+    pub fn outlook(&self) -> Option<Outlook> {
+        self.process.as_ref()?.directory.profile().outlook
+    }
+
+    pub fn term(&mut self, epoch: u64) -> Option<&mut Term> {
+        self.process.as_mut()?.terms.iter_mut().find(|term| term.epoch == epoch)
+    }
+
+    pub fn epochs(&self) -> Vec<u64> {
+        self.process.iter().flat_map(|process| &process.terms).map(|term| term.epoch).collect()
+    }
+
     pub fn replica_status(&self) -> Option<ReplicaStatus> {
-        self.process.as_ref()?.hands.iter().find_map(|hand| hand.actor.replica_status())
+        self.process.as_ref()?.terms.last()?.replica_status()
     }
 }
 
 impl Process {
-    pub fn actor(&mut self, instance: Instance) -> &mut dyn Actor {
-        &mut *self
-            .hands
-            .iter_mut()
-            .find(|hand| hand.instance == instance || hand.actor.stands_in_for(instance.role))
-            .unwrap()
-            .actor
+    /// Returns whether `outlook` is news.
+    pub fn hear(&mut self, outlook: &Outlook) -> bool {
+        let mut profile = self.directory.profile();
+        profile.outlook = self.news.clone().or(profile.outlook);
+        let is_news = profile.learns_from(outlook);
+        self.news = is_news.then(|| outlook.clone()).or(self.news.take());
+        is_news
     }
 
-    pub fn on_link(&mut self, peer: Instance, is_up: bool, now: Micros) {
-        self.hands.iter_mut().for_each(|hand| hand.actor.on_link(peer, is_up, now));
-    }
-
-    /// Returns when the next turn is wanted, and adds the work that has started to `started`.
-    pub fn end_turn(&mut self, now: Micros, out: &mut Outbox, started: &mut Vec<Work>) -> Micros {
-        let mut due = NEVER;
-        for (position, Hand { actor, log, .. }) in self.hands.iter_mut().enumerate() {
-            due = due.min(actor.end_turn(now, out));
-            let work = Work::Log(position);
-            if !self.under_way.contains(&work)
-                && log.as_mut().is_some_and(|log| log.gather(&mut **actor))
-            {
-                started.push(work);
+    /// What its replicas have found out.
+    pub fn take_tidings(&mut self, now: Micros, out: &mut Outbox) -> Option<Outlook> {
+        let told =
+            |term: &mut Term| Some((term.take_tidings()?, Charter::clone(&term.config.charter)));
+        Some(match self.terms.iter_mut().find_map(told)? {
+            (Tidings::Settled, charter) => Outlook::settled(charter),
+            (Tidings::Closed(current, estate), previous) => {
+                self.estate = Some((current.epoch.number, estate));
+                self.hand_over(now, out);
+                Outlook { current, previous: Some(previous) }
             }
-            while let Some(job) = actor.take_job() {
-                self.jobs[usize::from(matches!(job, Job::Lend { .. }))].push_back(job);
+        })
+    }
+
+    fn hand_over(&mut self, now: Micros, out: &mut Outbox) {
+        for term in &mut self.terms {
+            if let Some((_, estate)) = self.estate.take_if(|(epoch, _)| *epoch == term.epoch) {
+                term.inherit(estate, now, out);
             }
         }
-        let lanes = [Work::Keeping, Work::Lending].into_iter().zip(&self.jobs);
-        started.extend(
-            lanes
-                .filter(|(work, jobs)| !jobs.is_empty() && !self.under_way.contains(work))
-                .map(|(work, _)| work),
-        );
-        self.under_way.extend(&*started);
-        due
     }
 
-    /// Returns false if the work has failed and is to be tried again.
-    pub fn finish(&mut self, work: Work, now: Micros, out: &mut Outbox) -> bool {
-        if let Work::Log(position) = work {
-            let Hand { actor, log, .. } = &mut self.hands[position];
-            let Ok(obsolete) = log.as_mut().unwrap().write() else { return false };
-            actor.on_synced(out);
-            obsolete.remove();
-        } else if let Some(done) =
-            self.vault.run(self.jobs[usize::from(work == Work::Lending)].pop_front().unwrap())
-        {
-            self.hands.last_mut().unwrap().actor.on_done(done, now, out);
+    /// Makes the terms those that the manifest calls for. None of them sends anything yet.
+    pub fn arrange(
+        &mut self,
+        first: &Config,
+        seed: u64,
+        now: Micros,
+        out: &mut Outbox,
+    ) -> io::Result<()> {
+        let Some(outlook) = self.directory.profile().outlook else { return Ok(()) };
+        self.terms
+            .retain(|term| outlook.charters().any(|charter| charter.epoch.number == term.epoch));
+        for charter in outlook.charters() {
+            let is_running = self.terms.iter().any(|term| term.epoch == charter.epoch.number);
+            if let Some(node) = self.directory.place_in(charter).filter(|_| !is_running) {
+                let config = Arc::new(first.under(charter));
+                self.terms.push(Term::start(config, node, &self.directory, seed, now, out)?);
+            }
         }
-        self.under_way.retain(|&other| other != work);
-        true
+        self.hand_over(now, out);
+        let older = self.terms.iter_mut().filter(|term| term.epoch < outlook.current.epoch.number);
+        older.for_each(Term::supersede);
+        // What a failure leaves behind does no harm.
+        let _ = self.directory.sweep();
+        Ok(())
     }
 }

@@ -43,6 +43,8 @@ impl Command {
 pub struct Trace {
     /// For each command that has run anywhere, the history of its keys at that moment.
     pub histories: BTreeMap<u32, Vec<u64>>,
+    /// And its reply.
+    pub replies: BTreeMap<u32, Vec<u8>>,
     /// The node that is running now, and the commands in the order that each node ran them.
     pub node: usize,
     pub orders: BTreeMap<usize, Vec<u32>>,
@@ -99,6 +101,7 @@ impl StateMachine for Registers {
                 self.histories[key] = hash([self.histories[key], id.into()].as_bytes());
             }
         }
+        TRACE.with_borrow_mut(|trace| trace.replies.insert(id, reply.clone()));
     }
 
     fn snapshot(&mut self) -> Snapshot {

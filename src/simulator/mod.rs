@@ -4,14 +4,19 @@
 //! every message is printed.
 
 mod disk;
+mod epochs;
 mod exhaustive;
 #[path = "../../tests/support/history.rs"]
 mod history;
 mod host;
 mod machine;
+mod network;
+mod operator;
+mod order;
 mod referee;
 mod scenario;
 mod stories;
+mod term;
 mod users;
 mod world;
 
@@ -34,13 +39,19 @@ fn seeds(default: u64) -> Range<u64> {
 }
 
 /// Runs `seeds` on all cores. Prints how many of them reached each of `paths`, which all must be.
-fn run_seeds(protocol: Protocol, seeds: Range<u64>, paths: impl Iterator<Item = &'static str>) {
+fn run_seeds(
+    protocol: Protocol,
+    has_changes: bool,
+    seeds: Range<u64>,
+    paths: impl Iterator<Item = &'static str>,
+) {
     let (remaining, reached) =
         (Mutex::new(seeds.clone()), Mutex::new(BTreeMap::<&str, u64>::new()));
     let next = || remaining.lock().unwrap().next();
     let work = || {
         while let Some(seed) = next() {
-            let Ok(seen) = std::panic::catch_unwind(|| scenario::run(protocol, seed)) else {
+            let Ok(seen) = std::panic::catch_unwind(|| scenario::run(protocol, has_changes, seed))
+            else {
                 *remaining.lock().unwrap() = 0..0;
                 panic!("seed {seed} has failed; replay it with BPAXOS_SEEDS={seed}..{}", seed + 1);
             };
@@ -64,21 +75,35 @@ fn run_seeds(protocol: Protocol, seeds: Range<u64>, paths: impl Iterator<Item = 
     assert!(missed.is_empty() || count < SEEDS_FOR_COVERAGE, "never reached: {missed:?}");
 }
 
-#[test]
-fn random_faults_break_nothing() {
+/// The paths that every cluster has to reach, apart from those in `except`.
+fn paths(except: &[Event]) -> impl Iterator<Item = &'static str> {
     use Event::*;
     // Sound replicas never diverge, and few seeds restart a transfer. Stories bring those about.
     let elsewhere = [Disputed, Diverged, TransferRestarted, FastCommit, SlowCommit];
-    let events =
-        Event::ALL.iter().filter(|event| !elsewhere.contains(event)).map(|event| event.name());
-    run_seeds(Protocol::Bpaxos, seeds(3000), events.chain(scenario::RARE_FAULTS.iter().copied()));
+    let events = Event::ALL
+        .iter()
+        .filter(move |event| !elsewhere.contains(event) && !except.contains(event));
+    events.map(|event| event.name()).chain(scenario::RARE_FAULTS.iter().copied())
+}
+
+#[test]
+fn random_faults_break_nothing() {
+    use Event::*;
+    let changes = [EpochClosed, LateVertexSkipped, CharterRefused, StateInherited];
+    run_seeds(Protocol::Bpaxos, false, seeds(3000), paths(&changes));
+}
+
+#[test]
+fn changes_of_members_among_faults_break_nothing() {
+    let paths = paths(&[]).chain(scenario::RARE_CHANGES.iter().copied());
+    run_seeds(Protocol::Bpaxos, true, seeds(2000), paths);
 }
 
 #[test]
 fn baseline_multipaxos() {
     let events =
         [Event::Preempted, Event::ValueRecovered, Event::NoopProposed, Event::CheckpointInstalled];
-    run_seeds(Protocol::Multipaxos, seeds(1000), events.map(Event::name).into_iter());
+    run_seeds(Protocol::Multipaxos, false, seeds(1000), events.map(Event::name).into_iter());
 }
 
 #[test]
@@ -92,20 +117,25 @@ fn baseline_epaxos() {
         NoopProposed,
         CheckpointInstalled,
     ];
-    run_seeds(Protocol::Epaxos, seeds(1000), events.map(Event::name).into_iter());
+    run_seeds(Protocol::Epaxos, false, seeds(1000), events.map(Event::name).into_iter());
 }
 
 #[test]
 fn baseline_unreplicated() {
-    run_seeds(Protocol::Unreplicated, seeds(1000), [Event::RepeatAnswered.name()].into_iter());
+    run_seeds(
+        Protocol::Unreplicated,
+        false,
+        seeds(1000),
+        [Event::RepeatAnswered.name()].into_iter(),
+    );
 }
 
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..20 {
         assert_eq!(
-            scenario::run(Protocol::Bpaxos, seed),
-            scenario::run(Protocol::Bpaxos, seed),
+            scenario::run(Protocol::Bpaxos, seed % 2 == 1, seed),
+            scenario::run(Protocol::Bpaxos, seed % 2 == 1, seed),
             "seed {seed}"
         );
     }

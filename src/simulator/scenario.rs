@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use bpaxos_wire::ids::Role;
 
 use super::machine::KEYS;
-use super::world::{Weather, World};
-
-use crate::cluster::{Membership, Protocol};
+use super::network::Weather;
+use super::operator::Operator;
+use super::world::World;
+use crate::cluster::{Charter, Protocol, Storage};
 use crate::protocol::support::config::Limits;
 use crate::protocol::{Config, Event, Micros};
-use crate::storage::vault::CHECKPOINT;
+use crate::storage::directory::newest_checkpoint;
 
 const LONG_US: Micros = 50_000_000;
 
@@ -27,6 +28,16 @@ pub const RARE_FAULTS: &[&str] = &[
     "outcome unknown",
     "not executed",
     "reply lost",
+];
+
+/// The same for changes of members.
+pub const RARE_CHANGES: &[&str] = &[
+    "waypoint",
+    "faults changed",
+    "voter replaced under its name",
+    "slept through a change",
+    "restart between two epochs",
+    "crash inside a change of epoch",
 ];
 
 fn pick<T: Copy>(random: &mut fastrand::Rng, choices: &[T]) -> T {
@@ -49,11 +60,9 @@ fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, us
     let mut config = Config::for_tests(faults, &nodes, random.u8(..4) > 0);
     let faults = if protocol == Protocol::Unreplicated { 0 } else { faults };
     if let Some(layout) = protocol.layout(faults) {
-        let roles: Vec<&[Role]> =
-            layout.into_iter().flat_map(|(roles, count)| vec![roles; count]).collect();
-        (config.membership, config.is_durable) =
-            (Membership::new(protocol, faults, &roles).unwrap(), false);
-        nodes.resize(roles.len(), Vec::new());
+        nodes = layout.into_iter().flat_map(|(roles, count)| vec![roles.to_vec(); count]).collect();
+        let storage = Storage::Memory;
+        config = config.under(&Charter { protocol, storage, ..Charter::for_tests(faults, &nodes) });
     }
     (config.batch_size, config.is_thrifty) = (pick(random, &[1, 3, 100]), random.u8(..8) > 0);
     config.limits = Limits {
@@ -87,6 +96,7 @@ struct Scenario {
     sessions: Vec<usize>,
     /// The f nodes that may lose something for good: their life, their memory or a checkpoint.
     doomed: BTreeSet<usize>,
+    operator: Option<Operator>,
 }
 
 impl Scenario {
@@ -112,14 +122,9 @@ impl Scenario {
         self.world.submit(self.sessions[position], keys, padding, timeout_us);
     }
 
-    fn may_restart(&self, node: usize) -> bool {
-        let host = &self.world.hosts[node];
-        self.world.config.is_durable || !(host.has(Role::Acceptor) || host.has(Role::Dependency))
-    }
-
     fn may_crash(&self, node: usize) -> bool {
         let is_stateless =
-            self.world.hosts[node].instances.iter().all(|instance| instance.role.repeats());
+            self.operator.is_none() && !self.world.config.charter.nodes[node].stores_data();
         self.world.config.is_durable || is_stateless || self.doomed.contains(&node)
     }
 
@@ -147,13 +152,19 @@ impl Scenario {
     }
 
     fn revive(&mut self, node: usize) {
-        if !self.world.is_up(node) && self.may_restart(node) {
-            let is_rotten = self.doomed.contains(&node) && self.world.random.u8(..4) == 0;
-            if is_rotten && self.world.hosts[node].disk.rot(CHECKPOINT) {
-                self.world.note("damaged checkpoint");
-            }
-            self.world.restart(node);
+        let world = &mut self.world;
+        if world.is_up(node) {
+            return;
         }
+        let (host, fate) = (&mut world.hosts[node], world.random.u8(..4));
+        if self.doomed.contains(&node) && fate == 0 {
+            if newest_checkpoint(&host.disk).unwrap().is_some_and(|name| host.disk.rot(&name)) {
+                world.note("damaged checkpoint");
+            }
+        } else if self.doomed.contains(&node) && fate == 1 && self.operator.is_some() {
+            host.replace_disk(&world.config.charter, true, world.random.u64(..));
+        }
+        world.restart(node);
     }
 
     fn fault(&mut self) {
@@ -206,6 +217,7 @@ impl Scenario {
         let world = &mut self.world;
         world.run_until("every command has ended", |world| world.users.are_done());
         assert!(world.now < LONG_US, "progress: a command ran into its long deadline");
+        self.operator.iter().for_each(|operator| operator.finish(world));
         for &session in &self.sessions {
             // The session may have expired, or the reply may have been dropped to make room.
             let succeeds = |_| {
@@ -234,10 +246,11 @@ impl Scenario {
 }
 
 /// Runs one seed. Panics with the name of the check that failed, or returns what it has reached.
-pub fn run(protocol: Protocol, seed: u64) -> BTreeMap<&'static str, u64> {
+pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'static str, u64> {
     let mut random = fastrand::Rng::with_seed(bpaxos_wire::hash::hash(&seed.to_le_bytes()));
     let (config, nodes) = random_cluster(protocol, &mut random);
     let (faults, clients) = (config.membership.faults, random.usize(1..4));
+    let nodes = nodes + if has_changes { random.usize(1..5) } else { 0 };
     let mut world = World::new(config, nodes, clients, random.u64(..));
     world.weather = Weather {
         loss: pick(&mut random, &[0.0, 0.0, 0.01, 0.1]),
@@ -248,12 +261,17 @@ pub fn run(protocol: Protocol, seed: u64) -> BTreeMap<&'static str, u64> {
     };
     let sessions =
         (0..random.usize(2..8)).map(|session| world.users.open(session % clients)).collect();
-    let doomed = (0..faults).map(|_| random.usize(..nodes)).collect();
-    let mut scenario = Scenario { world, sessions, doomed };
+    let least_faults = if has_changes && random.bool() { 1 } else { faults };
+    let doomed = (0..least_faults).map(|_| random.usize(..nodes)).collect();
+    let operator = has_changes.then(|| Operator::new(&world, least_faults));
+    let mut scenario = Scenario { world, sessions, doomed, operator };
     let (fault_rate, pace_us) =
         (pick(&mut random, &[0.05, 0.2, 0.5]), pick(&mut random, &[3000, 20_000, 60_000]));
     for _ in 0..random.usize(20..70) {
         (0..pick(&mut random, &[0, 1, 1, 4])).for_each(|_| scenario.submit());
+        if let Some(operator) = scenario.operator.as_mut().filter(|_| random.u8(..4) == 0) {
+            operator.act(&mut scenario.world, &scenario.doomed);
+        }
         scenario.world.run_for(random.u64(..2000));
         if random.f32() < fault_rate {
             scenario.fault();
@@ -264,7 +282,9 @@ pub fn run(protocol: Protocol, seed: u64) -> BTreeMap<&'static str, u64> {
     scenario.check_progress();
 
     let mut world = scenario.world;
-    world.referee.check_chosen_conflicts().unwrap_or_else(|problem| panic!("{problem}"));
+    for epoch in &world.epochs {
+        epoch.referee.check_chosen_conflicts().unwrap_or_else(|problem| panic!("{problem}"));
+    }
     world.users.check();
     assert_eq!(
         world.count(Event::Disputed) + world.count(Event::Diverged),

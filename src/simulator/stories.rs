@@ -4,7 +4,6 @@ use bpaxos_wire::ids::Role;
 use bpaxos_wire::message::Kind;
 
 use super::machine::TRACE;
-
 use super::world::World;
 use crate::ClientError;
 use crate::protocol::replica::Standing;
@@ -330,4 +329,28 @@ fn two_replicas_that_differ_both_stop_answering() {
     world.run_for(20 * MS);
     assert_eq!([0, 1].map(|replica| world.standing(replica)), [Standing::Disputed; 2]);
     assert_eq!(world.call(0, read(0)), Err(ClientError::TimedOut));
+}
+
+#[test]
+fn a_change_goes_on_when_only_the_clients_still_know_of_it() {
+    let mut world = cluster(3, |_| {});
+    // With every command in a checkpoint, no replica has a reason of its own to ask for a barrier.
+    world.barrier();
+    let mut next = crate::cluster::Charter::clone(&world.config.charter);
+    next.nodes
+        .iter_mut()
+        .zip(&world.hosts)
+        .for_each(|(node, host)| node.incarnation = host.incarnation);
+    (next.epoch.number, next.epoch.founders) =
+        (1, next.nodes.iter().map(|node| node.incarnation).collect());
+    world.steer(0, 0);
+    world.trap = Box::new(|packet| packet.from == LEADER[0] && REPLICA[1..].contains(&packet.to));
+    world.cuts.extend((0..world.hosts.len()).map(|node| (REPLICA[0], node)));
+    world.order(0, bpaxos_wire::request::operation::END_EPOCH, &next.encode());
+    world.run_until("the clients have moved", |world| world.users.epochs == [1, 1]);
+    world.crash(LEADER[0], true);
+    world.crash(REPLICA[0], true);
+    assert!(world.hosts.iter().all(|host| !host.epochs().contains(&1)));
+    world.trap = Box::new(|_| false);
+    assert_eq!(world.call(1, write(0)), Ok(0));
 }

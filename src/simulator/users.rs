@@ -1,12 +1,11 @@
 //! The simulated clients, and the check of everything that they saw.
 
-use std::collections::BTreeMap;
-
 use bpaxos_wire::request::{Entries, Reply};
 use zerocopy::IntoBytes;
 
-use super::history::{Access, first_violation};
-use super::machine::{Command, TRACE};
+use super::history::Access;
+use super::machine::{Command, KEYS, TRACE};
+use super::order::is_linearizable;
 use crate::client::core::Core;
 use crate::protocol::{Config, Micros, Outbox};
 use crate::{ClientError, Completion, Outcome, Session};
@@ -25,23 +24,29 @@ pub struct Call {
 pub struct Journal {
     /// A command's id is its position here, plus one.
     pub calls: Vec<Call>,
-    /// The numbers that barriers were answered with, by tag.
-    pub barriers: BTreeMap<u64, u64>,
+    /// The numbers that requests outside sessions were answered with, by tag.
+    pub orders: Vec<Option<u64>>,
     /// Orders calls and returns more finely than the time does.
     clock: i64,
 }
 
 pub struct Users {
     pub cores: Vec<Core>,
+    /// The one that each client is in.
+    pub epochs: Vec<u64>,
     sessions: Vec<(usize, Session)>,
     pub journal: Journal,
 }
 
 impl Journal {
+    pub fn are_orders_done(&self) -> bool {
+        self.orders.iter().all(Option::is_some)
+    }
+
     fn complete(&mut self, completion: Completion<'_>) {
         if completion.session == Session::NONE {
             let number = completion.result.map(|body| u64::from_le_bytes(body.try_into().unwrap()));
-            return self.barriers.extend(number.map(|number| (completion.tag, number)));
+            return self.orders[completion.tag as usize] = number.ok();
         }
         self.clock += 1;
         let call = &mut self.calls[completion.tag as usize - 1];
@@ -58,7 +63,12 @@ impl Users {
     pub fn new(count: usize, config: &Config, seed: u64) -> Users {
         let cores =
             (0..count as u64).map(|client| Core::new(config, seed.wrapping_add(client))).collect();
-        Users { cores, sessions: Vec::new(), journal: Journal::default() }
+        Users { cores, epochs: vec![0; count], sessions: Vec::new(), journal: Journal::default() }
+    }
+
+    pub fn move_to(&mut self, client: usize, config: &Config, now: Micros) {
+        self.epochs[client] = config.charter.epoch.number;
+        self.cores[client].move_to(config, client as u64, now);
     }
 
     /// Returns the session's number.
@@ -134,7 +144,8 @@ impl Users {
         let mut history = Vec::new();
         for call in &self.journal.calls {
             let id = call.command.id.get();
-            let has_run = TRACE.with_borrow(|trace| trace.histories.contains_key(&id));
+            let traced = TRACE.with_borrow(|trace| trace.replies.get(&id).cloned());
+            let has_run = traced.is_some();
             let outcome = match &call.result {
                 Some(result) => {
                     result.as_ref().map_or_else(ClientError::outcome, |_| Outcome::Executed)
@@ -147,7 +158,10 @@ impl Users {
                 "outcomes: command {id} ended as {:?}, but has_run is {has_run}",
                 call.result
             );
-            let reply = call.result.as_ref().and_then(|result| result.as_ref().ok());
+            // What a command without a reply has found is taken from the trace. That only narrows the
+            // orders that are allowed.
+            let reply =
+                call.result.as_ref().and_then(|result| result.as_ref().ok()).or(traced.as_ref());
             let mut found = reply
                 .into_iter()
                 .flat_map(|reply| reply.as_chunks().0)
@@ -172,10 +186,13 @@ impl Users {
                 }
             }
         }
-        assert_eq!(
-            first_violation(&history),
-            None,
-            "linearizability: the accesses to this key have no order"
-        );
+        for key in 0..KEYS as u64 {
+            let accesses: Vec<&Access> =
+                history.iter().filter(|access| access.key == key).collect();
+            assert!(
+                is_linearizable(&accesses),
+                "linearizability: the accesses to key {key} have no order"
+            );
+        }
     }
 }

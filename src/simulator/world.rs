@@ -1,60 +1,36 @@
-//! Hosts, clients and the network between them, moved forward one event at a time.
+//! Hosts and clients, moved forward one event at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use bpaxos_wire::frame::Frame;
-use bpaxos_wire::ids::{Instance, members};
-use bpaxos_wire::message::{Kind, Message};
-
-use super::host::{Host, Work};
+use super::epochs::Epoch;
+use super::host::Host;
 use super::machine::{TRACE, Trace};
-use super::referee::Referee;
+use super::network::{Packet, Weather};
+use super::term::Work;
 use super::users::Users;
-use crate::protocol::{Config, Destination, Event, Micros, NEVER, Outbox};
+use crate::cluster::Outlook;
+use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
 
-/// How the network and the disks behave.
-#[derive(Clone, Copy, Debug)]
-pub struct Weather {
-    pub loss: f32,
-    pub duplication: f32,
-    /// The chance that a message takes up to a thousand times as long.
-    pub straggling: f32,
-    /// A message takes 100 µs, and up to this much more. With 0, none overtakes another.
-    pub jitter_us: Micros,
-    pub disk_us: Micros,
-}
-
-impl Weather {
-    pub const CALM: Weather =
-        Weather { loss: 0.0, duplication: 0.0, straggling: 0.0, jitter_us: 0, disk_us: 200 };
-}
-
-/// Parties are the nodes, and after them the clients.
-#[derive(Clone)]
-pub struct Packet {
-    pub from: usize,
-    pub to: usize,
-    pub kind: Kind,
-    receiver: Option<Instance>,
-    frame: Rc<[u8]>,
-}
-
-enum Happening {
+pub enum Happening {
     Arrival(Packet),
-    Finish { work: Work, life: u32 },
+    Finish { work: Work, epoch: u64, life: u32 },
     Turn,
+    News(Rc<Outlook>),
+    Record { life: u32 },
+    Patrol,
 }
 
 pub struct World {
+    /// That of the first epoch.
     pub config: Arc<Config>,
     pub now: Micros,
     pub random: fastrand::Rng,
     pub weather: Weather,
     pub hosts: Vec<Host>,
     pub users: Users,
-    pub referee: Referee,
+    pub epochs: Vec<Epoch>,
     /// The pairs between which nothing passes, from the first to the second.
     pub cuts: BTreeSet<(usize, usize)>,
     /// For scripts: the packets that this matches go to `held` instead of the network.
@@ -64,9 +40,9 @@ pub struct World {
     pub seen: BTreeMap<&'static str, u64>,
     agenda: BTreeMap<(Micros, u64), (usize, Happening)>,
     scheduled: u64,
-    is_traced: bool,
+    pub is_traced: bool,
     turn_at: Vec<Micros>,
-    out: Outbox,
+    pub out: Outbox,
 }
 
 impl World {
@@ -76,9 +52,11 @@ impl World {
         let mut world = World {
             now: 0,
             weather: Weather::CALM,
-            hosts: (0..nodes).map(|node| Host::new(node, &config, random.u64(..))).collect(),
+            hosts: (0..nodes)
+                .map(|node| Host::new(node, &config.charter, random.u64(..)))
+                .collect(),
             users: Users::new(clients, &config, random.u64(..)),
-            referee: Referee::new(&config),
+            epochs: vec![Epoch::new(Arc::clone(&config))],
             cuts: BTreeSet::new(),
             trap: Box::new(|_| false),
             held: Vec::new(),
@@ -117,7 +95,7 @@ impl World {
         self.hosts.get(party).is_none_or(|host| host.process.is_some())
     }
 
-    fn schedule(&mut self, at: Micros, party: usize, happening: Happening) {
+    pub fn schedule(&mut self, at: Micros, party: usize, happening: Happening) {
         self.scheduled += 1;
         self.agenda.insert((at, self.scheduled), (party, happening));
     }
@@ -130,18 +108,33 @@ impl World {
         }
     }
 
-    /// Tells `party` that it can or cannot reach the roles of `node`.
+    /// Tells `party` that it can or cannot reach the roles of `node`, in each epoch that it is in.
     pub fn hint(&mut self, party: usize, node: usize, is_up: bool) {
-        for peer in self.hosts.get(node).map_or(Vec::new(), |host| host.instances.clone()) {
-            match self.hosts.get_mut(party) {
-                Some(host) => host
-                    .process
-                    .iter_mut()
-                    .for_each(|process| process.on_link(peer, is_up, self.now)),
-                None => self.users.cores[party - self.hosts.len()].on_link(peer, is_up),
+        let client = party.checked_sub(self.hosts.len());
+        let own = client
+            .map_or_else(|| self.hosts[party].epochs(), |client| vec![self.users.epochs[client]]);
+        for number in own {
+            let Epoch { config, hosts, .. } = &self.epochs[number as usize];
+            let Some(place) = hosts.iter().position(|&host| host == node) else { continue };
+            let is_up = is_up && self.hosts[node].term(number).is_some();
+            for peer in config.membership.instances_on(place).iter() {
+                match client {
+                    None => self.hosts[party].term(number).unwrap().on_link(peer, is_up, self.now),
+                    Some(client) => self.users.cores[client].on_link(peer, is_up),
+                }
             }
         }
         self.wake(party, self.now);
+    }
+
+    /// Connects `node` with everyone who runs.
+    pub fn introduce(&mut self, node: usize) {
+        for other in 0..self.parties() {
+            if self.is_up(other) {
+                self.hint(other, node, true);
+                self.hint(node, other, true);
+            }
+        }
     }
 
     /// A node whose disk fails meanwhile stays down.
@@ -156,12 +149,10 @@ impl World {
             );
             return self.note("failed start");
         }
-        for other in 0..self.parties() {
-            if self.is_up(other) {
-                self.hint(other, node, true);
-                self.hint(node, other, true);
-            }
+        if self.hosts[node].epochs().len() == 2 {
+            self.note("restart between two epochs");
         }
+        self.introduce(node);
     }
 
     /// A process that is killed has its connections closed. A power cut tells nobody.
@@ -174,83 +165,45 @@ impl World {
         }
     }
 
-    pub fn release(&mut self, packet: Packet) {
-        let mut delay = self.random.u64(..=self.weather.jitter_us) + 100;
-        if self.random.f32() < self.weather.straggling {
-            delay *= self.random.u64(1..1000);
-        }
-        self.schedule(self.now + delay, packet.to, Happening::Arrival(packet));
-    }
-
-    fn transmit(&mut self, packet: Packet) {
-        if (self.trap)(&packet) {
-            return self.held.push(packet);
-        } else if packet.from == packet.to {
-            return self.schedule(self.now, packet.to, Happening::Arrival(packet));
-        } else if self.cuts.contains(&(packet.from, packet.to))
-            || self.random.f32() < self.weather.loss
-        {
-            return;
-        }
-        if self.random.f32() < self.weather.duplication {
-            self.release(packet.clone());
-        }
-        self.release(packet);
-    }
-
-    /// The sender as its receiver knows it, and the message.
-    fn open<'a>(&self, from: usize, mut bytes: &'a [u8]) -> (u64, Message<'a>) {
-        let frame = Frame::take(&mut bytes).unwrap().unwrap();
-        let sender = if from < self.hosts.len() { frame.header.from.into() } else { from as u64 };
-        (sender, Message::decode(frame, self.config.columns()).unwrap())
-    }
-
-    fn send_outbox(&mut self, from: usize) {
-        let parcels: Vec<(Destination, Rc<[u8]>)> =
-            self.out.parcels().map(|parcel| (parcel.to, parcel.frame.into())).collect();
-        self.out.clear();
-        for (destination, frame) in parcels {
-            let (sender, message) = self.open(from, &frame);
-            if self.is_traced {
-                let text: String =
-                    format!("{message:?}").replace("U64", "").chars().take(200).collect();
-                println!("{:>10} {from} to {destination:?}: {text}", self.now);
-            }
-            self.referee.observe(sender, message).unwrap_or_else(|problem| panic!("{problem}"));
-            let packet = Packet {
-                from,
-                to: 0,
-                kind: Kind::from_number(frame[4]).unwrap(),
-                receiver: None,
-                frame,
-            };
-            match destination {
-                Destination::Client(id) => self.transmit(Packet { to: id as usize, ..packet }),
-                Destination::Instances(role, mask) => {
-                    for receiver in members(mask).map(|index| Instance { role, index }) {
-                        let to = self.config.membership.node_of(receiver);
-                        self.transmit(Packet { to, receiver: Some(receiver), ..packet.clone() });
-                    }
-                }
-            }
-        }
-    }
-
     fn take_turn(&mut self, party: usize) {
-        let mut started = Vec::new();
-        let due = match self.hosts.get_mut(party) {
-            Some(host) => {
-                host.process.as_mut().unwrap().end_turn(self.now, &mut self.out, &mut started)
+        let mut due = NEVER;
+        if let Some(client) = party.checked_sub(self.hosts.len()) {
+            due = self.users.end_turn(client, self.now, &mut self.out);
+            self.send_outbox(party, self.users.epochs[client]);
+        } else {
+            for epoch in self.hosts[party].epochs() {
+                let (term, mut started) = (self.hosts[party].term(epoch).unwrap(), Vec::new());
+                due = due.min(term.end_turn(self.now, &mut self.out, &mut started));
+                started.into_iter().for_each(|work| self.start_work(party, epoch, work));
+                self.send_outbox(party, epoch);
             }
-            None => self.users.end_turn(party - self.hosts.len(), self.now, &mut self.out),
-        };
-        started.into_iter().for_each(|work| self.start_work(party, work));
+            self.collect_tidings(party);
+        }
         self.wake(party, due.max(self.now + 1));
     }
 
-    fn start_work(&mut self, node: usize, work: Work) {
-        let at = self.now + self.random.u64(self.weather.disk_us / 4..=self.weather.disk_us);
-        self.schedule(at, node, Happening::Finish { work, life: self.hosts[node].life });
+    fn start_work(&mut self, node: usize, epoch: u64, work: Work) {
+        let at = self.now + self.disk_us();
+        self.schedule(at, node, Happening::Finish { work, epoch, life: self.hosts[node].life });
+    }
+
+    fn finish_work(&mut self, node: usize, epoch: u64, work: Work) {
+        let Some(term) = self.hosts[node].term(epoch) else { return };
+        if !term.finish(work, self.now, &mut self.out) {
+            self.note("failed log write");
+            self.start_work(node, epoch, work);
+        }
+        if self.hosts[node].disk.state().fuse != Some(0) {
+            return self.send_outbox(node, epoch);
+        }
+        self.note(if work == Work::Keeping {
+            "crash inside a checkpoint"
+        } else {
+            "crash inside a log write"
+        });
+        let is_power_cut = self.random.bool();
+        self.out.clear();
+        self.crash(node, is_power_cut);
     }
 
     fn step(&mut self, party: usize, happening: Happening) {
@@ -264,51 +217,23 @@ impl World {
         } else if is_turn {
             self.turn_at[party] = NEVER;
         }
-        if !self.is_up(party) {
-            return;
-        }
         TRACE.with_borrow_mut(|trace| trace.node = party);
         match happening {
-            Happening::Turn => self.take_turn(party),
-            Happening::Arrival(packet) => {
-                match (self.open(packet.from, &packet.frame), packet.receiver) {
-                    ((_, Message::Replies(_, replies)), _) => {
-                        self.users.on_replies(party - self.hosts.len(), replies, self.now)
-                    }
-                    ((sender, message), receiver) => {
-                        let actor =
-                            self.hosts[party].process.as_mut().unwrap().actor(receiver.unwrap());
-                        actor.on_message(sender, message, self.now, &mut self.out);
-                    }
-                }
+            Happening::Patrol => return self.patrol(party),
+            _ if !self.is_up(party) => return,
+            Happening::Turn => return self.take_turn(party),
+            Happening::News(outlook) => return self.hear(party, &outlook),
+            Happening::Arrival(packet) => self.deliver(&packet),
+            Happening::Finish { life, .. } | Happening::Record { life }
+                if life != self.hosts[party].life =>
+            {
+                return;
             }
-            Happening::Finish { life, .. } if life != self.hosts[party].life => return,
-            Happening::Finish { work, .. } => {
-                if !self.hosts[party].process.as_mut().unwrap().finish(
-                    work,
-                    self.now,
-                    &mut self.out,
-                ) {
-                    self.note("failed log write");
-                    self.start_work(party, work);
-                }
-                if self.hosts[party].disk.state().fuse == Some(0) {
-                    self.note(if work == Work::Keeping {
-                        "crash inside a checkpoint"
-                    } else {
-                        "crash inside a log write"
-                    });
-                    let is_power_cut = self.random.bool();
-                    self.out.clear();
-                    return self.crash(party, is_power_cut);
-                }
-            }
+            Happening::Finish { work, epoch, .. } => self.finish_work(party, epoch, work),
+            Happening::Record { .. } => self.record(party),
         }
-        self.send_outbox(party);
-        if !is_turn {
-            // What arrives at about the same time shares a turn.
-            self.wake(party, self.now + self.weather.jitter_us / 4);
-        }
+        // What arrives at about the same time shares a turn.
+        self.wake(party, self.now + self.weather.jitter_us / 4);
     }
 
     pub fn run_for(&mut self, duration_us: Micros) {
@@ -343,14 +268,19 @@ impl World {
         self.users.submit(session, keys, padding, (self.now, timeout_us))
     }
 
+    /// Orders a request outside sessions, and returns its place among the journal's orders.
+    pub fn order(&mut self, client: usize, operation: u8, body: &[u8]) -> usize {
+        let tag = self.users.journal.orders.len();
+        self.users.journal.orders.push(None);
+        self.users.cores[client].call(operation, body, tag as u64, NEVER);
+        self.wake(self.hosts.len() + client, self.now);
+        tag
+    }
+
     /// Orders a barrier, and returns its number.
     pub fn barrier(&mut self) -> u64 {
-        let tag = self.scheduled;
-        self.users.cores[0].call(bpaxos_wire::request::operation::BARRIER, tag, NEVER);
-        self.wake(self.hosts.len(), self.now);
-        self.run_until("a barrier is ordered", |world| {
-            world.users.journal.barriers.contains_key(&tag)
-        });
-        self.users.journal.barriers[&tag]
+        let tag = self.order(0, bpaxos_wire::request::operation::BARRIER, &[]);
+        self.run_until("a barrier is ordered", |world| world.users.journal.orders[tag].is_some());
+        self.users.journal.orders[tag].unwrap()
     }
 }

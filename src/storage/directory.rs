@@ -1,191 +1,199 @@
-//! A node's data directory: whose it is, that only one process uses it, and whom it has met.
+//! A node's data: whose it is, and the epochs in which that node has a place.
 //!
 //! Each directory has a random *incarnation*. Peers remember it, so that a node which comes back
-//! without its promises is refused.
+//! without its promises is refused. An epoch's logs exist before the manifest names it, so a missing
+//! log always shows. Its files go only once the manifest is past it.
 
-use std::fs::{self, File, TryLockError};
 use std::io;
-use std::path::Path;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use bpaxos_wire::hash::hash;
-use bpaxos_wire::ids::Role;
-use serde::{Deserialize, Serialize};
-
+use super::Folder;
+use super::epoch::{EpochFolder, epoch_of};
 use super::log::{Log, Owner};
-use super::{DiskFolder, Folder};
-use crate::cluster::Cluster;
-
-const MANIFEST: &str = "node.json";
-const NEW_MANIFEST: &str = "node.json.new";
-const FORMAT: u32 = 1;
-const MAX_MANIFEST_BYTES: u64 = 1 << 20;
-
-/// A killed process can keep its lock for a moment while the kernel takes its ring apart.
-const LOCK_PATIENCE: Duration = Duration::from_millis(1500);
-
-/// The incarnations that a node knows.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Roster {
-    /// One for each node, its own included, or 0 where it knows none.
-    pub incarnations: Vec<u64>,
-    /// Whether enough peers have recorded its own for it to vote.
-    pub is_admitted: bool,
-}
-
-impl Roster {
-    pub fn new(nodes: usize, node: usize, incarnation: u64) -> Roster {
-        let mut incarnations = vec![0; nodes];
-        incarnations[node] = incarnation;
-        Roster { incarnations, is_admitted: false }
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Format {
-    format: u32,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Manifest {
-    format: u32,
-    cluster: String,
-    membership: u64,
-    epoch: u64,
-    node: String,
-    roster: Roster,
-    /// The hash of this file's compact JSON, with 0 here.
-    checksum: u64,
-}
-
-impl Manifest {
-    fn proper_checksum(&self) -> u64 {
-        hash(&serde_json::to_vec(&Manifest { checksum: 0, ..self.clone() }).unwrap_or_default())
-    }
-}
+use super::manifest::{Manifest, Roster};
+use crate::cluster::{Charter, Member, Outlook, Profile, Storage, VOTING_ROLES};
 
 pub(crate) struct Directory {
-    pub folder: Arc<dyn Folder>,
-    manifest: Manifest,
-    pub owner: Owner,
-    _lock: File,
+    folder: Arc<dyn Folder>,
+    pub incarnation: u64,
+    manifest: Mutex<Manifest>,
 }
 
-/// The roles that keep a log.
-pub(crate) const VOTING_ROLES: [Role; 2] = [Role::Dependency, Role::Acceptor];
-
-fn lock(path: &Path) -> io::Result<File> {
-    let (directory, start) = (File::open(path)?, Instant::now());
-    loop {
-        match directory.try_lock() {
-            Ok(()) => return Ok(directory),
-            Err(TryLockError::Error(error)) => return Err(error),
-            Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
-                return Err(io::Error::other(
-                    "it is in use by another process; stop that one, or give this node its own",
-                ));
-            }
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
-        }
-    }
+fn position(charter: &Charter, name: &str) -> Option<usize> {
+    charter.nodes.iter().position(|node| node.name == name)
 }
 
-fn write_manifest(folder: &dyn Folder, manifest: &Manifest) -> io::Result<()> {
-    let manifest = Manifest { checksum: manifest.proper_checksum(), ..manifest.clone() };
-    let blob = folder.create(NEW_MANIFEST)?;
-    blob.write_at(format!("{}\n", serde_json::to_string_pretty(&manifest)?).as_bytes(), 0)?;
-    blob.sync()?;
-    folder.rename(NEW_MANIFEST, MANIFEST)?;
-    folder.sync()
+fn is_made_for(manifest: &Manifest, charter: &Charter) -> bool {
+    let identity = charter.identity();
+    (identity.membership.get(), identity.epoch.get()) == (manifest.membership, manifest.epoch)
 }
 
-fn read_manifest(folder: &dyn Folder) -> io::Result<Manifest> {
-    let bytes = folder.open(MANIFEST)?.read(0, MAX_MANIFEST_BYTES)?;
-    if let Ok(Format { format }) = serde_json::from_slice(&bytes)
-        && format != FORMAT
-    {
-        return Err(io::Error::other(format!(
-            "it has format {format}, and this program reads {FORMAT}; run the bpaxos that wrote it"
-        )));
-    }
-    (serde_json::from_slice::<Manifest>(&bytes).ok())
-        .filter(|manifest| manifest.checksum == manifest.proper_checksum())
-        .ok_or_else(|| io::Error::other(format!("{MANIFEST} is damaged; {}", crate::REPLACE_NODE)))
+pub(crate) fn other_members() -> io::Error {
+    io::Error::other(
+        "it was made for other nodes, roles or faults than the cluster file has; start it with the \
+         file that `bpaxos init` was given, and change members with `bpaxos reconfigure`",
+    )
 }
 
 impl Directory {
-    pub fn is_initialised(path: &Path) -> bool {
-        path.join(MANIFEST).exists()
+    /// Fills an empty `folder` for the node called `name`, which founds the epoch of `charter` unless
+    /// it `is_joiner`.
+    pub fn create(
+        folder: Arc<dyn Folder>,
+        charter: &Charter,
+        name: &str,
+        is_joiner: bool,
+        incarnation: u64,
+    ) -> io::Result<Directory> {
+        let (cluster, node) = (charter.cluster.clone(), name.to_owned());
+        let mut manifest =
+            Manifest { cluster, node, incarnation: Some(incarnation), ..Manifest::default() };
+        let directory = Directory { folder, incarnation, manifest: Mutex::default() };
+        if !is_joiner {
+            directory.found(&mut manifest, charter);
+            manifest.outlook = Some(Outlook::settled(charter.clone()));
+        }
+        directory.commit(&mut directory.manifest(), manifest)?;
+        Ok(directory)
     }
 
-    /// Prepares a missing or empty directory for `node`.
-    pub fn init(path: &Path, cluster: &Cluster, node: usize, incarnation: u64) -> io::Result<()> {
-        fs::create_dir_all(path)?;
-        let (_lock, folder) = (lock(path)?, DiskFolder(path.to_owned()));
-        if let Some(name) = folder.list()?.iter().find(|name| *name != "lost+found") {
-            return Err(io::Error::other(match Directory::is_initialised(path) {
-                true => "it is initialised already; start its node with `bpaxos node`".to_owned(),
-                false => format!("it is not empty (it holds {name:?}); name an empty or new one"),
-            }));
-        }
-        let (identity, member) = (cluster.identity(), &cluster.nodes[node]);
-        for role in VOTING_ROLES.into_iter().filter(|role| member.roles.contains(role)) {
-            Log::create(&folder, role, &Owner { identity, incarnation })?;
-        }
-
-        let manifest = Manifest {
-            format: FORMAT,
-            cluster: cluster.name.clone(),
-            membership: identity.membership.get(),
-            epoch: identity.epoch.get(),
-            node: member.name.clone(),
-            roster: Roster::new(cluster.nodes.len(), node, incarnation),
-            checksum: 0,
+    /// Checks that `folder` is that of the node called `name` in the cluster of `file`.
+    pub fn open(folder: Arc<dyn Folder>, file: &Charter, name: &str) -> io::Result<Directory> {
+        let mut manifest = Manifest::read(&*folder)?;
+        let foreign = |whose: String| {
+            io::Error::other(format!(
+                "it belongs to {whose}; use the directory, name and cluster file that `bpaxos init` \
+                 was given"
+            ))
         };
-        write_manifest(&folder, &manifest)?;
-        // The directory, and any that were made on the way to it, must outlive a power cut too. One
-        // that cannot be opened was not made here.
-        let parents = fs::canonicalize(path)?;
-        let parents = parents.ancestors().skip(1).filter_map(|parent| File::open(parent).ok());
-        parents.for_each(|parent| drop(parent.sync_all()));
-        Ok(())
-    }
-
-    /// Locks the directory, and checks that it is the one of `node`.
-    pub fn open(path: &Path, cluster: &Cluster, node: usize) -> io::Result<Directory> {
-        if !Directory::is_initialised(path) {
-            return Err(io::Error::other(format!(
-                "it is missing or not initialised. For a node that has never run, run `bpaxos init`. \
-                 Otherwise check the path and the mount; if the data is lost, {}",
-                crate::REPLACE_NODE
-            )));
+        if manifest.cluster != file.cluster {
+            return Err(foreign(format!("cluster {:?}, not {:?}", manifest.cluster, file.cluster)));
+        } else if manifest.node != name {
+            return Err(foreign(format!("node {:?}, not {name:?}", manifest.node)));
         }
-        let (_lock, folder) = (lock(path)?, Arc::new(DiskFolder(path.to_owned())));
-        let manifest = read_manifest(&*folder)?;
-        let (identity, name) = (cluster.identity(), &cluster.nodes[node].name);
-        let problem = if manifest.cluster != cluster.name {
-            format!("it belongs to cluster {:?}, not {:?}", manifest.cluster, cluster.name)
-        } else if manifest.node != *name {
-            format!("it belongs to node {:?}, not {name:?}", manifest.node)
-        } else if identity.membership != manifest.membership
-            || manifest.roster.incarnations.len() != cluster.nodes.len()
-        {
-            "it was made for other nodes, roles or faults than the cluster file has".to_owned()
-        } else {
-            let owner = Owner { identity, incarnation: manifest.roster.incarnations[node] };
-            return Ok(Directory { folder, manifest, owner, _lock });
+        if manifest.incarnation.is_none() && is_made_for(&manifest, file) {
+            let own = position(file, name).and_then(|node| manifest.roster.incarnations.get(node));
+            manifest.incarnation = own.copied();
+            manifest.outlook = Some(Outlook::settled(file.clone()));
+        }
+        let fits = |charter: &Charter| {
+            !is_made_for(&manifest, charter)
+                || manifest.roster.incarnations.len() == charter.nodes.len()
         };
-        Err(io::Error::other(format!(
-            "{problem}; use the directory, name and cluster file that `bpaxos init` was given"
-        )))
+        let is_sound = manifest.outlook.iter().flat_map(Outlook::charters).all(fits);
+        let incarnation = manifest.incarnation.filter(|_| is_sound).ok_or_else(other_members)?;
+        // A process that was killed can leave a manifest that is visible but not on disk.
+        folder.sync()?;
+        Ok(Directory { folder, incarnation, manifest: Mutex::new(manifest) })
     }
 
-    pub fn roster(&self) -> &Roster {
-        &self.manifest.roster
+    fn manifest(&self) -> MutexGuard<'_, Manifest> {
+        self.manifest.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn found(&self, manifest: &mut Manifest, charter: &Charter) {
+        if let Some(node) = position(charter, &manifest.node) {
+            let identity = charter.identity();
+            (manifest.membership, manifest.epoch) =
+                (identity.membership.get(), identity.epoch.get());
+            manifest.roster = Roster::new(charter.nodes.len(), node, self.incarnation);
+        }
+    }
+
+    pub fn profile(&self) -> Profile {
+        let manifest = self.manifest();
+        let current = manifest.outlook.iter().map(|outlook| &outlook.current);
+        let founders = current.filter(|own| own.is_founding()).flat_map(|own| &own.nodes);
+        let known = |(node, &known): (&Member, &u64)| if node.votes() { known } else { 0 };
+        Profile {
+            name: manifest.node.clone(),
+            incarnation: self.incarnation,
+            voters: founders.zip(&manifest.roster.incarnations).map(known).collect(),
+            is_admitted: manifest.roster.is_admitted,
+            is_joiner: manifest.membership == 0,
+            outlook: manifest.outlook.clone(),
+        }
+    }
+
+    /// This node's position in `charter`, if that place is its own and no other incarnation's.
+    pub fn place_in(&self, charter: &Charter) -> Option<usize> {
+        self.place(&self.manifest(), charter)
+    }
+
+    fn place(&self, manifest: &Manifest, charter: &Charter) -> Option<usize> {
+        position(charter, &manifest.node).filter(|&node| match &charter.nodes[node] {
+            _ if charter.is_founding() => is_made_for(manifest, charter),
+            member => !member.votes() || member.incarnation == self.incarnation,
+        })
+    }
+
+    pub fn folder_of(&self, charter: &Charter) -> Arc<dyn Folder> {
+        folder_of(&self.folder, charter)
+    }
+
+    pub fn owner(&self, charter: &Charter) -> Owner {
+        Owner { identity: charter.identity(), incarnation: self.incarnation }
+    }
+
+    pub fn roster(&self) -> Roster {
+        self.manifest().roster.clone()
     }
 
     pub fn save_roster(&self, roster: &Roster) -> io::Result<()> {
-        write_manifest(&*self.folder, &Manifest { roster: roster.clone(), ..self.manifest.clone() })
+        let mut manifest = self.manifest();
+        let next = Manifest { roster: roster.clone(), ..manifest.clone() };
+        self.commit(&mut manifest, next)
     }
+
+    /// Records later news of this node's cluster.
+    pub fn adopt(&self, outlook: &Outlook) -> io::Result<()> {
+        let mut manifest = self.manifest();
+        let mut next = Manifest { outlook: Some(outlook.clone()), ..manifest.clone() };
+        // A node without promises may have taken another first epoch from its file than the true one.
+        for first in outlook.charters().filter(|charter| charter.is_founding()) {
+            let is_free = first.member(&next.node).is_some_and(|member| !member.votes());
+            if is_free && next.membership != 0 && !is_made_for(&next, first) {
+                self.found(&mut next, first);
+            }
+        }
+        self.commit(&mut manifest, next)
+    }
+
+    fn commit(&self, manifest: &mut Manifest, next: Manifest) -> io::Result<()> {
+        let reached = manifest.outlook.as_ref().map(|outlook| outlook.current.epoch.number);
+        let is_new = |charter: &&Charter| Some(charter.epoch.number) > reached;
+        for charter in next.outlook.iter().flat_map(Outlook::charters).filter(is_new) {
+            let place = self.place(&next, charter).filter(|_| charter.storage == Storage::Disk);
+            let roles = place.iter().flat_map(|&node| &charter.nodes[node].roles);
+            for &role in roles.filter(|role| VOTING_ROLES.contains(role)) {
+                Log::create(&*self.folder_of(charter), role, &self.owner(charter))?;
+            }
+        }
+        next.write(&*self.folder).map(|()| *manifest = next)
+    }
+
+    /// Removes the files of the epochs that no longer run.
+    pub fn sweep(&self) -> io::Result<()> {
+        let outlook = self.manifest().outlook.clone();
+        let oldest = outlook.iter().flat_map(Outlook::charters).next();
+        let is_over = |name: &&String| {
+            epoch_of(name).zip(oldest).is_some_and(|(epoch, oldest)| epoch < oldest.epoch.number)
+        };
+        self.folder.list()?.iter().filter(is_over).try_for_each(|name| self.folder.remove(name))
+    }
+}
+
+pub(crate) fn folder_of(whole: &Arc<dyn Folder>, charter: &Charter) -> Arc<dyn Folder> {
+    Arc::new(EpochFolder::new(Arc::clone(whole), charter.epoch.number))
+}
+
+/// The name of the cluster that `folder` belongs to.
+pub(crate) fn cluster_of(folder: &dyn Folder) -> io::Result<String> {
+    Manifest::read(folder).map(|manifest| manifest.cluster)
+}
+
+/// The name of the checkpoint of the latest epoch that has one.
+pub(crate) fn newest_checkpoint(folder: &dyn Folder) -> io::Result<Option<String>> {
+    let names = folder.list()?.into_iter().filter(|name| name.ends_with(super::vault::CHECKPOINT));
+    Ok(names.filter_map(|name| Some((epoch_of(&name)?, name))).max().map(|(_, name)| name))
 }

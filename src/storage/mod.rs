@@ -1,13 +1,18 @@
-//! What a node keeps: its log, its checkpoint and its identity.
+//! What a node keeps: its logs, its checkpoint and its identity; and backups.
 //!
 //! The log and the vault see only a [`Folder`], so the same code runs on a disk, in memory, and on
 //! the simulator's disk that loses what was not synced.
 
+pub(crate) mod backup;
 pub(crate) mod directory;
+mod epoch;
 mod folder;
+pub(crate) mod lock;
 pub(crate) mod log;
+mod manifest;
 mod memory;
 pub(crate) mod vault;
 
 pub(crate) use folder::{Blob, DiskFolder, Folder};
+pub(crate) use manifest::Roster;
 pub(crate) use memory::MemoryFolder;

@@ -12,7 +12,7 @@ use super::{Blob, Folder};
 use crate::machine::MachineType;
 use crate::machine::records::is_damage;
 use crate::protocol::Config;
-use crate::protocol::replica::checkpoint::{self, Image, Summary};
+use crate::protocol::replica::checkpoint::{Image, Opened, Summary};
 use crate::protocol::replica::{Done, Job};
 
 pub(crate) const CHECKPOINT: &str = "checkpoint";
@@ -105,7 +105,8 @@ impl Vault {
     }
 
     fn read(&self, blob: &Arc<dyn Blob>) -> io::Result<(u64, Done)> {
-        let (state, summary) = checkpoint::read(&mut blob.reader(0), &self.config, self.machine)?;
+        let (state, summary) =
+            Opened::new(&mut blob.reader(0))?.load(&self.config, self.machine)?;
         let summary = Summary { bytes: blob.length()?, ..summary };
         Ok((summary.barrier, Done::Loaded(Box::new(state), summary)))
     }
@@ -144,7 +145,7 @@ impl Vault {
         }
     }
 
-    fn save(&self, image: Image) -> io::Result<Done> {
+    pub fn save(&self, image: Image) -> io::Result<Done> {
         let spare = self.shelf().spare.take().filter(|blob| Arc::strong_count(blob) == 1);
         let spare = spare.filter(|_| self.folder.rename(SPARE, SAVING).is_ok());
         let blob = spare.map_or_else(|| self.folder.create(SAVING), Ok)?;
@@ -178,7 +179,6 @@ impl Vault {
         if !is_exchanged {
             self.folder.rename(name, CHECKPOINT)?;
         }
-
         self.folder.sync()?;
         self.shelf().is_unsettled = false;
         let old = self.shelf().current.replace(new);
@@ -187,6 +187,15 @@ impl Vault {
             self.shelf().spare = old.filter(|_| was_settled).map(|old| old.blob);
         }
         Ok(())
+    }
+
+    /// The checkpoint, if it is from `barrier` or later. Its bytes stay for as long as it is held.
+    pub fn since(&self, barrier: u64) -> Option<Arc<dyn Blob>> {
+        self.shelf()
+            .current
+            .clone()
+            .filter(|stored| stored.barrier >= barrier)
+            .map(|stored| stored.blob)
     }
 
     fn lend(&self, replica: u8, request: &ChunkRequest) -> io::Result<Option<(Chunk, Vec<u8>)>> {

@@ -146,3 +146,70 @@ fn a_flood_of_requests_is_pushed_back(io: &str) {
     assert!(taken < 1024, "it took {taken} frames of 64 KiB");
     assert_eq!(events(&cluster.status(), 0, "requests_dropped"), 0);
 }
+
+#[test]
+fn a_charter_that_does_not_fit_ends_no_epoch() {
+    use bpaxos_wire::handshake::{Welcome, purpose, verdict};
+    use serde_json::{Value, json};
+
+    let cluster = TestCluster::coupled("auto", "disk");
+    let hello = client_hello(&cluster, 0);
+    let manifest = std::fs::read(cluster.data(0).join("node.json")).unwrap();
+    let manifest: Value = serde_json::from_slice(&manifest).unwrap();
+    let mut next = manifest["outlook"]["current"].clone();
+    next["epoch"] =
+        json!({"number": 1, "backup": 0, "founders": manifest["roster"]["incarnations"]});
+    let tell = |purpose, tail: Vec<u8>| {
+        let hello = Hello { purpose, tail_length: (tail.len() as u16).into(), ..hello };
+        let stream = connect(&cluster, 0, &[hello.as_bytes(), &tail].concat());
+        Welcome::read_from_io(stream).unwrap().verdict
+    };
+    let mut client = shake_hands(&cluster, 0, &hello).unwrap();
+    let flaws = [
+        ("/cluster", json!("other")),
+        ("/faults", json!(u64::MAX)),
+        ("/faults", json!(2)),
+        ("/storage", json!("memory")),
+        ("/protocol", json!("epaxos")),
+        ("/nodes", json!([])),
+        ("/nodes/0/name", json!("n1")),
+        ("/nodes/0/address", json!("nowhere")),
+        ("/nodes/0/roles", json!(["dependency", "acceptor", "acceptor"])),
+        ("/epoch/number", json!(2)),
+        ("/epoch/number", json!(u64::MAX)),
+        ("/epoch/founders", json!([])),
+    ];
+    for (path, value) in &flaws {
+        let mut charter = next.clone();
+        *charter.pointer_mut(path).unwrap() = value.clone();
+        let outlook = json!({"current": charter, "previous": manifest["outlook"]["current"]});
+        assert_eq!(tell(purpose::OUTLOOK, outlook.to_string().into()), verdict::MISMATCH, "{path}");
+        let frame = request_frame(0, 1, operation::END_EPOCH, charter.to_string().as_bytes());
+        client.write_all(&frame).unwrap();
+    }
+    for purpose in [purpose::OUTLOOK, purpose::VETTING, purpose::BACKUP] {
+        assert_eq!(tell(purpose, vec![b'['; 60_000]), verdict::MISMATCH);
+    }
+    eventually("all are refused", || {
+        events(&cluster.status(), 0, "charters_refused") == flaws.len() as u64
+    });
+    assert_eq!(cluster.members().1, 0);
+
+    // A client that claims a later epoch makes the cluster look for a closing barrier, in vain.
+    let requests = || events(&cluster.status(), 0, "requests");
+    let (before, identity) = (requests(), Identity { epoch: 5.into(), ..hello.identity });
+    for _ in 0..20 {
+        let refusal = shake_hands(&cluster, 0, &Hello { identity, ..hello }).unwrap_err();
+        assert!(refusal.contains("not heard of epoch 5"));
+    }
+    assert!(requests() >= before + 20 && cluster.members().1 == 0);
+
+    // The one that they were made from does fit.
+    next["nodes"].as_array_mut().unwrap().iter_mut().enumerate().for_each(|(node, member)| {
+        member["incarnation"] = manifest["roster"]["incarnations"][node].clone();
+    });
+    client
+        .write_all(&request_frame(0, 1, operation::END_EPOCH, next.to_string().as_bytes()))
+        .unwrap();
+    eventually("the epoch has ended", || cluster.members().1 == 1);
+}

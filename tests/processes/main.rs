@@ -1,5 +1,6 @@
 //! Tests of the `bpaxos` program as real processes. Most run on both back ends.
 
+mod backups;
 mod bad_input;
 mod bench;
 mod commands;
@@ -7,6 +8,7 @@ mod crashes;
 mod disks;
 mod formats;
 mod identity;
+mod members;
 mod monitoring;
 mod network;
 mod redis_port;

@@ -95,3 +95,21 @@ fn a_node_does_not_listen_beyond_loopback_without_tls() {
     let output = cluster.run("node", &["--name", "n0", "--listen", "0.0.0.0:7101"]);
     assert_fails(&output, 2, &["beyond loopback", "tls_directory", "insecure = true"]);
 }
+
+#[test]
+fn members_change_and_a_backup_is_taken_over_tls() {
+    let mut cluster = secured("auto");
+    stdout(cluster.run("certs", &[]));
+    cluster.start_all();
+    cluster.fill(4, 1 << 20, 1);
+    let (load, new) = (Load::start(&cluster, 8), cluster.add_node());
+    let file = cluster.describe_coupled(&[1, 2, new]);
+    stdout(bpaxos(&["certs", "--cluster", file.to_str().unwrap()]));
+    cluster.join(new, &file);
+    cluster.reconfigure(&file);
+    cluster.kill(0);
+    let backup = cluster.directory.path().join("backup");
+    stdout(cluster.run("backup", &["--output", backup.to_str().unwrap()]));
+    assert!(fs::metadata(backup).unwrap().len() > 4 << 20);
+    load.finish(&cluster);
+}

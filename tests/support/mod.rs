@@ -2,6 +2,7 @@
 
 pub mod history;
 pub mod load;
+mod members;
 pub mod raw;
 pub mod redis_load;
 
@@ -139,6 +140,26 @@ pub struct TestNode {
     _port: Socket,
 }
 
+impl TestNode {
+    fn new(number: usize, flags: Vec<String>) -> TestNode {
+        let (_port, address) = reserve_port();
+        let name = format!("n{}", char::from_digit(number as u32, 36).unwrap());
+        TestNode {
+            name,
+            address: address.to_string(),
+            wrapper: Vec::new(),
+            flags,
+            process: None,
+            _port,
+        }
+    }
+
+    fn table(&self, roles: &str) -> String {
+        let (TestNode { name, address, .. }, roles) = (self, roles.split(' ').collect::<Vec<_>>());
+        format!("[[node]]\nname = {name:?}\naddress = \"{address}\"\nroles = {roles:?}\n")
+    }
+}
+
 pub struct TestCluster {
     pub nodes: Vec<TestNode>,
     pub file: PathBuf,
@@ -151,23 +172,9 @@ impl TestCluster {
     pub fn plan(io: &str, storage: &str, faults: usize, roles: &[&str]) -> TestCluster {
         let directory = tempfile::Builder::new().prefix("bpaxos-test-").tempdir().unwrap();
         let mut text = format!("name = \"test\"\nfaults = {faults}\nstorage = \"{storage}\"\n");
-        let mut nodes = Vec::new();
-        for (number, roles) in roles.iter().enumerate() {
-            let ((_port, address), name) =
-                (reserve_port(), format!("n{}", char::from_digit(number as u32, 36).unwrap()));
-            let roles: Vec<&str> = roles.split(' ').collect();
-            text +=
-                &format!("[[node]]\nname = {name:?}\naddress = \"{address}\"\nroles = {roles:?}\n");
-            let flags = vec!["--io".to_owned(), io.to_owned()];
-            nodes.push(TestNode {
-                name,
-                address: address.to_string(),
-                wrapper: Vec::new(),
-                flags,
-                process: None,
-                _port,
-            });
-        }
+        let node = |number| TestNode::new(number, vec!["--io".to_owned(), io.to_owned()]);
+        let nodes: Vec<TestNode> = (0..roles.len()).map(node).collect();
+        text.extend(nodes.iter().zip(roles).map(|(node, roles)| node.table(roles)));
         let file = directory.path().join("cluster.toml");
         fs::write(&file, text).unwrap();
         let cluster = TestCluster { nodes, file, is_durable: storage == "disk", directory };
@@ -299,9 +306,11 @@ impl TestCluster {
         let mut status = Value::Null;
         eventually("the started nodes agree", || {
             status = self.status();
-            let nodes = status["nodes"].as_array().unwrap().iter().enumerate();
+            let is_started = |node: &&Value| {
+                self.nodes.iter().any(|own| own.process.is_some() && node["name"] == own.name)
+            };
             let started: Vec<&Value> =
-                nodes.filter(|(node, _)| self.is_started(*node)).map(|(_, node)| node).collect();
+                status["nodes"].as_array().unwrap().iter().filter(is_started).collect();
             let replicas: Vec<&&Value> =
                 started.iter().filter(|node| !node["lag"].is_null()).collect();
             let is_alike = |replica: &&&Value| {

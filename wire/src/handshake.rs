@@ -4,6 +4,7 @@
 //! they differ.
 
 use crate::ids::InstanceSet;
+use crate::limits::MAX_CHARTER_BYTES;
 use crate::{U16, U32, U64, layout};
 
 /// The version of everything in this crate.
@@ -13,7 +14,7 @@ pub const VERSION: u16 = 1;
 pub const MAGIC: [u8; 6] = *b"BPAXOS";
 
 /// The most bytes that may follow a [`Hello`].
-pub const MAX_HELLO_TAIL_BYTES: usize = 4096;
+pub const MAX_HELLO_TAIL_BYTES: usize = 2 * MAX_CHARTER_BYTES + 1024;
 
 /// The most bytes that may follow a [`Welcome`].
 pub const MAX_WELCOME_TAIL_BYTES: usize = 1 << 20;
@@ -29,10 +30,19 @@ pub mod purpose {
     pub const STATUS: u8 = 3;
     /// A voting node introduces its incarnation. Both tails are rosters, and the connection ends.
     pub const GREETING: u8 = 4;
+    /// Anyone asks what the node knows of its epochs; a node may also tell what it knows itself.
+    /// Both tails are JSON, and the connection ends.
+    pub const OUTLOOK: u8 = 5;
+    /// Anyone asks whether the node could take the place that the tail describes, in JSON. The
+    /// connection ends, and nothing changes.
+    pub const VETTING: u8 = 6;
+    /// Anyone asks for a checkpoint from the barrier in the tail, a `U64`, or from a later one. Its
+    /// bytes follow the welcome.
+    pub const BACKUP: u8 = 7;
 }
 
-/// The values of [`Welcome::verdict`]. With any but `ACCEPTED`, the tail is a reason in UTF-8 and
-/// the connection ends.
+/// The values of [`Welcome::verdict`]. With any but `ACCEPTED` the connection ends, and the tail is
+/// a reason in UTF-8 unless it says otherwise here.
 pub mod verdict {
     /// Frames may follow.
     pub const ACCEPTED: u8 = 0;
@@ -40,6 +50,8 @@ pub mod verdict {
     pub const MISMATCH: u8 = 1;
     /// The node cannot take the connection now.
     pub const BUSY: u8 = 2;
+    /// The hello's epoch has ended. The tail is the charter of a later one.
+    pub const MOVED: u8 = 3;
 }
 
 layout! {
@@ -55,7 +67,7 @@ layout! {
     pub struct Identity {
         /// The hash of the cluster's name.
         cluster: U64,
-        /// The hash of its fault count, its storage mode, and its nodes' names and roles.
+        /// The hash of its fault count, storage mode and origin, and its nodes' names and roles.
         membership: U64,
         /// Counts the changes of membership, from 0.
         epoch: U64,

@@ -20,3 +20,6 @@ pub const MAX_PIPELINE: usize = 1024;
 
 /// Every counter on the wire is at most this, so sums of counters and limits cannot overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
+
+/// The longest charter: the members of an epoch, in JSON.
+pub const MAX_CHARTER_BYTES: usize = 31 << 10;

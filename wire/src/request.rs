@@ -25,6 +25,9 @@ pub mod operation {
     pub const BARRIER: u8 = 5;
     /// Makes its vertex a barrier if that would be barrier number `sequence`. It has no reply.
     pub const NUMBERED_BARRIER: u8 = 6;
+    /// Makes its vertex the last barrier of the epoch, if the body is a charter that may follow. The
+    /// reply echoes `sequence`; its body is 1 if it has, and else 0.
+    pub const END_EPOCH: u8 = 7;
 }
 
 /// The values of [`Reply::status`].

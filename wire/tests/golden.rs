@@ -84,6 +84,7 @@ fn messages() {
         check(22, Gossip { checkpoint, digests }, &format!("q7 {}", "q1 q2 ".repeat(8)), vectors),
         check(23, ChunkRequest { checkpoint, offset }, "q7 q8", ""),
         check(24, Chunk { checkpoint, offset, total_bytes: n(9) }, "q7 q8 q9", "ff"),
+        check(25, Moved {}, "", "7b7d"),
         check(64, PreAccept { vertex, ballot, fast_quorum: n(6) }, "01 q2 q3 q4 q6", "ff"),
         check(65, PreAccepted { vertex, ballot }, "01 q2 q3 q4", "q1 q2"),
         check(66, SlowAccept { vertex, ballot, is_short: 1 }, "01 q2 q3 q4 01", "ff"),

@@ -143,8 +143,14 @@ impl Archive {
                 self.adopt(summary, out);
                 return Some((state, executed));
             }
+            Done::Inherited(_) => {}
         }
         None
+    }
+
+    /// How many replicas are known to have a checkpoint.
+    pub fn holders(&self) -> usize {
+        self.sources(0).count_ones() as usize + usize::from(self.stored.barrier > 0)
     }
 
     /// The mask of the peers with a checkpoint beyond `barriers`.

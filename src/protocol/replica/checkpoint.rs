@@ -54,6 +54,12 @@ impl Image {
         }
     }
 
+    /// The first checkpoint of a restored cluster.
+    pub fn without_sessions(machine: Snapshot, config: &Config) -> Image {
+        let (executed, sessions) = (vec![0; config.columns()], Sessions::default().snapshot());
+        Image { barrier: 1, executed, sessions, machine }
+    }
+
     /// The summary's `bytes` are left for the caller to fill in.
     pub fn write(self, config: &Config, sink: &mut dyn Write) -> io::Result<Summary> {
         sink.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
@@ -76,41 +82,58 @@ impl Image {
     }
 }
 
-/// Reads and checks a whole checkpoint.
-pub(crate) fn read(
-    source: &mut dyn Read,
-    config: &Config,
-    machine: MachineType,
-) -> io::Result<(State, Summary)> {
-    let mut start = Vec::new();
-    source.take(16).read_to_end(&mut start)?;
-    let version = (start.strip_prefix(&MAGIC).and_then(|rest| rest.try_into().ok()))
-        .map(u32::from_le_bytes)
-        .ok_or_else(|| damaged("it does not start like a checkpoint"))?;
-    if version != VERSION {
-        return Err(damaged(format!("it has format {version}, and this program reads {VERSION}")));
+/// A checkpoint whose head has been read.
+pub(crate) struct Opened<'a> {
+    records: RecordReader<'a>,
+    identity: Identity,
+    pub barrier: u64,
+    executed: Vec<u64>,
+}
+
+fn malformed() -> io::Error {
+    damaged("its head or its digest is malformed")
+}
+
+impl<'a> Opened<'a> {
+    pub fn new(source: &'a mut dyn Read) -> io::Result<Opened<'a>> {
+        let mut records = RecordReader::after_magic(source, "checkpoint", MAGIC, VERSION)?;
+        let (head, executed) = Head::read_from_prefix(records.read()?.ok_or_else(malformed)?)
+            .map_err(|_| malformed())?;
+        let executed: Vec<u64> = (<[U64]>::ref_from_bytes(executed).ok())
+            .filter(|vector| {
+                vector.iter().chain([&head.barrier]).all(|count| *count <= MAX_COUNTER)
+            })
+            .map(|vector| vector.iter().map(|count| count.get()).collect())
+            .ok_or_else(malformed)?;
+        records.end_section()?;
+        Ok(Opened { records, identity: head.identity, barrier: head.barrier.get(), executed })
     }
-    let mut records = RecordReader::new(source, start.len() as u64);
-    let malformed = || damaged("its head or its digest is malformed");
-    let (head, executed) =
-        Head::read_from_prefix(records.read()?.ok_or_else(malformed)?).map_err(|_| malformed())?;
-    if head.identity != config.identity {
-        return Err(damaged("it belongs to another cluster"));
+
+    /// Reads and checks the rest.
+    pub fn load(mut self, config: &Config, machine: MachineType) -> io::Result<(State, Summary)> {
+        if self.identity != config.identity || self.executed.len() != config.columns() {
+            return Err(damaged("it belongs to another cluster"));
+        }
+        let sessions = Sessions::restore(&mut self.records)?;
+        let machine = (machine.restore)(&mut self.records)?;
+        self.records.end_section()?;
+        let (digest, Opened { barrier, executed, .. }) = (self.read_digest()?, self);
+        Ok((
+            State { machine, sessions, barriers: barrier },
+            Summary { barrier, executed, digest, bytes: 0 },
+        ))
     }
-    let executed: Vec<u64> = (<[U64]>::ref_from_bytes_with_elems(executed, config.columns()).ok())
-        .filter(|vector| vector.iter().chain([&head.barrier]).all(|count| *count <= MAX_COUNTER))
-        .map(|vector| vector.iter().map(|count| count.get()).collect())
-        .ok_or_else(malformed)?;
-    records.end_section()?;
-    let sessions = Sessions::restore(&mut records)?;
-    let machine = (machine.restore)(&mut records)?;
-    records.end_section()?;
-    let digest = records.read()?.and_then(|record| U64::read_from_bytes(record).ok());
-    let digest = digest.ok_or_else(malformed)?.get();
-    records.end_section()?;
-    let barrier = head.barrier.get();
-    Ok((
-        State { machine, sessions, barriers: barrier },
-        Summary { barrier, executed, digest, bytes: 0 },
-    ))
+
+    /// Checks the rest, and writes the machine's records to `sink`.
+    pub fn copy_machine(mut self, sink: &mut RecordWriter<'_>) -> io::Result<()> {
+        Sessions::restore(&mut self.records)?;
+        self.records.drain_section(|record| sink.write(record))?;
+        self.read_digest().map(drop)
+    }
+
+    fn read_digest(&mut self) -> io::Result<u64> {
+        let digest = self.records.read()?.and_then(|record| U64::read_from_bytes(record).ok());
+        let digest = digest.ok_or_else(malformed)?.get();
+        self.records.end_section().map(|()| digest)
+    }
 }

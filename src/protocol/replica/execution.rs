@@ -4,6 +4,7 @@
 //! linearizability.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use bpaxos_wire::limits::MAX_REPLY_BYTES;
 use bpaxos_wire::request::{
@@ -11,9 +12,10 @@ use bpaxos_wire::request::{
 };
 
 use super::sessions::Sessions;
+use crate::cluster::Charter;
 use crate::machine::Machine;
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
-use crate::protocol::{Event, Outbox};
+use crate::protocol::{Config, Event, Outbox};
 
 /// Commands are prefetched in runs of this many, so that their cache misses overlap.
 const LOOK_AHEAD: usize = 32;
@@ -25,6 +27,12 @@ pub(crate) struct State {
     pub(super) sessions: Sessions,
     /// How many barriers have passed.
     pub(super) barriers: u64,
+}
+
+impl State {
+    pub(super) fn new(machine: Box<dyn Machine>, barriers: u64) -> State {
+        State { machine, sessions: Sessions::default(), barriers }
+    }
 }
 
 /// Which of a vertex's requests this replica answers.
@@ -39,10 +47,13 @@ pub(super) enum Duty {
 pub(super) struct Executor {
     replica: u8,
     limits: Limits,
+    charter: Arc<Charter>,
     pub state: State,
+    /// Set by the vertex that ends the epoch.
+    pub successor: Option<Charter>,
     /// The vertices since the last barrier.
     pub log_bytes: usize,
-    /// The commands that have run in this life.
+    /// The commands that have run since the process started.
     pub commands: u64,
     is_at_barrier: bool,
     result: Vec<u8>,
@@ -56,11 +67,13 @@ fn reply_to(request: &Request, status: u8, body: &[u8]) -> Reply {
 }
 
 impl Executor {
-    pub fn new(replica: u8, limits: Limits, machine: Box<dyn Machine>) -> Executor {
+    pub fn new(replica: u8, config: &Config, machine: Box<dyn Machine>) -> Executor {
         Executor {
             replica,
-            limits,
-            state: State { machine, sessions: Sessions::default(), barriers: 0 },
+            limits: config.limits,
+            charter: Arc::clone(&config.charter),
+            state: State::new(machine, 0),
+            successor: None,
             log_bytes: 0,
             commands: 0,
             is_at_barrier: false,
@@ -97,6 +110,7 @@ impl Executor {
                     operation::COMMAND | operation::SKIP => {
                         self.run_in_session(client, request, command, answers, out);
                     }
+                    operation::END_EPOCH => self.end_epoch(request, command, answers, out),
                     _ => self.run_outside_session(client, request, answers),
                 }
                 if self.replies.len() >= self.limits.page_bytes {
@@ -199,8 +213,26 @@ impl Executor {
             _ => return,
         };
         if answers {
-            let body = number.to_le_bytes();
-            reply_to(request, status, &body).put(&body, &mut self.replies);
+            self.answer_with_number(request, status, number);
         }
+    }
+
+    /// Like any barrier, it takes effect after the rest of its vertex.
+    #[cold]
+    fn end_epoch(&mut self, request: &Request, charter: &[u8], answers: bool, out: &mut Outbox) {
+        let is_valid = |next: &Charter| self.successor.is_none() && self.charter.may_lead_to(next);
+        let successor = Charter::decode(charter).ok().filter(is_valid);
+        if answers {
+            self.answer_with_number(request, status::OK, successor.is_some().into());
+        }
+        match successor {
+            Some(_) => (self.successor, self.is_at_barrier) = (successor, true),
+            None => out.count(Event::CharterRefused),
+        }
+    }
+
+    fn answer_with_number(&mut self, request: &Request, status: u8, number: u64) {
+        let body = number.to_le_bytes();
+        reply_to(request, status, &body).put(&body, &mut self.replies);
     }
 }

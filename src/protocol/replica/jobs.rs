@@ -4,6 +4,7 @@ use bpaxos_wire::message::{Chunk, ChunkRequest};
 
 use super::checkpoint::{Image, Summary};
 use super::execution::State;
+use super::handover::Estate;
 
 /// [`Job::Lend`] may overtake the others, which run in order.
 pub(crate) enum Job {
@@ -29,4 +30,6 @@ pub(crate) enum Done {
     ReceiveFailed,
     /// This is the stored checkpoint now.
     Loaded(Box<State>, Summary),
+    /// The state that the epoch before has ended with.
+    Inherited(Box<Estate>),
 }

@@ -2,14 +2,16 @@
 //!
 //! [`graph`] decides the order and [`execution`] runs it. The rest is for when things go wrong:
 //! [`recovery`] for a vertex that is never chosen, [`catch_up`] for one that was missed, and
-//! [`archive`] for one that is no longer kept.
+//! [`archive`] for one that is no longer kept. [`handover`] is for a change of members.
 
 mod archive;
+mod barriers;
 mod catch_up;
 pub(crate) mod checkpoint;
 mod digests;
 mod execution;
 mod graph;
+mod handover;
 mod jobs;
 mod kept;
 mod recovery;
@@ -21,22 +23,23 @@ mod transfer;
 use std::sync::Arc;
 
 use archive::Archive;
+use barriers::Barriers;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::message::{BarrierRequest, Chosen, Gossip, Message, Progress};
+use bpaxos_wire::message::{Chosen, Gossip, Message, Progress};
 use bpaxos_wire::request::Value;
 use catch_up::CatchUp;
 use checkpoint::Image;
 pub(crate) use digests::Standing;
-use execution::{Duty, Executor};
+use execution::{Duty, Executor, State};
 use graph::Graph;
+use handover::Handover;
+pub(crate) use handover::{Estate, Tidings};
 pub(crate) use jobs::{Done, Job};
 use recovery::Recovery;
 use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
 
-use super::support::peers::Peers;
-use super::support::retry::Retry;
 use super::{Actor, Config, Event, Micros, NEVER, Outbox};
 use crate::machine::MachineType;
 
@@ -46,6 +49,9 @@ const PROGRESS_PER_REPORT: u64 = 10;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ReplicaStatus {
     pub standing: Standing,
+    /// It has yet to get the state that its epoch starts from.
+    #[serde(default)]
+    pub is_blank: bool,
     pub executed: Vec<u64>,
     /// The vertices that are known to be chosen, and are not executed yet.
     pub lag: u64,
@@ -72,6 +78,7 @@ impl Beat {
 pub(crate) struct Replica {
     index: u8,
     config: Arc<Config>,
+    machine: MachineType,
     graph: Graph,
     /// For each column, how much of it is known to be chosen.
     chosen: Vec<u64>,
@@ -81,8 +88,8 @@ pub(crate) struct Replica {
     recovery: Recovery,
     catch_up: CatchUp,
     archive: Archive,
-    leaders: Peers,
-    barrier_retry: Retry,
+    handover: Handover,
+    barriers: Barriers,
     progress: Beat,
     report: Beat,
 }
@@ -92,19 +99,26 @@ impl Replica {
         let me = Instance { role: Role::Replica, index };
         Replica {
             index,
+            machine,
             graph: Graph::new(&config),
             chosen: vec![0; config.columns()],
             peer_marks: vec![Vec::new(); config.membership.count(Role::Replica)],
-            executor: Executor::new(index, config.limits, (machine.initial)()),
+            executor: Executor::new(index, &config, (machine.initial)()),
             recovery: Recovery::new(me, &config),
             catch_up: CatchUp::new(me, &config),
             archive: Archive::new(index, &config),
-            leaders: Peers::new(&config, me, Role::Leader, 1),
-            barrier_retry: Retry::new(config.timing.client_us),
+            handover: Handover::default(),
+            barriers: Barriers::new(me, &config),
             progress: Beat::default(),
             report: Beat::default(),
             config,
         }
+    }
+
+    /// Only epoch 0 starts from nothing. Every other starts at a barrier.
+    #[inline]
+    fn is_blank(&self) -> bool {
+        self.executor.state.barriers == 0 && self.config.identity.epoch != 0
     }
 
     fn learn_chosen(&mut self, column: usize, count: u64) {
@@ -119,14 +133,14 @@ impl Replica {
         let value = Value::read(bytes, self.chosen.len());
         if Executor::is_small(&value) {
             self.executor.prefetch(&value);
-        } else if self.may_reply_more(out) && self.graph.pass_through(column, index, &value) {
+        } else if self.may_execute(out) && self.graph.pass_through(column, index, &value) {
             return self.execute(&value, Some(chosen.replier), out);
         }
         self.graph.insert(column, index, bytes, Some(chosen.replier));
     }
 
-    fn may_reply_more(&self, out: &Outbox) -> bool {
-        out.bytes() < self.config.limits.reply_bytes / 4
+    fn may_execute(&self, out: &Outbox) -> bool {
+        out.bytes() < self.config.limits.reply_bytes / 4 && !self.is_blank()
     }
 
     #[inline]
@@ -137,22 +151,45 @@ impl Replica {
             Some(_) => Duty::Flagged,
         };
         (self.progress.has_news, self.report.has_news) = (true, true);
-        if self.executor.run(value, duty, out) {
-            self.archive.save(Image::new(&mut self.executor.state, self.graph.executed()));
-            self.barrier_retry.reset();
+        if self.handover.is_closed {
+            out.count(Event::LateVertexSkipped);
+        } else if self.executor.run(value, duty, out) {
+            self.pass_barrier(out);
+        }
+    }
+
+    fn pass_barrier(&mut self, out: &mut Outbox) {
+        let Executor { state, successor, commands, .. } = &mut self.executor;
+        self.barriers.on_passed(*commands);
+        let Some(successor) = successor.take() else {
+            return self.archive.save(Image::new(state, self.graph.executed()));
+        };
+        out.count(Event::EpochClosed);
+        let husk = State::new((self.machine.initial)(), state.barriers);
+        let estate = Estate { state: std::mem::replace(state, husk), commands: *commands };
+        self.handover.close(successor, estate);
+    }
+
+    /// A checkpoint from a peer may have come first.
+    fn inherit(&mut self, estate: Estate, out: &mut Outbox) {
+        if self.is_blank() {
+            out.count(Event::StateInherited);
+            (self.executor.state, self.executor.commands) = (estate.state, estate.commands);
+            self.archive.has_news = true;
+            self.pass_barrier(out);
         }
     }
 
     /// Executes what the graph allows, up to the turn's limits. Returns whether there may be more.
     fn execute_ready(&mut self, out: &mut Outbox) -> bool {
         let mut bytes = 0;
-        while bytes < self.config.limits.turn_bytes && self.may_reply_more(out) {
+        while bytes < self.config.limits.turn_bytes && self.may_execute(out) {
             let Some((_, vertex)) = self.graph.next(out) else { return false };
             bytes += vertex.value.len();
             self.execute(&Value::read(&vertex.value, self.chosen.len()), vertex.replier, out);
             self.graph.recycle(vertex);
         }
-        true
+        !self.is_blank()
     }
 
     fn on_gossip(&mut self, peer: usize, gossip: &Gossip, vectors: [&[U64]; 2], out: &mut Outbox) {
@@ -175,26 +212,23 @@ impl Replica {
 
     fn is_serving(&self) -> bool {
         let has_all = |(column, &count): (usize, &u64)| self.graph.end(column) >= count;
-        self.archive.standing == Standing::Sound && self.chosen.iter().enumerate().all(has_all)
+        self.archive.standing == Standing::Sound
+            && !self.is_blank()
+            && self.chosen.iter().enumerate().all(has_all)
     }
 
-    /// Asks for a barrier when the log or the session table has grown enough.
-    fn request_barrier(&mut self, now: Micros, out: &mut Outbox) -> Micros {
-        let (limits, state) = (&self.config.limits, &self.executor.state);
-        let interval_bytes = limits.checkpoint_interval_bytes(self.archive.stored.bytes);
-        let is_wanted = self.executor.log_bytes >= interval_bytes
+    /// The number of the next barrier, if there is a reason for it. In an epoch that has ended a
+    /// barrier depends on the closing one, so asking for it leads this replica there.
+    fn wanted_barrier(&mut self, now: Micros) -> Option<u64> {
+        let Executor { state, log_bytes, commands, .. } = &self.executor;
+        let (limits, stored_bytes) = (&self.config.limits, self.archive.stored.bytes);
+        let has_reason = self.barriers.is_overdue(*commands, stored_bytes, &self.config, now)
+            || *log_bytes >= limits.checkpoint_interval_bytes(stored_bytes)
             || state.sessions.count() > limits.sessions
+            || self.handover.is_superseded
             || self.archive.save_again_at.is_some_and(|at| now >= at);
-        let is_wanted = is_wanted && !self.archive.is_saving && self.is_serving();
-        let is_first = is_wanted && self.barrier_retry.due() == NEVER;
-        if self.barrier_retry.poll(is_wanted, now) {
-            self.leaders.suspect(self.leaders.picked(), now);
-        } else if !is_first {
-            return self.barrier_retry.due();
-        }
-        let request = BarrierRequest { number: (state.barriers + 1).into() };
-        out.send(self.index, self.leaders.one(), &request, &[]);
-        self.barrier_retry.due()
+        (has_reason && !self.archive.is_saving && !self.handover.is_closed && self.is_serving())
+            .then_some(state.barriers + 1)
     }
 
     fn send_beats(&mut self, now: Micros, out: &mut Outbox) -> Micros {
@@ -249,7 +283,7 @@ impl Actor for Replica {
         self.recovery.on_link(peer, is_up);
         self.catch_up.on_link(peer, is_up);
         self.archive.transfer.on_link(peer, is_up);
-        self.leaders.on_link(peer, is_up);
+        self.barriers.leaders.on_link(peer, is_up);
         self.archive.has_news |= is_up;
     }
 
@@ -259,16 +293,17 @@ impl Actor for Replica {
         }
         let has_more = self.execute_ready(out);
         let fetch_due = self.catch_up.end_turn(&self.graph, &self.chosen, now, out);
-        let sources = match self.catch_up.needs_checkpoint() {
+        let sources = match self.catch_up.needs_checkpoint() || self.is_blank() {
             true => self.archive.sources(self.executor.state.barriers),
             false => 0,
         };
+        let barrier = self.wanted_barrier(now);
         let dues = [
             if has_more { now } else { NEVER },
             self.archive.transfer.end_turn(sources, now, out),
             fetch_due,
             self.recovery.end_turn(&self.graph, &self.chosen, &self.config, now, out),
-            self.request_barrier(now, out),
+            self.barriers.end_turn(barrier, now, out),
             self.send_beats(now, out),
         ];
         dues.into_iter().fold(NEVER, Micros::min)
@@ -279,6 +314,9 @@ impl Actor for Replica {
     }
 
     fn on_done(&mut self, done: Done, now: Micros, out: &mut Outbox) {
+        if let Done::Inherited(estate) = done {
+            return self.inherit(*estate, out);
+        }
         let Some((state, executed)) = self.archive.on_done(done, &self.config, now, out) else {
             return;
         };
@@ -289,10 +327,22 @@ impl Actor for Replica {
         self.graph.skip_to(executed.into_iter());
     }
 
+    /// A state that is in doubt is not passed on.
+    fn take_tidings(&mut self) -> Option<Tidings> {
+        let is_settled = || self.archive.holders() > self.config.membership.faults;
+        (self.archive.standing == Standing::Sound)
+            .then(|| self.handover.take_tidings(is_settled))?
+    }
+
+    fn on_superseded(&mut self) {
+        self.handover.is_superseded = true;
+    }
+
     fn replica_status(&self) -> Option<ReplicaStatus> {
         let digests = self.archive.digests.own.iter().filter(|digest| digest.barrier != 0);
         Some(ReplicaStatus {
             standing: self.archive.standing,
+            is_blank: self.is_blank(),
             executed: self.graph.executed().to_vec(),
             lag: (self.chosen.iter().zip(self.graph.executed()))
                 .fold(0, |lag, (chosen, executed)| {

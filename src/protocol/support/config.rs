@@ -1,9 +1,11 @@
 //! The membership, timeouts and limits that roles run under.
 
+use std::sync::Arc;
+
 use bpaxos_wire::handshake::Identity;
 use bpaxos_wire::ids::Role;
 
-use crate::cluster::{Cluster, Membership, Storage};
+use crate::cluster::{Charter, Cluster, Membership, Storage};
 
 /// A time or a duration in microseconds, on the host's clock.
 pub(crate) type Micros = u64;
@@ -15,6 +17,8 @@ const MIB: usize = 1 << 20;
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Config {
+    pub charter: Arc<Charter>,
+    /// These two follow from the charter.
     pub membership: Membership,
     pub identity: Identity,
     /// The most requests in a vertex.
@@ -35,6 +39,7 @@ impl Config {
             limits.checkpoint_log_bytes = usize::MAX;
         }
         Config {
+            charter: Arc::new(cluster.charter()),
             membership: cluster.membership.clone(),
             identity: cluster.identity(),
             batch_size: cluster.batch_size,
@@ -48,10 +53,12 @@ impl Config {
     /// The default timeouts, no batching, and tables small enough to be quick.
     #[cfg(any(test, fuzzing, feature = "parts"))]
     pub fn for_tests(faults: usize, nodes: &[Vec<Role>], is_durable: bool) -> Config {
-        let roles: Vec<_> = nodes.iter().map(Vec::as_slice).collect();
+        let storage = if is_durable { Storage::Disk } else { Storage::Memory };
+        let charter = Charter { storage, ..Charter::for_tests(faults, nodes) };
         Config {
-            membership: Membership::new(crate::cluster::Protocol::Bpaxos, faults, &roles).unwrap(),
-            identity: Identity::default(),
+            membership: charter.membership(),
+            identity: charter.identity(),
+            charter: Arc::new(charter),
             batch_size: 1,
             is_durable,
             is_thrifty: true,
@@ -64,6 +71,14 @@ impl Config {
                 ..Limits::default()
             },
         }
+    }
+
+    /// The same settings for the members of `charter`.
+    #[cfg(test)]
+    pub fn under(&self, charter: &Charter) -> Config {
+        let (membership, identity) = (charter.membership(), charter.identity());
+        let is_durable = charter.storage == Storage::Disk;
+        Config { charter: Arc::new(charter.clone()), membership, identity, is_durable, ..*self }
     }
 
     pub fn columns(&self) -> usize {

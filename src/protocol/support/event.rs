@@ -63,6 +63,14 @@ events! {
     TransferRestarted "transfers_restarted",
     Disputed "digest_disputes",
     Diverged "divergences",
+    /// A replica passed the closing barrier of its epoch.
+    EpochClosed "epochs_closed",
+    /// A vertex came after that barrier.
+    LateVertexSkipped "late_vertices",
+    /// A request to end the epoch came second, or had no fitting charter.
+    CharterRefused "charters_refused",
+    /// A replica took its state from the one of the epoch before.
+    StateInherited "states_inherited",
     /// These two are for EPaxos.
     FastCommit "fast_commits",
     SlowCommit "slow_commits",

@@ -89,9 +89,12 @@ fn create_segment(
 }
 
 impl Log {
-    /// Makes an empty log in a new data directory.
+    /// Makes an empty log, unless an attempt that was cut short has done so.
     pub fn create(folder: &dyn Folder, role: Role, owner: &Owner) -> io::Result<()> {
-        create_segment(folder, role, owner, 0, None).map(drop)
+        match folder.list()?.iter().any(|name| name.starts_with(&format!("{role}-"))) {
+            true => folder.sync(),
+            false => create_segment(folder, role, owner, 0, None).map(drop),
+        }
     }
 
     pub fn path(&self) -> std::path::PathBuf {

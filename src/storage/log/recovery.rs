@@ -115,7 +115,6 @@ impl Recovery<'_> {
         let path = self.folder.path(&name);
         let damage = |offset: usize, problem: &str| damage(&path, offset, problem);
         let bytes = self.folder.open(&name)?.read(0, MAX_SEGMENT_BYTES)?;
-
         self.owner.check_segment_header(number, &bytes).map_err(|problem| damage(0, &problem))?;
         // The first block of the run has nothing to be in sequence with, so it must be there.
         if !is_last && self.owner.block_at(number, &bytes, SEGMENT_HEADER_BYTES).is_none() {

@@ -216,4 +216,8 @@ layout! {
         /// The checkpoint's size.
         total_bytes: U64,
     }
+
+    /// Tells a client that the epoch has ended. The tail is the charter of a later one. It is sent
+    /// on every client connection, whichever roles that reaches.
+    pub struct Moved {}
 }

@@ -145,6 +145,7 @@ messages! {
     22 Gossip: Replica -> Replica, [checkpoint], [&'a [U64]; 2];
     23 ChunkRequest: Replica -> Replica, [checkpoint, offset], ();
     24 Chunk: Replica -> Replica, [checkpoint, offset, total_bytes], &'a [u8];
+    25 Moved: Leader -> Client, [], &'a [u8];
     64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
     65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
     66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];

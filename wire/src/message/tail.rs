@@ -88,8 +88,7 @@ impl<'a> Tail<'a> for Entries<'a, Request> {
             if request.length() > MAX_COMMAND_BYTES {
                 return Err(WireError::CommandTooLarge(request.length()));
             }
-            let known =
-                request.operation <= operation::NUMBERED_BARRIER && request.flags <= ALL_ANSWER;
+            let known = request.operation <= operation::END_EPOCH && request.flags <= ALL_ANSWER;
             require(known && usize::from(request.unanswered.get()) < MAX_PIPELINE, "request")
         })
     }

@@ -1,0 +1,44 @@
+//! The time for which a group of threads runs.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crate::net::Waker;
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[derive(Default)]
+pub(crate) struct Lifetime {
+    is_over: AtomicBool,
+    wakers: Mutex<Vec<Waker>>,
+    ended: Condvar,
+}
+
+impl Lifetime {
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        self.is_over.load(Ordering::Acquire)
+    }
+
+    /// A waker for a reactor whose thread has to notice the end.
+    pub fn waker(&self) -> io::Result<Waker> {
+        Waker::new().inspect(|waker| lock(&self.wakers).push(waker.clone()))
+    }
+
+    pub fn end(&self) {
+        let wakers = lock(&self.wakers);
+        self.is_over.store(true, Ordering::Release);
+        self.ended.notify_all();
+        wakers.iter().for_each(Waker::wake);
+    }
+
+    /// Sleeps for `duration`. Returns false, at once, if the lifetime ends.
+    pub fn sleep(&self, duration: Duration) -> bool {
+        drop(self.ended.wait_timeout_while(lock(&self.wakers), duration, |_| !self.is_over()));
+        !self.is_over()
+    }
+}

@@ -1,0 +1,146 @@
+//! Where a node listens. That is one address, or two while a change moves it.
+
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use super::data::Data;
+use super::home::{self, Home};
+use super::lifetime::Lifetime;
+use super::{NodeError, door};
+use crate::cluster::{Address, Outlook};
+use crate::net::listen::{self, check_exposure};
+
+struct Door {
+    address: Address,
+    /// Until a thread serves it.
+    listener: Option<TcpListener>,
+    life: Arc<Lifetime>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+pub(super) struct Listeners {
+    home: Arc<Home>,
+    data: Arc<Data>,
+    open: Vec<Door>,
+    /// Whether it listens where the latest epoch looks for it.
+    pub are_right: bool,
+}
+
+/// The node's address in each epoch that runs, latest first. There is none if it has no place.
+fn wanted(home: &Home, data: &Data, outlook: Option<&Outlook>) -> Vec<Address> {
+    if let Some(address) = home.options.listen.as_ref().and_then(|text| text.parse().ok()) {
+        return vec![address];
+    }
+    let own = outlook.into_iter().flat_map(Outlook::charters).filter_map(|charter| {
+        Some(home.file.under(charter).nodes[data.directory.place_in(charter)?].address.clone())
+    });
+    let mut addresses: Vec<Address> = own.collect();
+    addresses.reverse();
+    addresses
+}
+
+pub(super) fn bind(
+    home: &Home,
+    address: &Address,
+    bind: fn(&Address) -> io::Result<TcpListener>,
+) -> Result<TcpListener, NodeError> {
+    check_exposure(&home.file, address, home.file.tls.is_some(), "tls_directory")
+        .map_err(NodeError::Usage)?;
+    bind(address).map_err(|error| {
+        let fix = match error.kind() {
+            io::ErrorKind::AddrInUse => "stop what uses that port, or give the node another",
+            _ => "give the node an address of this machine, or use --listen",
+        };
+        NodeError::Failed(format!(
+            "node {:?} cannot listen on {address}: {error}; {fix}",
+            home.me.name
+        ))
+    })
+}
+
+impl Door {
+    fn new(address: &Address, listener: TcpListener) -> Door {
+        let (address, listener) = (address.clone(), Some(listener));
+        Door { address, listener, life: Arc::default(), threads: Vec::new() }
+    }
+}
+
+impl Listeners {
+    /// Takes one address, and does not serve it yet. A node that has moved to another machine cannot
+    /// have the one that the cluster knows, and takes that of its file.
+    pub fn bind(
+        home: &Arc<Home>,
+        data: &Arc<Data>,
+        outlook: Option<&Outlook>,
+    ) -> Result<Listeners, NodeError> {
+        let listed = &home.me.address;
+        let first =
+            wanted(home, data, outlook).into_iter().next().unwrap_or_else(|| listed.clone());
+        let open =
+            |address| bind(home, address, listen::patiently).map(|bound| Door::new(address, bound));
+        let door = open(&first).or_else(|error| {
+            match home.options.listen.is_none() && first != *listed {
+                true => open(listed).map_err(|_| error),
+                false => Err(error),
+            }
+        })?;
+        Ok(Listeners {
+            home: Arc::clone(home),
+            data: Arc::clone(data),
+            open: vec![door],
+            are_right: true,
+        })
+    }
+
+    /// With `--listen` it cannot tell, and takes every address for its own.
+    pub fn has(&self, address: &Address) -> bool {
+        self.home.options.listen.is_some()
+            || self.open.iter().any(|door| door.address.is_same_as(address))
+    }
+
+    /// Takes the addresses that `outlook` calls for, as far as it can, and gives up the others.
+    pub fn open_for(&mut self, outlook: &Outlook) {
+        let wanted = wanted(&self.home, &self.data, Some(outlook));
+        let were_right = std::mem::replace(&mut self.are_right, true);
+        for (age, address) in wanted.iter().enumerate() {
+            if self.has(address) {
+                continue;
+            }
+            match bind(&self.home, address, listen::at_once) {
+                Ok(listener) => self.open.push(Door::new(address, listener)),
+                Err(error) if age == 0 => {
+                    self.are_right = false;
+                    if were_right {
+                        tracing::warn!(%error, "peers cannot reach this node; if it has moved, run `bpaxos reconfigure`");
+                    }
+                }
+                Err(_) => {}
+            }
+        }
+        if self.are_right && !wanted.is_empty() {
+            self.open.retain(|door| wanted.iter().any(|address| door.address.is_same_as(address)));
+        }
+    }
+
+    pub fn serve(&mut self) -> Result<(), NodeError> {
+        for door in &mut self.open {
+            let Some(listener) = door.listener.take() else { continue };
+            let (life, data) = (Arc::clone(&door.life), Arc::clone(&self.data));
+            door.threads.push(self.home.spawn("door", move |home| {
+                door::run(home, &data, listener, &life)
+                    .map_err(|error| format!("cannot accept connections: {error}"))
+            })?);
+            tracing::info!(address = %door.address, io = %self.home.options.io.name(), "listening");
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Door {
+    fn drop(&mut self) {
+        self.life.end();
+        home::join(&mut self.threads);
+    }
+}

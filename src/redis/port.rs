@@ -1,0 +1,59 @@
+//! Opens a node's Redis port.
+
+use std::net::TcpListener;
+use std::path::Path;
+
+use super::local::Facts;
+use crate::cluster::{Cluster, Storage};
+use crate::net::listen;
+use crate::node::{self, Node, NodeError};
+
+const MAX_PASSWORD_BYTES: usize = 512;
+
+/// The Redis port of a node that runs the [`kv::Store`](crate::kv::Store).
+///
+/// Open it before the node starts, so that a port which is taken does not stop a running node.
+pub struct RedisPort {
+    listener: TcpListener,
+    facts: Facts,
+}
+
+fn read_password(path: &Path) -> Result<Vec<u8>, NodeError> {
+    let bytes = crate::read_at_most(path, 4096).map_err(|error| error.to_string());
+    let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
+    let password = text.and_then(|text| match text.trim_end_matches('\n') {
+        line if (1..=MAX_PASSWORD_BYTES).contains(&line.len()) && !line.contains('\n') => {
+            Ok(line.as_bytes().to_vec())
+        }
+        _ => Err(format!("it must hold one line of 1 to {MAX_PASSWORD_BYTES} bytes")),
+    });
+    password.map_err(|problem| NodeError::Usage(format!("redis_password_file {path:?}: {problem}")))
+}
+
+impl RedisPort {
+    /// Listens on the `redis` address of the node called `name`, if it has one.
+    pub fn open(cluster: &Cluster, name: &str) -> Result<Option<RedisPort>, NodeError> {
+        let Some(address) = &cluster.nodes[node::find(cluster, name)?].redis else {
+            return Ok(None);
+        };
+        let is_guarded = cluster.has_redis_tls && cluster.redis_password_file.is_some();
+        listen::check_exposure(cluster, address, is_guarded, "redis_tls and redis_password_file")
+            .map_err(NodeError::Usage)?;
+        let password = cluster.redis_password_file.as_deref().map(read_password).transpose()?;
+        let facts = Facts { password, is_durable: cluster.storage == Storage::Disk };
+        Ok(Some(RedisPort {
+            listener: listen::for_key("redis", address).map_err(NodeError::Failed)?,
+            facts,
+        }))
+    }
+
+    /// Serves it on a thread that ends with `node`.
+    pub fn serve(self, node: &mut Node) -> Result<(), NodeError> {
+        // The node's own clients have the other quarter.
+        let descriptors = node::spare_descriptors() * 3 / 4;
+        node.attach("redis", move |cluster, io, life| {
+            super::serve(cluster, self.listener, io, life, &self.facts, descriptors)
+                .map_err(|error| format!("the Redis port has failed: {error}"))
+        })
+    }
+}

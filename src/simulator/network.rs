@@ -1,0 +1,131 @@
+//! Carries frames between the parties, and loses, repeats and delays them.
+
+use std::rc::Rc;
+
+use bpaxos_wire::frame::Frame;
+use bpaxos_wire::ids::{Instance, members};
+use bpaxos_wire::message::{Kind, Message};
+
+use super::epochs::Epoch;
+use super::world::{Happening, World};
+use crate::protocol::{Destination, Micros};
+
+/// How the network and the disks behave.
+#[derive(Clone, Copy, Debug)]
+pub struct Weather {
+    pub loss: f32,
+    pub duplication: f32,
+    /// The chance that a message takes up to a thousand times as long.
+    pub straggling: f32,
+    /// A message takes 100 µs, and up to this much more. With 0, none overtakes another.
+    pub jitter_us: Micros,
+    pub disk_us: Micros,
+}
+
+impl Weather {
+    pub const CALM: Weather =
+        Weather { loss: 0.0, duplication: 0.0, straggling: 0.0, jitter_us: 0, disk_us: 200 };
+}
+
+/// Parties are the nodes, and after them the clients.
+#[derive(Clone)]
+pub struct Packet {
+    pub from: usize,
+    pub to: usize,
+    pub kind: Kind,
+    epoch: u64,
+    receiver: Option<Instance>,
+    frame: Rc<[u8]>,
+}
+
+impl World {
+    pub fn delay_us(&mut self) -> Micros {
+        let delay = self.random.u64(..=self.weather.jitter_us) + 100;
+        delay
+            * if self.random.f32() < self.weather.straggling { self.random.u64(1..1000) } else { 1 }
+    }
+
+    pub fn disk_us(&mut self) -> Micros {
+        self.random.u64(self.weather.disk_us / 4..=self.weather.disk_us)
+    }
+
+    pub fn is_lost(&mut self, from: usize, to: usize) -> bool {
+        self.cuts.contains(&(from, to)) || self.random.f32() < self.weather.loss
+    }
+
+    pub fn release(&mut self, packet: Packet) {
+        let at = self.now + self.delay_us();
+        self.schedule(at, packet.to, Happening::Arrival(packet));
+    }
+
+    fn transmit(&mut self, packet: Packet) {
+        if (self.trap)(&packet) {
+            return self.held.push(packet);
+        } else if packet.from == packet.to {
+            return self.schedule(self.now, packet.to, Happening::Arrival(packet));
+        } else if self.is_lost(packet.from, packet.to) {
+            return;
+        }
+        if self.random.f32() < self.weather.duplication {
+            self.release(packet.clone());
+        }
+        self.release(packet);
+    }
+
+    /// The sender as its receiver knows it, and the message.
+    fn open<'a>(&self, from: usize, epoch: u64, mut bytes: &'a [u8]) -> (u64, Message<'a>) {
+        let frame = Frame::take(&mut bytes).unwrap().unwrap();
+        let sender = if from < self.hosts.len() { frame.header.from.into() } else { from as u64 };
+        (sender, Message::decode(frame, self.epochs[epoch as usize].config.columns()).unwrap())
+    }
+
+    pub fn send_outbox(&mut self, from: usize, epoch: u64) {
+        let parcels: Vec<(Destination, Rc<[u8]>)> =
+            self.out.parcels().map(|parcel| (parcel.to, parcel.frame.into())).collect();
+        self.out.clear();
+        for (destination, frame) in parcels {
+            let (sender, message) = self.open(from, epoch, &frame);
+            if self.is_traced {
+                let text: String =
+                    format!("{message:?}").replace("U64", "").chars().take(200).collect();
+                println!("{:>10} {from} in epoch {epoch} to {destination:?}: {text}", self.now);
+            }
+            self.epochs[epoch as usize]
+                .referee
+                .observe(sender, message)
+                .unwrap_or_else(|problem| panic!("{problem}"));
+            let packet = Packet {
+                from,
+                to: 0,
+                kind: Kind::from_number(frame[4]).unwrap(),
+                epoch,
+                receiver: None,
+                frame,
+            };
+            match destination {
+                Destination::Client(id) => self.transmit(Packet { to: id as usize, ..packet }),
+                Destination::Instances(role, mask) => {
+                    for receiver in members(mask).map(|index| Instance { role, index }) {
+                        let Epoch { config, hosts, .. } = &self.epochs[epoch as usize];
+                        let to = hosts[config.membership.node_of(receiver)];
+                        self.transmit(Packet { to, receiver: Some(receiver), ..packet.clone() });
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn deliver(&mut self, packet: &Packet) {
+        let Packet { from, to, epoch, .. } = *packet;
+        match (self.open(from, epoch, &packet.frame), packet.receiver) {
+            ((_, Message::Replies(_, replies)), _) => {
+                self.users.on_replies(to - self.hosts.len(), replies, self.now)
+            }
+            ((sender, message), receiver) => {
+                let Some(term) = self.hosts[to].term(epoch) else { return };
+                term.actor(receiver.unwrap()).on_message(sender, message, self.now, &mut self.out);
+                self.send_outbox(to, epoch);
+            }
+        }
+    }
+}
