@@ -6,7 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,20 +65,24 @@ class Cluster(contextlib.ExitStack):
         super().__init__()
         self.program, self.wrappers, self.is_durable = program, wrappers, '"disk"' in settings
         self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bpaxos-")))
-        self.file = self.directory / "cluster.toml"
+        self.settings, self.addresses, self.extras = settings, dict(enumerate(addresses)), extras
         self.nodes: dict[int, subprocess.Popen[bytes]] = {}
-        text = f'name = "bench"\nfaults = 1\ninsecure = true\n{settings}\n'
-        for node, own in enumerate(roles):
-            address = addresses[node] if addresses else f"127.0.0.1:{free_port(self)}"
-            text += f'[[node]]\nname = "n{node:02}"\naddress = "{address}"\nroles = {json.dumps(own)}\n'
-            text += f"{extras[node]}\n" if extras else ""
-        self.file.write_text(text)
+        self.file = self.describe(dict(enumerate(roles)))
         if "tls_directory" in settings:
             subprocess.run([program, "certs", "--cluster", str(self.file)], check=True, stdout=subprocess.DEVNULL)
         for node in range(len(roles)):
-            if self.is_durable:
-                subprocess.run([program, "init", *self.flags(node)], check=True, stdout=subprocess.DEVNULL)
-            self.start(node)
+            self.create(node)
+
+    def describe(self, members: Mapping[int, Sequence[str]]) -> Path:
+        """Writes a cluster file with these nodes and roles."""
+        text = f'name = "bench"\nfaults = 1\ninsecure = true\n{self.settings}\n'
+        for node, roles in members.items():
+            address = self.addresses[node] = self.addresses.get(node) or f"127.0.0.1:{free_port(self)}"
+            text += f'[[node]]\nname = "n{node:02}"\naddress = "{address}"\nroles = {json.dumps(roles)}\n'
+            text += f"{self.extras[node]}\n" if self.extras else ""
+        file = self.directory / f"cluster-{len(list(self.directory.glob('*.toml')))}.toml"
+        file.write_text(text)
+        return file
 
     def data(self, node: int) -> Path:
         return self.directory / f"n{node:02}"
@@ -87,10 +91,28 @@ class Cluster(contextlib.ExitStack):
         data = ["--data", str(self.data(node))] if self.is_durable else []
         return ["--cluster", str(self.file), "--name", f"n{node:02}", *data]
 
-    def start(self, node: int) -> None:
+    def create(self, node: int, *flags: str) -> None:
+        """Starts a node for the first time."""
+        if self.is_durable:
+            subprocess.run([self.program, "init", *self.flags(node), *flags], check=True, stdout=subprocess.DEVNULL)
+        self.start(node, *([] if self.is_durable else flags))
+
+    def start(self, node: int, *flags: str) -> None:
         wrapper = self.wrappers[node] if self.wrappers else []
-        command = [*wrapper, self.program, "node", "--log=error", "--until-stdin-closes", *self.flags(node)]
+        command = [*wrapper, self.program, "node", "--log=error", "--until-stdin-closes", *self.flags(node), *flags]
         self.nodes[node] = self.enter_context(running(command, stdin=subprocess.PIPE))
+
+    def change(self, members: Mapping[int, Sequence[str]], wrapper: Sequence[str] = ()) -> None:
+        """Starts the members that are new, changes to them, and kills the nodes that are left out."""
+        old, self.file = self.file, self.describe(members)
+        for node in members.keys() - self.nodes.keys():
+            self.create(node, "--join")
+        command = [*wrapper, self.program, "reconfigure", "--cluster", str(old), "--to", str(self.file)]
+        done = subprocess.run(command, capture_output=True)
+        if done.returncode != 0:
+            raise SystemExit(done.stderr.decode())
+        for node in self.nodes.keys() - members.keys():
+            self.kill(node)
 
     def kill(self, node: int) -> None:
         self.nodes[node].kill()

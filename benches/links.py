@@ -6,13 +6,19 @@ Needs root, iproute2 and iperf3. The load runs in a hub namespace, whose own lin
 
 import argparse
 import contextlib
+import ctypes
+import http.client
 import json
 import os
+import re
 import subprocess
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-from harness import ALL_ROLES, Cluster, Json, bench, build, running
+import timeline
+from harness import ALL_ROLES, Cluster, Json, bench, build, result, running
 
 HUB = f"bpaxos-{os.getpid()}-hub"
 VOTERS = [["dependency"]] * 3 + [["acceptor"]] * 3
@@ -25,6 +31,13 @@ def namespace(node: int) -> str:
 
 def inside(name: str) -> list[str]:
     return ["ip", "netns", "exec", name]
+
+
+def enter_namespace(name: str) -> None:
+    """Moves the calling thread."""
+    with open(f"/run/netns/{name}") as handle:
+        if ctypes.CDLL(None).setns(handle.fileno(), 0) != 0:
+            raise OSError(f"cannot enter the namespace {name}")
 
 
 def run(command: str) -> None:
@@ -99,6 +112,58 @@ def scaling(program: str, rate_mbit: int, seconds: int) -> None:
         print(f"{name:18} {point['throughput']:9,.0f} {point['throughput'] / base:5.2f}  {link}", flush=True)
 
 
+def growth(program: str, rate_mbit: int, seconds: int, plot: Path) -> None:
+    """One load runs throughout, and one replica's count of commands is read four times a second."""
+    members = dict(enumerate([["replica"]] * 2 + VOTERS + [["leader", "proposer"]] * 2))
+    nodes = range(len(members) + 5)
+    addresses, wrappers = [f"10.0.0.{node + 1}:7101" for node in nodes], [inside(namespace(node)) for node in nodes]
+    settings, extras = 'storage = "memory"\ntimeout_ms = 1200', ['metrics = "10.0.0.1:9101"', *[""] * len(nodes)]
+    with (
+        network([rate_mbit] * len(nodes), mtu=1500),
+        Cluster(program, list(members.values()), settings, addresses, wrappers, extras) as cluster,
+    ):
+        cluster.await_ready(inside(HUB))
+        flags = f"--workload set --keys 1000 --clients 6400 --batch-size 1000 --warmup 0 --duration {6 * (seconds + 2)}s"
+        load = cluster.load(flags, inside(HUB))
+        time.sleep(1)
+        samples: list[tuple[float, int]] = []
+        is_over, stages = threading.Event(), [(time.monotonic(), 2)]
+
+        def sample() -> None:
+            enter_namespace(HUB)
+            while not is_over.wait(0.25):
+                with contextlib.closing(http.client.HTTPConnection("10.0.0.1", 9101, timeout=5)) as port:
+                    port.request("GET", "/metrics")
+                    count = re.search(rb"^bpaxos_commands_total (\d+)", port.getresponse().read(), re.MULTILINE)
+                samples.extend([(time.monotonic(), int(count[1]))] if count else [])
+
+        sampler = threading.Thread(target=sample, daemon=True)
+        sampler.start()
+        for node in nodes[len(members) :]:
+            time.sleep(seconds)
+            members[node] = ["leader", "proposer"]
+            cluster.change(members, inside(HUB))
+            stages.append((time.monotonic(), stages[-1][1] + 1))
+        time.sleep(seconds)
+        is_over.set()
+        sampler.join()
+        if load.poll() is not None:
+            raise SystemExit("the load ended before the changes did")
+        point = result(load)
+
+    def rate(first: tuple[float, int], last: tuple[float, int]) -> float:
+        return (last[1] - first[1]) / (last[0] - first[0])
+
+    for start, leaders in stages:
+        own = [sample for sample in samples if start <= sample[0] <= start + seconds]
+        print(f"{leaders} leaders: {rate(own[0], own[-1]):,.0f} commands/s")
+    print(f"longest pause {point['longest_pause_us'] / 1000:.0f} ms, verified {point['verified']}")
+    origin, halves = stages[0][0], samples[::2]
+    rates = [((first[0] + last[0]) / 2 - origin, rate(first, last)) for first, last in zip(halves, halves[1:])]
+    marks = [(start - origin, f"{leaders} leaders") for start, leaders in stages]
+    plot.write_text(timeline.draw(f"Commands/s as leaders are added, on links of {rate_mbit} Mbit/s", rates, marks))
+
+
 def rate_during(process: "subprocess.Popen[bytes]", start_s: float, seconds: float) -> float:
     """The Gbit/s out of node 0's link, over a window that starts `start_s` from now."""
     time.sleep(start_s)
@@ -138,14 +203,17 @@ def fill(program: str, rates_gbit: Sequence[int], seconds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiment", choices=["scaling", "fill"])
-    parser.add_argument("--mbit", type=int, default=100, help="the rate of every link, for scaling")
+    parser.add_argument("experiment", choices=["scaling", "growth", "fill"])
+    parser.add_argument("--mbit", type=int, default=100, help="the rate of every link, for scaling and growth")
+    parser.add_argument("--plot", type=Path, default=Path("growth.svg"), help="where growth draws its result")
     parser.add_argument("--seconds", type=int, default=4)
     arguments = parser.parse_args()
     if os.geteuid() != 0:
         parser.error("making network namespaces needs root")
     if arguments.experiment == "scaling":
         scaling(build(), arguments.mbit, arguments.seconds)
+    elif arguments.experiment == "growth":
+        growth(build(), arguments.mbit, arguments.seconds, arguments.plot)
     else:
         fill(build(), [5, 10], arguments.seconds)
 
