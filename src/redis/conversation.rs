@@ -62,6 +62,11 @@ impl Conversation {
         conversation
     }
 
+    /// Whether it is the one with this `id`, and has not given the password.
+    pub fn is_stranger(&self, id: u64) -> bool {
+        self.profile.id == id && !self.profile.is_authenticated
+    }
+
     pub fn limit_bytes(&self) -> usize {
         if self.profile.is_authenticated { MAX_REQUEST_BYTES } else { MAX_UNAUTHENTICATED_BYTES }
     }

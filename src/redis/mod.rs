@@ -7,7 +7,7 @@ pub(crate) mod local;
 pub(crate) mod parser;
 mod port;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
@@ -57,6 +57,8 @@ struct Port {
     ready: Vec<usize>,
     blocked: Vec<usize>,
     accepted: Vec<TcpStream>,
+    /// With a password, the tokens and ids of the latest connections, oldest first.
+    newcomers: VecDeque<(Token, u64)>,
     /// Sessions outlive connections, which saves a new one the round that opens it.
     spare_sessions: Vec<Session>,
     count: usize,
@@ -81,7 +83,7 @@ impl Port {
         facts: &Facts,
         tls: Option<&Tls>,
     ) {
-        for mut stream in self.accepted.drain(..) {
+        for mut stream in std::mem::take(&mut self.accepted) {
             if self.count >= limit {
                 // A new socket has room for this. If its peer has gone, there is nobody to tell.
                 let _ = stream.write_all(b"-ERR max number of clients reached\r\n");
@@ -101,6 +103,23 @@ impl Port {
                     is_ready: false,
                 };
                 self.by_token.insert(token, self.connections.insert(connection));
+                self.newcomers.extend(facts.password.is_some().then_some((token, self.last_id)));
+                self.dismiss_stranger(&mut *driver.reactor, limit.div_ceil(2));
+            }
+        }
+    }
+
+    /// Closes a connection that has not authenticated by the time that `room` more have come, so
+    /// those without the password cannot keep the others out.
+    fn dismiss_stranger(&mut self, reactor: &mut dyn Reactor, room: usize) {
+        if self.newcomers.len() > room
+            && let Some((token, id)) = self.newcomers.pop_front()
+            && let Some(&key) = self.by_token.get(&token)
+        {
+            let conversation = &mut self.connections.live(key).conversation;
+            if conversation.is_stranger(id) {
+                conversation.is_over = true;
+                reactor.close(token);
             }
         }
     }

@@ -14,6 +14,7 @@ crate::on_both_back_ends!(
     random_commands_get_the_replies_of_redis,
     increments_and_transactions_run_exactly_once_through_faults,
     large_pipelines_scans_and_bad_requests,
+    connections_without_the_password_keep_nobody_out,
 );
 
 struct Wire(BufReader<TcpStream>);
@@ -226,6 +227,28 @@ fn without_a_quorum_an_error_says_whether_the_command_may_have_run() {
     fresh.send("SET k w\r\n");
     assert!(used.ask("GET k").starts_with("-TIMEOUT outcome unknown"));
     assert!(fresh.read(false).starts_with("-CLUSTERDOWN not executed"));
+}
+
+fn connections_without_the_password_keep_nobody_out(io: &str) {
+    let mut cluster = TestCluster::plan(io, "memory", 1, &[ALL_ROLES; 3]);
+    let (ports, secret) = (cluster.add_ports("redis"), cluster.directory.path().join("password"));
+    std::fs::write(&secret, "sesame").unwrap();
+    cluster.edit("faults = 1", &format!("faults = 1\nredis_password_file = {secret:?}"));
+    // That leaves the port 96 connections.
+    cluster.nodes[0].wrapper = ["prlimit", "--nofile=256"].map(String::from).to_vec();
+    cluster.start_all();
+
+    let mut member = Wire::to(ports[0].1);
+    assert_eq!(member.ask("AUTH sesame"), "+OK");
+    let greeted = |_| {
+        let mut stranger = Wire(BufReader::new(TcpStream::connect(ports[0].1).unwrap()));
+        assert!(stranger.ask("PING").starts_with("-NOAUTH"));
+        stranger
+    };
+    let mut strangers: Vec<Wire> = (0..200).map(greeted).collect();
+    assert_eq!(strangers[0].read(false), "", "it is closed");
+    assert_eq!(strangers[160].ask("AUTH sesame"), "+OK");
+    assert_eq!(member.ask("INCR k"), ":1");
 }
 
 #[test]
