@@ -1,6 +1,6 @@
 //! Takes a node from epoch to epoch: starts and ends its terms, and moves its door.
 //!
-//! It acts on news only once that is in the manifest, and ends a term only once the epoch after it
+//! It starts a term only once that epoch is in the manifest, and ends one only once the epoch after it
 //! is settled.
 
 use std::sync::Arc;
@@ -126,14 +126,19 @@ impl Steward {
         let Some(news) = &self.news else { return false };
         let outcome = self.data.directory.adopt(news);
         let was_failing = std::mem::replace(&mut self.is_disk_failing, outcome.is_err());
-        match outcome {
-            Ok(()) => self.news = None,
-            Err(_) if was_failing => {}
-            Err(error) => {
-                tracing::error!(%error, "cannot record a change of members; trying again")
-            }
+        let Err(error) = outcome else {
+            self.news = None;
+            return true;
+        };
+        if !was_failing {
+            tracing::error!(%error, "cannot record a change of members; trying again");
         }
-        self.news.is_none()
+        // Clients must not be kept in an epoch that has ended.
+        for running in &mut self.terms {
+            running.supersede(&news.current);
+            running.term.vault.free_spares();
+        }
+        false
     }
 
     /// Makes the terms and the listeners those that the manifest calls for.
@@ -150,7 +155,8 @@ impl Steward {
                 if !self.data.suits(&charter.nodes[node], charter.storage) {
                     return Err(NodeError::Usage(data::needs_directory(&self.home.me.name)));
                 }
-                self.terms.push(Running::start(&self.home, &self.data, charter, node)?);
+                let elder = self.terms.last();
+                self.terms.push(Running::start(&self.home, &self.data, charter, node, elder)?);
             }
         }
         self.hand_over();
@@ -164,11 +170,7 @@ impl Steward {
             terms: self.terms.iter().map(|running| Arc::clone(&running.term)).collect(),
             outlook: Some(Arc::new(outlook.clone())),
         });
-        let is_older =
-            |term: &&mut Running| term.charter().epoch.number < outlook.current.epoch.number;
-        for term in self.terms.iter_mut().chain(&mut over).filter(is_older) {
-            term.supersede(&outlook.current);
-        }
+        self.terms.iter_mut().chain(&mut over).for_each(|term| term.supersede(&outlook.current));
         if before.outlook.as_deref() != Some(&outlook) {
             self.report(&before, &outlook);
             self.retire(over)?;
@@ -213,11 +215,15 @@ impl Steward {
     fn retire(&mut self, terms: Vec<Running>) -> Result<(), NodeError> {
         self.retiring.retain(|thread| !thread.is_finished());
         let data = Arc::clone(&self.data);
-        self.retiring.push(self.home.spawn("retire", move |_| {
+        let outlook = data.directory.profile().outlook;
+        self.retiring.push(self.home.spawn("retire", move |home| {
             drop(terms);
-            if let Err(error) = data.directory.sweep() {
-                tracing::warn!(%error, "cannot remove the files of an earlier epoch");
-            }
+            let sweep = || {
+                let warn = |error: &_| tracing::warn!(%error, "cannot remove the files of an earlier epoch");
+                data.directory.sweep().inspect_err(warn).unwrap_or(true)
+            };
+            // Later news brings a sweep of its own.
+            while !sweep() && home.life.sleep(RETRY) && data.directory.profile().outlook == outlook {}
             Ok(())
         })?);
         Ok(())
@@ -227,6 +233,7 @@ impl Steward {
 impl Drop for Steward {
     fn drop(&mut self) {
         self.home.show(View { terms: Vec::new(), ..self.home.view() });
+        self.home.life.end();
         self.terms.iter().for_each(|running| running.term.context.life.end());
         home::join(&mut self.retiring);
     }

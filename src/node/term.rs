@@ -69,18 +69,21 @@ impl Term {
 }
 
 impl Running {
-    /// Starts the roles of the `node` at that position in `charter`.
+    /// Starts the roles of the `node` at that position in `charter`. `elder` is its term in the epoch
+    /// before, if it has one.
     pub fn start(
         home: &Arc<Home>,
         data: &Arc<Data>,
         charter: &Charter,
         node: usize,
+        elder: Option<&Running>,
     ) -> Result<Running, NodeError> {
         let context = Arc::new(Context::new(home, home.file.under(charter), node)?);
         let (folder, config) = (data.directory.folder_of(charter), Arc::clone(&context.config));
+        let elder = elder.map(|elder| Arc::downgrade(&elder.term.vault)).unwrap_or_default();
         let term = Arc::new(Term {
             admission: Admission::new(&context, data),
-            vault: Arc::new(Vault::new(folder, config, home.machine)),
+            vault: Arc::new(Vault::new(folder, config, home.machine).after(elder)),
             context: Arc::clone(&context),
         });
         let mut running =
@@ -151,9 +154,11 @@ impl Running {
         }
     }
 
-    /// Tells its roles and its clients, once, that the cluster has moved on to `later`.
+    /// Tells its roles and its clients, once, if `later` is past its epoch.
     pub fn supersede(&mut self, later: &Charter) {
-        if !std::mem::replace(&mut self.is_superseded, true) {
+        if self.charter().epoch.number < later.epoch.number
+            && !std::mem::replace(&mut self.is_superseded, true)
+        {
             let (context, mut frame) = (&self.term.context, Vec::new());
             Moved {}.encode(0, 0, &[&later.encode()], &mut frame);
             (0..context.shards.len())

@@ -172,14 +172,22 @@ impl Directory {
         next.write(&*self.folder).map(|()| *manifest = next)
     }
 
-    /// Removes the files of the epochs that no longer run.
-    pub fn sweep(&self) -> io::Result<()> {
-        let outlook = self.manifest().outlook.clone();
-        let oldest = outlook.iter().flat_map(Outlook::charters).next();
-        let is_over = |name: &&String| {
-            epoch_of(name).zip(oldest).is_some_and(|(epoch, oldest)| epoch < oldest.epoch.number)
+    /// Removes the files of the epochs that no longer run, and returns whether all are gone. A replica
+    /// keeps its last checkpoint until it has another, as a lost quorum may leave nothing else.
+    pub fn sweep(&self) -> io::Result<bool> {
+        let Manifest { node, outlook: Some(outlook), .. } = self.manifest().clone() else {
+            return Ok(true);
         };
-        self.folder.list()?.iter().filter(is_over).try_for_each(|name| self.folder.remove(name))
+        let oldest = outlook.previous.as_ref().unwrap_or(&outlook.current).epoch.number;
+        let is_over = |name: &String| epoch_of(name).is_some_and(|epoch| epoch < oldest);
+        let is_replica = outlook.current.replicas().any(|name| name == node);
+        let kept = newest_checkpoint(&*self.folder)?.filter(|name| is_replica && is_over(name));
+        for name in self.folder.list()?.into_iter().filter(is_over) {
+            if kept.as_ref() != Some(&name) {
+                self.folder.remove(&name)?;
+            }
+        }
+        Ok(kept.is_none())
     }
 }
 

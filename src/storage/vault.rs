@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bpaxos_wire::message::{Chunk, ChunkRequest};
 
@@ -48,6 +48,8 @@ pub(crate) struct Vault {
     config: Arc<Config>,
     machine: MachineType,
     shelf: Mutex<Shelf>,
+    /// That of the epoch before, while it runs on the same disk.
+    elder: Weak<Vault>,
 }
 
 struct Appender<'a>(&'a dyn Blob, u64);
@@ -70,7 +72,19 @@ impl Write for Appender<'_> {
 
 impl Vault {
     pub fn new(folder: Arc<dyn Folder>, config: Arc<Config>, machine: MachineType) -> Vault {
-        Vault { folder, config, machine, shelf: Mutex::default() }
+        Vault { folder, config, machine, shelf: Mutex::default(), elder: Weak::new() }
+    }
+
+    pub fn after(self, elder: Weak<Vault>) -> Vault {
+        Vault { elder, ..self }
+    }
+
+    /// Gives up the files that are kept only for speed, as the disk may be full.
+    pub fn free_spares(&self) {
+        self.shelf().spare = None;
+        // There may be none.
+        let _ = self.folder.remove(SPARE);
+        self.elder.upgrade().inspect(|elder| elder.free_spares());
     }
 
     fn shelf(&self) -> std::sync::MutexGuard<'_, Shelf> {
@@ -117,6 +131,7 @@ impl Vault {
             tracing::error!(?path, %error, "cannot store a checkpoint; the last good one stays");
             // It may not exist. If it does and stays, the next attempt replaces it.
             let _ = self.folder.remove(name);
+            self.free_spares();
             done
         };
         match job {

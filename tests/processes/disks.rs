@@ -116,21 +116,62 @@ impl Drop for Mount {
     }
 }
 
+/// Gives `node` a disk of 64 MiB, and prepares it again.
+fn small_disk(cluster: &TestCluster, node: usize) -> Option<Mount> {
+    let data = cluster.data(node);
+    let command = ["mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", data.to_str().unwrap()];
+    can_run(&command).then(|| Mount(data)).inspect(|_| cluster.init(node))
+}
+
+fn with_another_leader(cluster: &TestCluster) -> PathBuf {
+    let more = format!("leader {ALL_ROLES}");
+    cluster.describe(1, &[(0, &more), (1, ALL_ROLES), (2, ALL_ROLES)])
+}
+
+#[test]
+fn a_change_needs_no_room_for_a_third_checkpoint() {
+    let mut cluster = TestCluster::plan("auto", "disk", 1, &[ALL_ROLES; 3]);
+    let mounts: Option<Vec<Mount>> = (0..3).map(|node| small_disk(&cluster, node)).collect();
+    let Some(_mounts) = mounts else { return };
+    cluster.start_all();
+    cluster.fill(8, 1 << 20, 1);
+    for node in 0..3 {
+        let spare = cluster.data(node).join("checkpoint.spare");
+        eventually("it has two", || {
+            cluster.await_agreement();
+            spare.metadata().is_ok_and(|spare| spare.len() > 8 << 20)
+        });
+    }
+    for node in 0..3 {
+        let disk = rustix::fs::statvfs(cluster.data(node)).unwrap();
+        let ballast = vec![1; (disk.f_bavail * disk.f_frsize) as usize - (3 << 20)];
+        fs::write(cluster.data(node).join("ballast"), ballast).unwrap();
+    }
+    cluster.reconfigure(&with_another_leader(&cluster));
+    assert_eq!(get(&mut cluster.client(), b"filler 7").unwrap().len(), 1 << 20);
+}
+
+#[test]
+fn a_replica_keeps_its_last_checkpoint_until_it_has_one_of_the_new_epoch() {
+    let cluster = TestCluster::coupled("auto", "disk");
+    cluster.fill(2, 1 << 20, 1);
+    cluster.await_agreement();
+    let (process, old) = (Pid::from_raw(cluster.id(2) as i32), cluster.data(2).join("checkpoint"));
+    let limit_files =
+        |current| prlimit(process, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+    limit_files(Some(1 << 20));
+    let change = cluster.reconfiguration(&with_another_leader(&cluster)).spawn().unwrap();
+    eventually("the old log is gone", || !first_segment(&cluster, 2).exists());
+    assert!(old.exists() && !cluster.data(2).join("epoch-1.checkpoint").exists());
+    limit_files(None);
+    eventually("the old checkpoint is gone", || !old.exists());
+    assert!(cluster.data(2).join("epoch-1.checkpoint").exists());
+    stdout(change.wait_with_output().unwrap());
+}
+
 fn a_full_disk_stops_acknowledgements_until_there_is_room(io: &str) {
     let mut cluster = TestCluster::plan(io, "disk", 1, &[ALL_ROLES; 3]);
-    if !can_run(&[
-        "mount",
-        "-t",
-        "tmpfs",
-        "-o",
-        "size=64m",
-        "tmpfs",
-        cluster.data(0).to_str().unwrap(),
-    ]) {
-        return;
-    }
-    let _mount = Mount(cluster.data(0));
-    cluster.init(0);
+    let Some(_mount) = small_disk(&cluster, 0) else { return };
     cluster.start_all();
     let (load, ballast) = (Load::start(&cluster, 1024), cluster.data(0).join("ballast"));
     fs::write(&ballast, vec![1; 64 << 20]).unwrap_err();
