@@ -49,11 +49,12 @@ fn check_origin(current: &Charter, old: &Cluster, new: &Cluster) -> Result<(), S
     match current.epoch.waypoint {
         _ if leads_to(current, new) && !current.is_founding() => Ok(()),
         Some(waypoint) if waypoint.from == new.charter().fingerprint() => Ok(()),
+        _ if leads_to(current, old) => Ok(()),
         Some(_) => Err(format!(
-            "another change is under way, in epoch {epoch}; run that again to finish it, or undo it \
-             by giving the file that it started from as both --cluster and --to"
+            "another change is under way, in epoch {epoch}; run that again to finish it, undo it by \
+             giving the file that it started from as both --cluster and --to, or turn it elsewhere \
+             by giving its target as --cluster"
         )),
-        None if leads_to(current, old) => Ok(()),
         None => Err(format!(
             "the cluster, in epoch {epoch}, has other members than the --cluster file, so another \
              change has come first or the file is wrong; `bpaxos status` lists them"

@@ -83,6 +83,7 @@ pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
         has_redis_tls,
         is_thrifty: boolean(&table, "thrifty")?.unwrap_or(true),
         membership: Membership::new(protocol, faults as usize, &roles)?,
+        listed: nodes.iter().map(|node| (node.name.clone(), node.address.clone())).collect(),
         nodes,
         epoch: Default::default(),
     })

@@ -16,6 +16,7 @@ mod tests;
 mod text;
 pub(crate) mod tls;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -73,6 +74,8 @@ pub struct Cluster {
     pub(crate) nodes: Vec<Member>,
     pub(crate) membership: Membership,
     pub(crate) epoch: Epoch,
+    /// The address of each name in the file, whichever epoch `nodes` are of.
+    pub(crate) listed: BTreeMap<String, Address>,
 }
 
 impl Cluster {

@@ -12,7 +12,7 @@ use socket2::{SockRef, TcpKeepalive};
 use zerocopy::IntoBytes;
 
 use super::Channel;
-use crate::cluster::{Charter, Cluster, Epoch, Member, Outlook, Profile};
+use crate::cluster::{Address, Charter, Cluster, Epoch, Member, Outlook, Profile};
 
 const TLS_ALERT: u8 = 21;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -79,11 +79,23 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
 }
 
 /// Looks up the node that `hello` is for, connects, and exchanges the handshake.
+///
+/// If the node is not where its epoch has it, the file's address is tried. Otherwise a cluster whose
+/// machines were all given new addresses could never commit the change that records them.
 pub(crate) fn dial(cluster: &Cluster, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
-    dial_member(cluster, &cluster.nodes[usize::from(hello.to_node.get())], hello, tail)
+    let node = &cluster.nodes[usize::from(hello.to_node.get())];
+    let is_found = |outcome: &io::Result<Answer>| {
+        outcome.as_ref().err().is_none_or(|error| error.kind() == BUSY)
+    };
+    let recorded = dial_member(cluster, node, hello, tail);
+    let other = cluster.listed.get(&node.name).filter(|listed| !listed.is_same_as(&node.address));
+    let retry = |address: &Address| {
+        dial_member(cluster, &Member { address: address.clone(), ..node.clone() }, hello, tail)
+    };
+    other.filter(|_| !is_found(&recorded)).map(retry).filter(is_found).unwrap_or(recorded)
 }
 
-/// The same for a `node` that need not be in `cluster`.
+/// The same at the one address of `node`, which need not be in `cluster`.
 pub(crate) fn dial_member(
     cluster: &Cluster,
     node: &Member,

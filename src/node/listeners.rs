@@ -1,7 +1,7 @@
 //! Where a node listens. That is one address, or two while a change moves it.
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -14,6 +14,7 @@ use crate::net::listen::{self, check_exposure};
 
 struct Door {
     address: Address,
+    socket: Option<SocketAddr>,
     /// Until a thread serves it.
     listener: Option<TcpListener>,
     life: Arc<Lifetime>,
@@ -62,8 +63,21 @@ pub(super) fn bind(
 
 impl Door {
     fn new(address: &Address, listener: TcpListener) -> Door {
-        let (address, listener) = (address.clone(), Some(listener));
-        Door { address, listener, life: Arc::default(), threads: Vec::new() }
+        let (address, socket) = (address.clone(), listener.local_addr().ok());
+        Door {
+            address,
+            socket,
+            listener: Some(listener),
+            life: Arc::default(),
+            threads: Vec::new(),
+        }
+    }
+
+    /// A change may only spell an address in another way.
+    fn is_at(&self, address: &Address) -> bool {
+        let is_among =
+            |sockets: Vec<SocketAddr>| self.socket.is_some_and(|own| sockets.contains(&own));
+        self.address.is_same_as(address) || address.resolve().is_ok_and(is_among)
     }
 }
 
@@ -96,8 +110,7 @@ impl Listeners {
 
     /// With `--listen` it cannot tell, and takes every address for its own.
     pub fn has(&self, address: &Address) -> bool {
-        self.home.options.listen.is_some()
-            || self.open.iter().any(|door| door.address.is_same_as(address))
+        self.home.options.listen.is_some() || self.open.iter().any(|door| door.is_at(address))
     }
 
     /// Takes the addresses that `outlook` calls for, as far as it can, and gives up the others.
@@ -120,7 +133,7 @@ impl Listeners {
             }
         }
         if self.are_right && !wanted.is_empty() {
-            self.open.retain(|door| wanted.iter().any(|address| door.address.is_same_as(address)));
+            self.open.retain(|door| wanted.iter().any(|address| door.is_at(address)));
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -266,10 +267,9 @@ fn of_two_changes_at_once_exactly_one_wins() {
     load.finish(&cluster);
 }
 
-#[test]
-fn a_change_whose_new_node_dies_halfway_can_be_undone() {
-    let mut cluster = TestCluster::coupled("auto", "disk");
-    let (load, first, new) = (Load::start(&cluster, 8), cluster.file.clone(), cluster.add_node());
+/// Starts to replace n2, and loses the new node on the way. Returns the change's target.
+fn get_stuck_halfway(cluster: &mut TestCluster) -> PathBuf {
+    let (first, new) = (cluster.file.clone(), cluster.add_node());
     let file = cluster.describe_coupled(&[0, 1, new]);
     cluster.join(new, &file);
     // With a directory in the way, it can never store the state.
@@ -285,6 +285,27 @@ fn a_change_whose_new_node_dies_halfway_can_be_undone() {
         cluster.status()["is_changing"] == true
     });
     cluster.kill(new);
+    file
+}
+
+#[test]
+fn a_change_whose_new_node_dies_halfway_can_be_turned_to_another() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    let load = Load::start(&cluster, 8);
+    cluster.file = get_stuck_halfway(&mut cluster);
+    let other = cluster.add_node();
+    let file = cluster.describe_coupled(&[0, 1, other]);
+    cluster.join(other, &file);
+    cluster.reconfigure(&file);
+    assert_eq!(cluster.members().0, ["n0", "n1", "n4"]);
+    load.finish(&cluster);
+}
+
+#[test]
+fn a_change_whose_new_node_dies_halfway_can_be_undone() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    let (load, first) = (Load::start(&cluster, 8), cluster.file.clone());
+    get_stuck_halfway(&mut cluster);
     let more = format!("leader {ALL_ROLES}");
     let other = cluster.describe(1, &[(0, &more), (1, ALL_ROLES), (2, ALL_ROLES)]);
     assert_fails(&cluster.try_reconfigure(&other), 1, &["another change is under way"]);
@@ -348,4 +369,66 @@ fn a_replaced_leader_that_comes_back_leaves_its_place_to_the_new_one() {
     cluster.start_with(0, &first);
     eventually("it keeps out", || cluster.log(0).contains("not a member"));
     cluster.await_agreement();
+}
+
+#[test]
+fn a_changed_cluster_outlives_new_addresses_for_all_its_nodes() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    let more = format!("leader {ALL_ROLES}");
+    let members = [(0, more.as_str()), (1, ALL_ROLES), (2, ALL_ROLES)];
+    cluster.reconfigure(&cluster.describe(1, &members));
+    set(&mut cluster.client(), b"k", b"v");
+    cluster.kill_all();
+
+    // The old addresses are now someone else's, who hangs up.
+    let _ports = [0, 1, 2].map(|node| {
+        let (port, address) = reserve_port();
+        let old = std::mem::replace(&mut cluster.nodes[node].address, address.to_string());
+        let mut taken = None;
+        eventually("the port is free", || {
+            taken = std::net::TcpListener::bind(&old).ok();
+            taken.is_some()
+        });
+        std::thread::spawn(move || taken.unwrap().incoming().for_each(drop));
+        port
+    });
+    let new = cluster.describe(1, &members);
+    let old = std::mem::replace(&mut cluster.file, new.clone());
+    cluster.start_all();
+    assert_eq!(get(&mut cluster.client(), b"k").unwrap(), b"v");
+
+    let load = Load::start(&cluster, 8);
+    cluster.file = old;
+    assert_eq!(cluster.reconfigure(&new).matches("move ").count(), 3);
+    assert_eq!(cluster.status()["nodes"][2]["address"], cluster.nodes[2].address);
+    load.finish(&cluster);
+}
+
+#[test]
+fn a_leader_keeps_its_place_when_only_the_spelling_of_its_address_changes() {
+    let roles = ["leader", ALL_ROLES, ALL_ROLES, ALL_ROLES];
+    let mut cluster = TestCluster::plan("auto", "memory", 1, &roles).started();
+    let first = cluster.file.clone();
+    // The resolver reads this as 127.0.0.1.
+    cluster.nodes[0].address = cluster.nodes[0].address.replace("127.", "0x7f.");
+    cluster.reconfigure(&cluster.describe(1, &roles.into_iter().enumerate().collect::<Vec<_>>()));
+    cluster.kill(0);
+    cluster.start_with(0, &first);
+    cluster.await_agreement();
+    assert!(!cluster.log(0).contains("peers cannot reach"));
+}
+
+#[test]
+fn a_node_that_cannot_record_a_change_still_sends_clients_on() {
+    let mut cluster = TestCluster::coupled("auto", "disk");
+    set(&mut cluster.client(), b"k", b"v");
+    let new = cluster.add_node();
+    let file = cluster.describe_coupled(&[0, 1, new]);
+    cluster.join(new, &file);
+    fs::create_dir(cluster.data(2).join("node.json.new")).unwrap();
+    stdout(cluster.try_reconfigure(&file));
+    eventually("it has tried", || cluster.log(2).contains("cannot record"));
+    // Of the old file's nodes, one is gone and one is stuck in the old epoch.
+    cluster.kill(1);
+    assert_eq!(get(&mut cluster.client(), b"k").unwrap(), b"v");
 }
