@@ -110,3 +110,20 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_charter_has_room_for_a_full_set_of_nodes_with_long_names() {
+    let of = |roles: &[Vec<Role>]| {
+        let mut charter = Charter::for_tests(1, roles);
+        for (number, node) in charter.nodes.iter_mut().enumerate() {
+            node.name = format!("{number:064}");
+            node.address = format!("{}:65535", "h".repeat(100)).parse().unwrap();
+            node.incarnation = u64::MAX;
+        }
+        charter.epoch.founders = vec![u64::MAX; 64];
+        charter.check()
+    };
+    assert_eq!(of(&vec![Role::ALL.to_vec(); 64]), Ok(()));
+    let apart: Vec<Vec<Role>> = Role::ALL.iter().flat_map(|&role| vec![vec![role]; 64]).collect();
+    assert!(of(&apart).unwrap_err().contains("over the limit"));
+}

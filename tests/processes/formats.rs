@@ -5,26 +5,51 @@ use std::path::Path;
 
 use crate::support::*;
 
+/// A cluster whose nodes have the directories in `golden`. None runs yet.
+fn from_golden(golden: &str, nodes: usize) -> TestCluster {
+    let mut cluster = TestCluster::plan("auto", "disk", 1, &vec![ALL_ROLES; nodes]);
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(golden);
+    for node in 0..nodes {
+        let data = cluster.data(node);
+        fs::remove_dir_all(&data).and_then(|()| fs::create_dir(&data)).unwrap();
+        for file in fs::read_dir(golden.join(format!("n{node}"))).unwrap().map(Result::unwrap) {
+            fs::write(data.join(file.file_name()), fs::read(file.path()).unwrap()).unwrap();
+        }
+        // It would otherwise take the address that its directory has on record.
+        let TestNode { flags, address, .. } = &mut cluster.nodes[node];
+        flags.push(format!("--listen={address}"));
+    }
+    cluster
+}
+
+#[track_caller]
+fn assert_holds(cluster: &TestCluster, entries: &[(&str, &str)]) {
+    let client = &mut cluster.client();
+    let common =
+        [("in the checkpoint", "one"), ("long", "a value that is too long to be stored inline")];
+    for (key, value) in common.iter().chain(entries) {
+        assert_eq!(get(client, key.as_bytes()).unwrap(), value.as_bytes());
+    }
+    for log in (0..cluster.nodes.len()).map(|node| cluster.log(node)) {
+        assert!(!log.contains("damaged") && !log.contains("torn"), "{log}");
+    }
+}
+
 #[test]
 fn format_1_opens_whole() {
-    let mut cluster = TestCluster::plan("auto", "disk", 1, &[ALL_ROLES; 3]);
-    for node in 0..3 {
-        let golden =
-            Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/golden/format-1/n{node}"));
-        for file in fs::read_dir(golden).unwrap().map(Result::unwrap) {
-            fs::write(cluster.data(node).join(file.file_name()), fs::read(file.path()).unwrap())
-                .unwrap();
-        }
+    let cluster = from_golden("format-1", 3).started();
+    assert_holds(&cluster, &[("in the log", "two")]);
+    assert_eq!(get(&mut cluster.client(), b"deleted"), None);
+}
+
+/// A restored cluster was killed while n3 joined it. Only n0 had a checkpoint of the new epoch, so
+/// without n0 the state has to come from the logs of both.
+#[test]
+fn format_1_opens_whole_in_the_middle_of_a_change() {
+    for nodes in [0..4, 1..4] {
+        let mut cluster = from_golden("format-1/changing", 4);
+        nodes.for_each(|node| cluster.start(node));
+        assert_eq!(cluster.await_agreement()["is_changing"], true);
+        assert_holds(&cluster, &[("in the old log", "three"), ("in the new log", "four")]);
     }
-    cluster.start_all();
-    let client = &mut cluster.client();
-    assert_eq!(get(client, b"in the checkpoint").unwrap(), b"one");
-    assert_eq!(get(client, b"long").unwrap(), b"a value that is too long to be stored inline");
-    assert_eq!(get(client, b"in the log").unwrap(), b"two");
-    assert_eq!(get(client, b"deleted"), None);
-    assert!(
-        (0..3)
-            .all(|node| !cluster.log(node).contains("damaged")
-                && !cluster.log(node).contains("torn"))
-    );
 }
