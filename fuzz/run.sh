@@ -3,7 +3,7 @@
 # It needs `cargo install cargo-fuzz`, and works on stable Rust.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-target=${1:?name a target: frames, log, checkpoint or redis}
+target=${1:?name a target: frames, log, checkpoint, backup, outlook or redis}
 golden=tests/golden/format-1/n0
 corpus=fuzz/corpus/$target
 mkdir -p "$corpus"
@@ -15,6 +15,20 @@ case $target in
     ;;
   checkpoint)
     { head -c 28 $golden/checkpoint; head -c 24 /dev/zero; tail -c +53 $golden/checkpoint; } >"$corpus/golden"
+    ;;
+  backup)
+    cp $golden/checkpoint $golden/../backup "$corpus"
+    ;;
+  # The target's directory is that of node n00, and its incarnation is 1.
+  outlook)
+    node() { printf '{"name":"n0%s","address":"n0%s:1","incarnation":%s,"roles":[%s]}' "$1" "$1" $(($1 + 1)) "$roles"; }
+    charter() {
+      printf '{"cluster":"test","protocol":"bpaxos","storage":"disk","faults":1,"nodes":[%s],' "$(node 0),$(node 1),$(node "$1")"
+      printf '"epoch":{"number":%s,"backup":0,"founders":[%s],"waypoint":%s}}' "$2" "$3" "$4"
+    }
+    roles='"leader","dependency","proposer","acceptor","replica"'
+    printf '{"current":%s,"previous":%s}\n' \
+      "$(charter 3 1 1,2,3 '{"from":1,"to":2}')" "$(charter 2 0 '' null)" "$(charter 4 2 1,2,3 null)" null >"$corpus/news"
     ;;
   redis)
     printf '%s\r\n' 'HELLO 3' 'WATCH a' MULTI 'SET a "\x31" NX GET' 'INCRBY a 5' EXEC 'MSET b 1 c 2' \

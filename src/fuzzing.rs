@@ -9,12 +9,15 @@ use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{Kind, Message};
 
 use crate::client::core::Core;
+use crate::cluster::change::next_charter;
+use crate::cluster::{Charter, Epoch, Outlook};
 use crate::kv::Store;
 use crate::machine::MachineType;
 use crate::protocol::{self, Actor, Config, Outbox};
+use crate::storage::directory::Directory;
 use crate::storage::log::{Log, Owner};
 use crate::storage::vault::{CHECKPOINT, Vault};
-use crate::storage::{Folder, MemoryFolder};
+use crate::storage::{Folder, MemoryFolder, backup};
 
 fn config() -> Arc<Config> {
     let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
@@ -99,6 +102,47 @@ pub fn checkpoint(bytes: &[u8]) {
         replica.on_done(loaded, 0, &mut out);
         replica.end_turn(0, &mut out);
         check(&mut out);
+    }
+}
+
+/// Makes a backup of `bytes` as a checkpoint, which must read back, and reads them as a backup.
+pub fn backup(bytes: &[u8]) {
+    let mut made = Vec::new();
+    if backup::write(&mut &*bytes, "test", &mut made).is_ok() {
+        backup::read(&mut &*made, |_| Ok(())).unwrap();
+    }
+    let _ = backup::read(&mut &*bytes, |_| Ok(()));
+}
+
+/// Gives each line of `bytes` to a data directory as a peer's news. The directory must open again,
+/// the roles of each epoch must start, and the way back to the first members must be sound.
+pub fn outlook(bytes: &[u8]) {
+    let (first, folder) = (config().charter.clone(), Arc::new(MemoryFolder::default()));
+    let directory = Directory::create(folder.clone(), &first, "n00", false, 1).unwrap();
+    let lines = bytes.split(|&byte| byte == b'\n');
+    for news in lines.filter_map(|line| serde_json::from_slice::<Outlook>(line).ok()) {
+        if news.check().is_err() || !directory.profile().learns_from(&news) {
+            continue;
+        }
+        directory.adopt(&news).and_then(|()| directory.sweep()).unwrap();
+        let reopened = Directory::open(folder.clone(), &first, "n00").unwrap();
+        assert_eq!(reopened.profile(), directory.profile());
+        for charter in news.charters() {
+            let config = Arc::new(config().under(charter));
+            Role::ALL.into_iter().for_each(|role| drop(start(role, &config)));
+        }
+        let epoch = Epoch { waypoint: None, ..news.current.epoch.clone() };
+        let target = Charter { epoch, storage: news.current.storage, ..Charter::clone(&first) };
+        let mut current = news.current;
+        if target.is_founding() || target.cluster != current.cluster {
+            continue;
+        }
+        for _ in 0..2 {
+            let Some(next) = next_charter(&current, &target) else { break };
+            assert!(current.may_lead_to(&next));
+            current = next;
+        }
+        assert_eq!(next_charter(&current, &target), None);
     }
 }
 

@@ -64,7 +64,11 @@ pub(crate) fn save(checkpoint: &mut dyn Read, cluster: &str, path: &Path) -> io:
     File::open(directory(path))?.sync_all().map(|()| head)
 }
 
-fn write(checkpoint: &mut dyn Read, cluster: &str, sink: &mut dyn Write) -> io::Result<Head> {
+pub(crate) fn write(
+    checkpoint: &mut dyn Read,
+    cluster: &str,
+    sink: &mut dyn Write,
+) -> io::Result<Head> {
     let checkpoint = Opened::new(checkpoint)?;
     let head = Head { cluster: cluster.to_owned(), barrier: checkpoint.barrier };
     sink.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
@@ -78,7 +82,7 @@ fn write(checkpoint: &mut dyn Read, cluster: &str, sink: &mut dyn Write) -> io::
 }
 
 /// Hands each of the machine's records to `take`, and returns the head and the id.
-fn read(
+pub(crate) fn read(
     source: &mut dyn Read,
     mut take: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<(Head, u64)> {

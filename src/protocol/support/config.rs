@@ -74,7 +74,7 @@ impl Config {
     }
 
     /// The same settings for the members of `charter`.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn under(&self, charter: &Charter) -> Config {
         let (membership, identity) = (charter.membership(), charter.identity());
         let is_durable = charter.storage == Storage::Disk;
