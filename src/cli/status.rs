@@ -167,7 +167,7 @@ fn render(report: &Report<'_>) -> String {
     if report.is_changing {
         notes += "A change of members is not finished; if it has stopped, run `bpaxos reconfigure` again.\n";
     } else if report.is_file_stale {
-        notes += "The cluster file has other members than these; replace it with the latest.\n";
+        notes += "The cluster file has other members than these; replace it, or if it is the newer, run `bpaxos reconfigure`.\n";
     }
     let gap = if notes.is_empty() { "" } else { "\n" };
     format!(

@@ -9,8 +9,8 @@ use toml::{Table, Value};
 
 use super::tls::Tls;
 use super::{
-    Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, MAX_BATCH_SIZE, Member, Membership,
-    Protocol, Storage, text,
+    Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, Listing, MAX_BATCH_SIZE, Member,
+    Membership, Protocol, Storage, text,
 };
 
 const MAX_NAME_BYTES: usize = 64;
@@ -83,7 +83,10 @@ pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
         has_redis_tls,
         is_thrifty: boolean(&table, "thrifty")?.unwrap_or(true),
         membership: Membership::new(protocol, faults as usize, &roles)?,
-        listed: nodes.iter().map(|node| (node.name.clone(), node.address.clone())).collect(),
+        listed: nodes
+            .iter()
+            .map(|node| (node.name.clone(), Listing::new(node.address.clone())))
+            .collect(),
         nodes,
         epoch: Default::default(),
     })

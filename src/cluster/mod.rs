@@ -7,6 +7,7 @@ mod address;
 pub(crate) mod change;
 mod charter;
 mod file;
+mod listing;
 mod member;
 mod membership;
 mod outlook;
@@ -25,6 +26,7 @@ use bpaxos_wire::handshake::Identity;
 pub(crate) use change::Vetting;
 pub(crate) use charter::{Charter, Epoch, Waypoint};
 pub(crate) use file::parse_role;
+use listing::Listing;
 pub(crate) use member::{Member, VOTING_ROLES};
 pub(crate) use membership::Membership;
 pub(crate) use outlook::{Outlook, Profile};
@@ -75,7 +77,7 @@ pub struct Cluster {
     pub(crate) membership: Membership,
     pub(crate) epoch: Epoch,
     /// The address of each name in the file, whichever epoch `nodes` are of.
-    pub(crate) listed: BTreeMap<String, Address>,
+    pub(crate) listed: BTreeMap<String, Listing>,
 }
 
 impl Cluster {

@@ -12,7 +12,7 @@ use socket2::{SockRef, TcpKeepalive};
 use zerocopy::IntoBytes;
 
 use super::Channel;
-use crate::cluster::{Address, Charter, Cluster, Epoch, Member, Outlook, Profile};
+use crate::cluster::{Charter, Cluster, Epoch, Member, Outlook, Profile};
 
 const TLS_ALERT: u8 = 21;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -84,15 +84,26 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
 /// machines were all given new addresses could never commit the change that records them.
 pub(crate) fn dial(cluster: &Cluster, hello: &Hello, tail: &[u8]) -> io::Result<Answer> {
     let node = &cluster.nodes[usize::from(hello.to_node.get())];
+    let listing = cluster.listed.get(&node.name);
+    let Some(listing) = listing.filter(|listing| !listing.address.is_same_as(&node.address)) else {
+        return dial_member(cluster, node, hello, tail);
+    };
+    let as_listed = || {
+        let address = listing.address.clone();
+        let outcome = dial_member(cluster, &Member { address, ..node.clone() }, hello, tail);
+        listing.prefer(outcome.is_ok());
+        outcome
+    };
     let is_found = |outcome: &io::Result<Answer>| {
         outcome.as_ref().err().is_none_or(|error| error.kind() == BUSY)
     };
+    let early = listing.is_preferred().then(as_listed);
+    if let Some(Ok(answer)) = early {
+        return Ok(answer);
+    }
     let recorded = dial_member(cluster, node, hello, tail);
-    let other = cluster.listed.get(&node.name).filter(|listed| !listed.is_same_as(&node.address));
-    let retry = |address: &Address| {
-        dial_member(cluster, &Member { address: address.clone(), ..node.clone() }, hello, tail)
-    };
-    other.filter(|_| !is_found(&recorded)).map(retry).filter(is_found).unwrap_or(recorded)
+    let listed = (!is_found(&recorded)).then(|| early.unwrap_or_else(as_listed));
+    listed.filter(is_found).unwrap_or(recorded)
 }
 
 /// The same at the one address of `node`, which need not be in `cluster`.

@@ -380,7 +380,7 @@ fn a_changed_cluster_outlives_new_addresses_for_all_its_nodes() {
     set(&mut cluster.client(), b"k", b"v");
     cluster.kill_all();
 
-    // The old addresses are now someone else's, who hangs up.
+    // The old addresses are now someone else's, who never answers.
     let _ports = [0, 1, 2].map(|node| {
         let (port, address) = reserve_port();
         let old = std::mem::replace(&mut cluster.nodes[node].address, address.to_string());
@@ -389,8 +389,7 @@ fn a_changed_cluster_outlives_new_addresses_for_all_its_nodes() {
             taken = std::net::TcpListener::bind(&old).ok();
             taken.is_some()
         });
-        std::thread::spawn(move || taken.unwrap().incoming().for_each(drop));
-        port
+        (port, taken)
     });
     let new = cluster.describe(1, &members);
     let old = std::mem::replace(&mut cluster.file, new.clone());
