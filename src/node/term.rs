@@ -36,6 +36,8 @@ pub(super) struct Running {
     pub term: Arc<Term>,
     threads: Vec<JoinHandle<()>>,
     is_superseded: bool,
+    /// Keeps the directory locked until the last of those threads has ended.
+    _data: Arc<Data>,
 }
 
 impl Term {
@@ -86,8 +88,12 @@ impl Running {
             vault: Arc::new(Vault::new(folder, config, home.machine).after(elder)),
             context: Arc::clone(&context),
         });
-        let mut running =
-            Running { term: Arc::clone(&term), threads: Vec::new(), is_superseded: false };
+        let mut running = Running {
+            term: Arc::clone(&term),
+            threads: Vec::new(),
+            is_superseded: false,
+            _data: Arc::clone(data),
+        };
         // Every file is read before any role runs, so a node with a damaged log casts no vote.
         let mut crews = Vec::new();
         for (number, address) in context.shards.iter().enumerate() {
