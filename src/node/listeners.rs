@@ -13,7 +13,8 @@ use crate::cluster::{Address, Outlook};
 use crate::net::listen::{self, check_exposure};
 
 struct Door {
-    address: Address,
+    /// A change may only spell its address in another way. These are the spellings seen to fit.
+    names: Vec<Address>,
     socket: Option<SocketAddr>,
     /// Until a thread serves it.
     listener: Option<TcpListener>,
@@ -63,21 +64,12 @@ pub(super) fn bind(
 
 impl Door {
     fn new(address: &Address, listener: TcpListener) -> Door {
-        let (address, socket) = (address.clone(), listener.local_addr().ok());
-        Door {
-            address,
-            socket,
-            listener: Some(listener),
-            life: Arc::default(),
-            threads: Vec::new(),
-        }
+        let (names, socket) = (vec![address.clone()], listener.local_addr().ok());
+        Door { names, socket, listener: Some(listener), life: Arc::default(), threads: Vec::new() }
     }
 
-    /// A change may only spell an address in another way.
     fn is_at(&self, address: &Address) -> bool {
-        let is_among =
-            |sockets: Vec<SocketAddr>| self.socket.is_some_and(|own| sockets.contains(&own));
-        self.address.is_same_as(address) || address.resolve().is_ok_and(is_among)
+        self.names.iter().any(|name| name.is_same_as(address))
     }
 }
 
@@ -113,12 +105,20 @@ impl Listeners {
         self.home.options.listen.is_some() || self.open.iter().any(|door| door.is_at(address))
     }
 
+    /// Looks `address` up, and returns whether it is that of an open door. The answer is kept, so
+    /// that a later lookup which fails closes no door.
+    fn recognise(&mut self, address: &Address) -> bool {
+        let sockets = address.resolve().unwrap_or_default();
+        let is_among = |door: &&mut Door| door.socket.is_some_and(|own| sockets.contains(&own));
+        self.open.iter_mut().find(is_among).map(|door| door.names.push(address.clone())).is_some()
+    }
+
     /// Takes the addresses that `outlook` calls for, as far as it can, and gives up the others.
     pub fn open_for(&mut self, outlook: &Outlook) {
         let wanted = wanted(&self.home, &self.data, Some(outlook));
         let were_right = std::mem::replace(&mut self.are_right, true);
         for (age, address) in wanted.iter().enumerate() {
-            if self.has(address) {
+            if self.has(address) || self.recognise(address) {
                 continue;
             }
             match bind(&self.home, address, listen::at_once) {
@@ -133,7 +133,10 @@ impl Listeners {
             }
         }
         if self.are_right && !wanted.is_empty() {
-            self.open.retain(|door| wanted.iter().any(|address| door.is_at(address)));
+            self.open.retain_mut(|door| {
+                door.names.retain(|name| wanted.iter().any(|address| name.is_same_as(address)));
+                !door.names.is_empty()
+            });
         }
     }
 
@@ -145,7 +148,7 @@ impl Listeners {
                 door::run(home, &data, listener, &life)
                     .map_err(|error| format!("cannot accept connections: {error}"))
             })?);
-            tracing::info!(address = %door.address, io = %self.home.options.io.name(), "listening");
+            tracing::info!(address = %door.names[0], io = %self.home.options.io.name(), "listening");
         }
         Ok(())
     }
