@@ -31,6 +31,17 @@ pub(super) struct Arguments {
     io: Io,
 }
 
+/// A node's directory appears only once it is whole, so a run that is interrupted blocks no later one.
+fn init_at_once(cluster: &Cluster, name: &str, data: &Path) -> Result<(), Failure> {
+    let path = data.join(name);
+    if path.exists() {
+        return Ok(Node::init(cluster, name, path)?);
+    }
+    let draft = data.join(format!(".{name}-{:x}", crate::random()));
+    Node::init(cluster, name, &draft)?;
+    Ok(fs::rename(draft, path)?)
+}
+
 /// The cluster file is written last, so a directory that has one has all its nodes' too.
 fn create(data: &Path, file: &Path, port: Option<u16>) -> Result<(), Failure> {
     let mut text = "name = \"local\"\nfaults = 1\nstorage = \"disk\"\n".to_owned();
@@ -45,8 +56,9 @@ fn create(data: &Path, file: &Path, port: Option<u16>) -> Result<(), Failure> {
     }
     let cluster: Cluster = text.parse()?;
     for name in NAMES.into_iter().filter(|name| !is_initialised(&data.join(name))) {
-        Node::init(&cluster, name, data.join(name))?;
+        init_at_once(&cluster, name, data)?;
     }
+    fs::File::open(data)?.sync_all()?;
     let draft = file.with_extension("new");
     fs::write(&draft, text)?;
     fs::File::open(&draft)?.sync_all()?;

@@ -63,7 +63,10 @@ pub(crate) fn initialise(
     if let Some(name) = contents()?.next() {
         return Err(io::Error::other(match is_initialised(path) {
             true => "it is initialised already; start its node with `bpaxos node`".to_owned(),
-            false => format!("it is not empty (it holds {name:?}); name an empty or new one"),
+            false => format!(
+                "it is not empty (it holds {name:?}); name an empty or new one, or if an \
+                 interrupted `init` or `restore` has left these files, remove them"
+            ),
         }));
     }
     if let Err(error) = fill(Arc::clone(&lock.folder)) {
