@@ -12,8 +12,8 @@ use crate::client::survey::survey_latest;
 use crate::cluster::Cluster;
 use crate::net::dial;
 use crate::storage::backup::{self, Head};
-use crate::storage::directory::{cluster_of, newest_checkpoint};
-use crate::storage::lock;
+use crate::storage::directory::newest_checkpoint;
+use crate::storage::{cluster_of, lock};
 
 const POLL: Duration = Duration::from_millis(25);
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,15 +62,15 @@ pub(crate) fn of_cluster(file: &Cluster, output: &Path, timeout: Duration) -> Re
     unreachable!("the loop ends at its timeout")
 }
 
-/// Also returns when the checkpoint was written.
+/// It writes nothing to `data`, and needs only a sound checkpoint there. Also returns when the checkpoint was written.
 pub(crate) fn of_directory(data: &Path, output: &Path) -> io::Result<(Head, SystemTime)> {
     if !lock::is_initialised(data) {
         return Err(io::Error::other("it is not a data directory; check the path"));
     }
     let lock = lock::open(data)?;
-    let (cluster, name) = (cluster_of(&*lock.folder)?, newest_checkpoint(&*lock.folder)?);
-    let name =
-        name.ok_or_else(|| io::Error::other("it holds no checkpoint; try another replica's"))?;
+    let cluster = cluster_of(data).unwrap_or_else(|| "unknown".to_owned());
+    let name = newest_checkpoint(&*lock.folder)?
+        .ok_or_else(|| io::Error::other("it holds no checkpoint; try another replica's"))?;
     let file = std::fs::File::open(lock.folder.path(&name))?;
     let written_at = file.metadata()?.modified()?;
     let saved = backup::save(&mut BufReader::new(file), &cluster, output);

@@ -218,12 +218,19 @@ impl Steward {
         let outlook = data.directory.profile().outlook;
         self.retiring.push(self.home.spawn("retire", move |home| {
             drop(terms);
-            let sweep = || {
-                let warn = |error: &_| tracing::warn!(%error, "cannot remove the files of an earlier epoch");
-                data.directory.sweep().inspect_err(warn).unwrap_or(true)
+            let mut has_warned = false;
+            let mut sweep = || {
+                data.directory.sweep().unwrap_or_else(|error| {
+                    if !std::mem::replace(&mut has_warned, true) {
+                        tracing::warn!(%error, "cannot remove the files of an earlier epoch");
+                    }
+                    false
+                })
             };
             // Later news brings a sweep of its own.
-            while !sweep() && home.life.sleep(RETRY) && data.directory.profile().outlook == outlook {}
+            while !sweep() && home.life.sleep(RETRY) && data.directory.profile().outlook == outlook
+            {
+            }
             Ok(())
         })?);
         Ok(())

@@ -175,16 +175,24 @@ impl Directory {
     /// Removes the files of the epochs that no longer run, and returns whether all are gone. A replica
     /// keeps its last checkpoint until it has another, as a lost quorum may leave nothing else.
     pub fn sweep(&self) -> io::Result<bool> {
-        let Manifest { node, outlook: Some(outlook), .. } = self.manifest().clone() else {
-            return Ok(true);
-        };
+        let Some(outlook) = self.manifest().outlook.clone() else { return Ok(true) };
         let oldest = outlook.previous.as_ref().unwrap_or(&outlook.current).epoch.number;
         let is_over = |name: &String| epoch_of(name).is_some_and(|epoch| epoch < oldest);
-        let is_replica = outlook.current.replicas().any(|name| name == node);
+        let place = self.place_in(&outlook.current);
+        let is_replica = place.is_some_and(|node| outlook.current.nodes[node].is_replica());
         let kept = newest_checkpoint(&*self.folder)?.filter(|name| is_replica && is_over(name));
-        for name in self.folder.list()?.into_iter().filter(is_over) {
-            if kept.as_ref() != Some(&name) {
-                self.folder.remove(&name)?;
+        let mut names = self.folder.list()?;
+        names.retain(|name| is_over(name) && kept.as_ref() != Some(name));
+        if !names.is_empty() {
+            // The name of the newer checkpoint may not be on disk yet.
+            self.folder.sync()?;
+        }
+        for name in names {
+            // Another sweep may have come first.
+            if let Err(error) = self.folder.remove(&name)
+                && error.kind() != io::ErrorKind::NotFound
+            {
+                return Err(error);
             }
         }
         Ok(kept.is_none())
@@ -193,11 +201,6 @@ impl Directory {
 
 pub(crate) fn folder_of(whole: &Arc<dyn Folder>, charter: &Charter) -> Arc<dyn Folder> {
     Arc::new(EpochFolder::new(Arc::clone(whole), charter.epoch.number))
-}
-
-/// The name of the cluster that `folder` belongs to.
-pub(crate) fn cluster_of(folder: &dyn Folder) -> io::Result<String> {
-    Manifest::read(folder).map(|manifest| manifest.cluster)
 }
 
 /// The name of the checkpoint of the latest epoch that has one.

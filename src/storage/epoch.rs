@@ -4,8 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::vault::CHECKPOINT;
-use super::{Blob, Folder};
+use super::{Blob, Folder, log, vault};
 use crate::cluster::VOTING_ROLES;
 
 /// The files of epoch 0 have none.
@@ -17,8 +16,9 @@ fn prefix(epoch: u64) -> String {
 pub(super) fn epoch_of(name: &str) -> Option<u64> {
     let number = name.strip_prefix("epoch-").and_then(|rest| rest.split_once('.')?.0.parse().ok());
     let epoch = number.unwrap_or(0);
-    let stem = name.strip_prefix(&prefix(epoch))?.split(['-', '.']).next()?;
-    (stem == CHECKPOINT || VOTING_ROLES.iter().any(|role| role.name() == stem)).then_some(epoch)
+    let own = name.strip_prefix(&prefix(epoch))?;
+    let is_log = VOTING_ROLES.iter().any(|&role| log::writes(role, own));
+    (is_log || vault::NAMES.contains(&own)).then_some(epoch)
 }
 
 pub(super) struct EpochFolder {
@@ -78,4 +78,6 @@ fn only_logs_and_checkpoints_belong_to_an_epoch() {
     assert_eq!(names.map(epoch_of), [Some(0), Some(12), Some(3)]);
     let others = ["node.json", "lost+found", "checkpoints", "epoch-3.notes", "epoch-03.checkpoint"];
     assert_eq!(others.map(epoch_of), [None; 5]);
+    let users = ["checkpoint.bak", "acceptor.log", "acceptor-1.log", "epoch-1.checkpoint-copy"];
+    assert_eq!(users.map(epoch_of), [None; 4]);
 }

@@ -1,6 +1,7 @@
 //! `node.json`: whose a data directory is, whom that node has met, and which epochs it knows of.
 
 use std::io;
+use std::path::Path;
 
 use bpaxos_wire::hash::hash;
 use serde::{Deserialize, Serialize};
@@ -89,4 +90,11 @@ impl Manifest {
                 io::Error::other(format!("{MANIFEST} is damaged; {}", crate::REPLACE_NODE))
             })
     }
+}
+
+/// The name of the cluster that the directory at `path` belongs to, as far as it can still be read.
+pub(crate) fn cluster_of(path: &Path) -> Option<String> {
+    let bytes = crate::read_at_most(&path.join(MANIFEST), MAX_MANIFEST_BYTES).ok()?;
+    let manifest: serde_json::Value = serde_json::from_slice(&bytes).ok()?;
+    manifest["cluster"].as_str().map(str::to_owned)
 }

@@ -14,5 +14,5 @@ mod memory;
 pub(crate) mod vault;
 
 pub(crate) use folder::{Blob, DiskFolder, Folder};
-pub(crate) use manifest::Roster;
+pub(crate) use manifest::{Roster, cluster_of};
 pub(crate) use memory::MemoryFolder;

@@ -22,6 +22,9 @@ const SPARE: &str = "checkpoint.spare";
 const DAMAGED: &str = "checkpoint.damaged";
 const DIVERGED: &str = "checkpoint.diverged";
 
+/// The name of every file that a vault writes.
+pub(super) const NAMES: [&str; 6] = [CHECKPOINT, SAVING, RECEIVING, SPARE, DAMAGED, DIVERGED];
+
 /// A large file is synced in steps of this size, so that the log's syncs never queue behind it all.
 const STEP_BYTES: u64 = 2 << 20;
 
@@ -82,6 +85,8 @@ impl Vault {
     /// Gives up the files that are kept only for speed, as the disk may be full.
     pub fn free_spares(&self) {
         self.shelf().spare = None;
+        // A peer that has died in the middle of a copy would hold an old one for ever.
+        self.shelf().lent.clear();
         // There may be none.
         let _ = self.folder.remove(SPARE);
         self.elder.upgrade().inspect(|elder| elder.free_spares());
@@ -229,4 +234,24 @@ impl Vault {
         }
         Ok(Some((chunk, bytes)))
     }
+}
+
+#[test]
+fn freeing_spares_lets_go_of_a_checkpoint_that_a_peer_has_stopped_copying() {
+    let mut config = Config::for_tests(1, &vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3], true);
+    config.limits.page_bytes = 1;
+    let folder = Arc::new(super::MemoryFolder::default());
+    let vault = Vault::new(folder.clone(), Arc::new(config), MachineType::of::<crate::kv::Store>());
+    let commit = |barrier| {
+        let blob = folder.create(SAVING).unwrap();
+        blob.write_at(b"several pages", 0).unwrap();
+        let held = Arc::downgrade(&blob);
+        vault.commit(SAVING, Stored { barrier, blob }).map(|()| held).unwrap()
+    };
+    let first = commit(1);
+    vault.lend(1, &ChunkRequest::default()).unwrap();
+    let second = commit(2);
+    assert!(first.upgrade().is_some());
+    vault.free_spares();
+    assert!(first.upgrade().is_none() && second.upgrade().is_some());
 }

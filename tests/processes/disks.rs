@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
@@ -220,4 +221,50 @@ fn a_failed_sync_stops_acknowledgements_until_one_succeeds() {
         signal(tracer.0.id(), rustix::process::Signal::INT);
         tracer.exit_status();
     });
+}
+
+#[test]
+fn a_node_that_is_slow_to_stop_keeps_its_directory_locked() {
+    let mut cluster = TestCluster::coupled("epoll", "disk");
+    if !can_run(&["sh", "-c", "strace -V && test $(id -u) = 0"]) {
+        return;
+    }
+    cluster.reconfigure(&with_another_leader(&cluster));
+    eventually("the first epoch is gone", || !first_segment(&cluster, 0).exists());
+    let id = cluster.id(0).to_string();
+    let flags =
+        ["-f", "-o/dev/null", "-efdatasync", "-einject=fdatasync:delay_enter=60s", "-p", &id];
+    let mut tracer =
+        Process(Command::new("strace").args(flags).stderr(Stdio::piped()).spawn().unwrap());
+    let mut notes = BufReader::new(tracer.0.stderr.take().unwrap()).lines();
+    assert!(notes.next().unwrap().unwrap().contains("attached"));
+
+    signal(cluster.id(0), rustix::process::Signal::TERM);
+    let (data, output) = (cluster.data(0), cluster.directory.path().join("backup"));
+    let [data, output] = [&data, &output].map(|path| path.to_str().unwrap());
+    assert_fails(&bpaxos(&["backup", "--data", data, "--output", output]), 1, &["in use"]);
+    drop(tracer);
+    assert_eq!(cluster.exit_code(0), Some(0));
+}
+
+#[test]
+fn a_backup_is_made_from_a_read_only_directory_with_a_damaged_manifest() {
+    let mut cluster = TestCluster::plan("auto", "disk", 1, &[ALL_ROLES; 3]);
+    let Some(mount) = small_disk(&cluster, 0) else { return };
+    cluster.start_all();
+    cluster.kill_all();
+    let (data, output) = (mount.0.to_str().unwrap(), cluster.directory.path().join("backup"));
+    let remount = |mode: &str| {
+        let options = format!("-oremount,{mode}");
+        eventually("it is remounted", || {
+            Command::new("mount").args([&options, data]).output().unwrap().status.success()
+        });
+    };
+    let back_up =
+        || stdout(bpaxos(&["backup", "--data", data, "--output", output.to_str().unwrap()]));
+    remount("ro");
+    assert!(back_up().contains("cluster \"test\""));
+    remount("rw");
+    fs::write(mount.0.join("node.json"), "{").unwrap();
+    assert!(back_up().contains("cluster \"unknown\""));
 }

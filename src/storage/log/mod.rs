@@ -29,6 +29,22 @@ fn file_name(role: Role, segment: u64, is_closed: bool) -> String {
     format!("{role}-{segment:010}{}.log", if is_closed { ".closed" } else { "" })
 }
 
+fn draft_name(role: Role) -> String {
+    format!("{role}.new")
+}
+
+/// The number of the segment of `role` that has this file `name`, and whether it is closed.
+fn segment_of(role: Role, name: &str) -> Option<(u64, bool)> {
+    let number = name.split(['-', '.']).nth(1)?.parse::<u64>().ok()?;
+    let is_closed = name.contains(".closed");
+    (name == file_name(role, number, is_closed) && number < u64::MAX).then_some((number, is_closed))
+}
+
+/// Whether the log of `role` writes a file of this `name`.
+pub(super) fn writes(role: Role, name: &str) -> bool {
+    name == draft_name(role) || segment_of(role, name).is_some()
+}
+
 pub(crate) struct Log {
     folder: Arc<dyn Folder>,
     role: Role,
@@ -77,7 +93,7 @@ fn create_segment(
     segment: u64,
     obsolete: Option<u64>,
 ) -> io::Result<Arc<dyn Blob>> {
-    let draft = format!("{role}.new");
+    let draft = draft_name(role);
     let blob = match obsolete.map(|old| folder.rename(&file_name(role, old, true), &draft)) {
         Some(Ok(())) => folder.sync().and_then(|()| folder.open(&draft))?,
         _ => folder.create(&draft)?,
@@ -91,7 +107,7 @@ fn create_segment(
 impl Log {
     /// Makes an empty log, unless an attempt that was cut short has done so.
     pub fn create(folder: &dyn Folder, role: Role, owner: &Owner) -> io::Result<()> {
-        match folder.list()?.iter().any(|name| name.starts_with(&format!("{role}-"))) {
+        match folder.list()?.iter().any(|name| segment_of(role, name).is_some()) {
             true => folder.sync(),
             false => create_segment(folder, role, owner, 0, None).map(drop),
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bpaxos_wire::ids::Role;
 
 use super::format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
-use super::{Log, Owner, file_name};
+use super::{Log, Owner, file_name, segment_of};
 use crate::machine::records::damaged;
 use crate::protocol::Placement;
 use crate::storage::Folder;
@@ -101,9 +101,7 @@ impl Recovery<'_> {
 
     fn list(&self) -> io::Result<Vec<Segment>> {
         let parse = |name: &String| {
-            let number = name.split(['-', '.']).nth(1)?.parse::<u64>().ok()?;
-            let segment = Segment { number, is_closed: name.contains(".closed") };
-            (*name == self.name(&segment) && number < u64::MAX).then_some(segment)
+            segment_of(self.role, name).map(|(number, is_closed)| Segment { number, is_closed })
         };
         let mut segments: Vec<Segment> = self.folder.list()?.iter().filter_map(parse).collect();
         segments.sort_by_key(|segment| segment.number);
