@@ -62,7 +62,8 @@ pub(crate) fn of_cluster(file: &Cluster, output: &Path, timeout: Duration) -> Re
     unreachable!("the loop ends at its timeout")
 }
 
-/// It writes nothing to `data`, and needs only a sound checkpoint there. Also returns when the checkpoint was written.
+/// It writes nothing to `data`, and needs only a sound checkpoint there. Also returns when that was
+/// written.
 pub(crate) fn of_directory(data: &Path, output: &Path) -> io::Result<(Head, SystemTime)> {
     if !lock::is_initialised(data) {
         return Err(io::Error::other("it is not a data directory; check the path"));

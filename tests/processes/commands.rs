@@ -206,6 +206,18 @@ fn where_io_uring_is_denied_a_node_falls_back_with_one_line() {
 }
 
 #[test]
+fn up_that_is_killed_at_its_first_run_leaves_no_half_made_node() {
+    if can_run(&["strace", "-o/dev/null", "true"]) {
+        let data = tempfile::tempdir().unwrap();
+        let mut command = Command::new("strace");
+        command.args(["-o/dev/null", "-einject=fdatasync:signal=KILL", BINARY, "up", "--data"]);
+        assert!(!command.arg(data.path()).output().unwrap().status.success());
+        assert_eq!(data.path().read_dir().unwrap().count(), 1, "it had begun");
+        assert!(!data.path().join("a").exists());
+    }
+}
+
+#[test]
 fn up_resumes_its_cluster_and_restarts_a_killed_node() {
     // The first run makes the cluster. Its file then gets ports that are known to be free.
     let (data, ports) = (tempfile::tempdir().unwrap(), [(); 3].map(|()| reserve_port()));
