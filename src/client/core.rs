@@ -313,6 +313,7 @@ impl Core {
     /// Fails what is overdue, and resends what is late through another leader.
     fn sweep(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
         self.sweep_at = now + self.sweep_every_us;
+        self.pace.on_sweep();
         let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
         let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);

@@ -15,6 +15,10 @@ pub(super) struct Pace {
     expected_bytes: usize,
     least_wait_us: Micros,
     latency_us: Micros,
+    /// Follows the latency, but rises only while replies keep coming. One stall makes a whole round of
+    /// them late, and a leader that is silent after it must not get a longer wait for that.
+    usual_latency_us: Micros,
+    has_new_replies: bool,
 }
 
 impl Pace {
@@ -24,6 +28,8 @@ impl Pace {
             expected_bytes: WINDOW_BYTES / 8,
             least_wait_us: config.timing.client_us,
             latency_us: 0,
+            usual_latency_us: 0,
+            has_new_replies: false,
         }
     }
 
@@ -44,6 +50,14 @@ impl Pace {
     pub fn on_reply(&mut self, bytes: usize, waited_us: Micros) {
         self.expected_bytes = bytes.max(self.expected_bytes - self.expected_bytes / 16);
         self.latency_us = (self.latency_us * 15 + waited_us.min(5 * self.least_wait_us)) / 16;
+        self.has_new_replies = true;
+    }
+
+    pub fn on_sweep(&mut self) {
+        if std::mem::take(&mut self.has_new_replies) {
+            let ceiling_us = self.usual_latency_us.max(self.least_wait_us / 6) * 5 / 4;
+            self.usual_latency_us = self.latency_us.min(ceiling_us);
+        }
     }
 
     #[inline]
@@ -54,6 +68,23 @@ impl Pace {
 
     /// It grows with the latency, so that resending does not add to an overload.
     pub fn wait_us(&self, tries: u8) -> Micros {
-        (self.least_wait_us << tries.min(MAX_DOUBLINGS)).max(3 * self.latency_us)
+        (self.least_wait_us << tries.min(MAX_DOUBLINGS)).max(3 * self.usual_latency_us)
     }
+}
+
+#[test]
+fn one_stall_leaves_the_wait_as_it_is_and_a_lasting_overload_lengthens_it() {
+    let nodes = vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3];
+    let mut pace = Pace::new(&Config::for_tests(1, &nodes, false));
+    let mut wait_after = |sweeps: usize, replies: usize, latency_us: Micros| {
+        for _ in 0..sweeps {
+            (0..replies).for_each(|_| pace.on_reply(0, latency_us));
+            pace.on_sweep();
+        }
+        pace.wait_us(0)
+    };
+    assert_eq!(wait_after(3, 1000, 110_000), 100_000);
+    assert_eq!(wait_after(20, 0, 0), 100_000);
+    assert!(wait_after(10, 1000, 110_000) > 320_000);
+    assert_eq!(wait_after(1, 1000, 2000), 100_000);
 }
