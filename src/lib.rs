@@ -57,6 +57,11 @@ fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> std::io::Result<Vec
     (bytes.len() as u64 <= limit_bytes).then_some(bytes).ok_or_else(too_long)
 }
 
+/// Locks `mutex`, even if a thread has panicked with it: that panic is reported where it happened.
+fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
 /// A number from the system's random source. It is never 0.
 fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};

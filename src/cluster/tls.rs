@@ -6,7 +6,7 @@
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bpaxos_wire::hash::hash;
@@ -135,7 +135,7 @@ impl Tls {
 
     /// Looks at the files again at most once a second. If they have gone bad, the old ones stay.
     fn configs(&self) -> io::Result<Arc<Configs>> {
-        let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut loaded = crate::locked(&self.loaded);
         let configs = match &*loaded {
             Some((at, configs)) if at.elapsed() < RELOAD_EVERY => return Ok(Arc::clone(configs)),
             Some((_, old)) => self.load(Some(old)).unwrap_or_else(|problem| {

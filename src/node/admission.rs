@@ -19,8 +19,8 @@ use zerocopy::FromBytes;
 
 use super::context::Context;
 use super::data::Data;
-use super::lifetime::lock;
 use crate::cluster::{Cluster, Member, Storage, VOTING_ROLES};
+use crate::locked;
 use crate::net::dial;
 use crate::net::links::Credentials;
 use crate::storage::Roster;
@@ -82,7 +82,7 @@ impl Admission {
 
     /// Starts a thread for each peer. They end by themselves, and do not keep the directory locked.
     pub fn greet_peers(self: &Arc<Self>, context: &Arc<Context>) -> io::Result<()> {
-        let greeted = lock(&self.state).1.clone();
+        let greeted = locked(&self.state).1.clone();
         for peer in (0..greeted.len()).filter(|&peer| greeted[peer] == Greeted::NotYet) {
             let from_node = (self.node as u16).into();
             let hello = Hello { from_node, ..dial::hello(&self.cluster, purpose::GREETING, peer) };
@@ -162,7 +162,7 @@ impl Admission {
         answer: io::Result<Vec<u8>>,
         is_elsewhere: bool,
     ) -> Result<bool, String> {
-        let (roster, greeted) = &mut *lock(&self.state);
+        let (roster, greeted) = &mut *locked(&self.state);
         let (nodes, me) = (&self.cluster.nodes, self.node);
         let before = greeted[peer];
         greeted[peer] = if is_elsewhere || before == Greeted::Elsewhere && answer.is_err() {
@@ -237,11 +237,11 @@ impl Admission {
 
 impl Credentials for Admission {
     fn present(&self) -> Vec<u8> {
-        lock(&self.state).0.incarnations.iter().flat_map(|known| known.to_le_bytes()).collect()
+        locked(&self.state).0.incarnations.iter().flat_map(|known| known.to_le_bytes()).collect()
     }
 
     fn accept(&self, tail: &[u8]) -> io::Result<()> {
-        let (roster, _) = &mut *lock(&self.state);
+        let (roster, _) = &mut *locked(&self.state);
         self.merge(roster, &self.read(tail)?, roster.is_admitted)
     }
 }

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::NodeOptions;
-use super::lifetime::{Lifetime, lock};
+use super::lifetime::Lifetime;
 use super::term::Term;
 use crate::cluster::{Charter, Cluster, Member, Outlook};
+use crate::locked;
 use crate::machine::MachineType;
 use crate::protocol::replica::Tidings;
 
@@ -81,11 +82,11 @@ impl Home {
     }
 
     pub fn view(&self) -> View {
-        lock(&self.view).clone()
+        locked(&self.view).clone()
     }
 
     pub fn show(&self, view: View) {
-        *lock(&self.view) = view;
+        *locked(&self.view) = view;
     }
 
     /// If the steward is swamped the news is dropped, and will be heard again.
@@ -95,7 +96,7 @@ impl Home {
 
     /// Tells every thread to end. The first failure is kept.
     pub fn stop(&self, failure: Option<String>) {
-        let mut kept = lock(&self.failure);
+        let mut kept = locked(&self.failure);
         *kept = kept.take().or(failure);
         self.life.end();
         // Any notice that is there already wakes the steward just as well.
@@ -103,12 +104,12 @@ impl Home {
     }
 
     pub fn take_failure(&self) -> Option<String> {
-        lock(&self.failure).take()
+        locked(&self.failure).take()
     }
 
     /// Keeps whoever sends garbage from filling the log.
     pub fn may_warn(&self) -> bool {
-        let mut warnings = lock(&self.warnings);
+        let mut warnings = locked(&self.warnings);
         if warnings.0.elapsed() >= Duration::from_secs(60) {
             *warnings = (Instant::now(), 0);
         }

@@ -2,14 +2,11 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
+use crate::locked;
 use crate::net::Waker;
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 #[derive(Default)]
 pub(crate) struct Lifetime {
@@ -26,11 +23,11 @@ impl Lifetime {
 
     /// A waker for a reactor whose thread has to notice the end.
     pub fn waker(&self) -> io::Result<Waker> {
-        Waker::new().inspect(|waker| lock(&self.wakers).push(waker.clone()))
+        Waker::new().inspect(|waker| locked(&self.wakers).push(waker.clone()))
     }
 
     pub fn end(&self) {
-        let wakers = lock(&self.wakers);
+        let wakers = locked(&self.wakers);
         self.is_over.store(true, Ordering::Release);
         self.ended.notify_all();
         wakers.iter().for_each(Waker::wake);
@@ -38,7 +35,7 @@ impl Lifetime {
 
     /// Sleeps for `duration`. Returns false, at once, if the lifetime ends.
     pub fn sleep(&self, duration: Duration) -> bool {
-        drop(self.ended.wait_timeout_while(lock(&self.wakers), duration, |_| !self.is_over()));
+        drop(self.ended.wait_timeout_while(locked(&self.wakers), duration, |_| !self.is_over()));
         !self.is_over()
     }
 }

@@ -11,6 +11,7 @@ use super::NodeError;
 use super::context::Context;
 use super::home::Home;
 use super::metrics::render;
+use crate::cluster::VOTING_ROLES;
 use crate::net::{Event, Io, Token, listen};
 use crate::protocol::replica::Standing;
 use crate::status::NodeStatus;
@@ -110,7 +111,7 @@ fn ailment(context: &Context, status: &NodeStatus) -> Option<String> {
             .filter(|instance| instance.role == *role && !is_lost(instance))
             .count();
         reached
-            < if matches!(role, Role::Dependency | Role::Acceptor) {
+            < if VOTING_ROLES.contains(role) {
                 membership.quorum(*role)
             } else {
                 membership.count(*role).min(1)

@@ -5,7 +5,7 @@
 //! log always shows. Its files go only once the manifest is past it.
 
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::Folder;
 use super::epoch::{EpochFolder, epoch_of};
@@ -88,7 +88,7 @@ impl Directory {
     }
 
     fn manifest(&self) -> MutexGuard<'_, Manifest> {
-        self.manifest.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::locked(&self.manifest)
     }
 
     fn found(&self, manifest: &mut Manifest, charter: &Charter) {

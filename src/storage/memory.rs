@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::{Blob, Folder};
+use crate::locked;
 
 #[derive(Default)]
 pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);
@@ -12,28 +13,24 @@ pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);
 #[derive(Default)]
 pub(crate) struct MemoryBlob(Mutex<Vec<u8>>);
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Blob for MemoryBlob {
     fn length(&self) -> io::Result<u64> {
-        Ok(lock(&self.0).len() as u64)
+        Ok(locked(&self.0).len() as u64)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        io::Read::read(&mut lock(&self.0).get(offset as usize..).unwrap_or(&[]), buffer)
+        io::Read::read(&mut locked(&self.0).get(offset as usize..).unwrap_or(&[]), buffer)
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let mut contents = lock(&self.0);
+        let mut contents = locked(&self.0);
         let mut cursor = io::Cursor::new(&mut *contents);
         cursor.set_position(offset);
         io::Write::write_all(&mut cursor, bytes)
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {
-        lock(&self.0).truncate(length as usize);
+        locked(&self.0).truncate(length as usize);
         Ok(())
     }
 
@@ -44,27 +41,27 @@ impl Blob for MemoryBlob {
 
 impl Folder for MemoryFolder {
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(lock(&self.0).keys().cloned().collect())
+        Ok(locked(&self.0).keys().cloned().collect())
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
-        lock(&self.0).get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
+        locked(&self.0).get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
-        lock(&self.0).insert(name.to_owned(), Arc::new(MemoryBlob::default()));
+        locked(&self.0).insert(name.to_owned(), Arc::new(MemoryBlob::default()));
         self.open(name)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut files = lock(&self.0);
+        let mut files = locked(&self.0);
         let blob = files.remove(from).ok_or(io::ErrorKind::NotFound)?;
         files.insert(to.to_owned(), blob);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        lock(&self.0).remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+        locked(&self.0).remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
     }
 
     fn sync(&self) -> io::Result<()> {

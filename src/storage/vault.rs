@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use bpaxos_wire::message::{Chunk, ChunkRequest};
 
@@ -93,7 +93,7 @@ impl Vault {
     }
 
     fn shelf(&self) -> std::sync::MutexGuard<'_, Shelf> {
-        self.shelf.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::locked(&self.shelf)
     }
 
     /// Reads the checkpoint of an earlier life. A damaged one is set aside: peers have another.
