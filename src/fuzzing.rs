@@ -10,14 +10,14 @@ use bpaxos_wire::message::{Kind, Message};
 
 use crate::client::core::Core;
 use crate::cluster::change::next_charter;
-use crate::cluster::{Charter, Epoch, Outlook};
-use crate::kv::Store;
+use crate::cluster::{Charter, Epoch, KnownEpochs};
 use crate::machine::MachineType;
 use crate::protocol::{self, Actor, Config, Outbox};
+use crate::storage::checkpoints::{CHECKPOINT, CheckpointFiles};
 use crate::storage::directory::Directory;
 use crate::storage::log::{Log, Owner};
-use crate::storage::vault::{CHECKPOINT, Vault};
 use crate::storage::{Folder, MemoryFolder, backup};
+use crate::store::Store;
 
 fn config() -> Arc<Config> {
     let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
@@ -96,7 +96,7 @@ pub fn checkpoint(bytes: &[u8]) {
         (config(), Arc::new(MemoryFolder::default()), Outbox::default());
     folder.create(CHECKPOINT).unwrap().write_at(bytes, 0).unwrap();
     if let Ok(Some(loaded)) =
-        Vault::new(folder, Arc::clone(&config), MachineType::of::<Store>()).load()
+        CheckpointFiles::new(folder, Arc::clone(&config), MachineType::of::<Store>()).load()
     {
         let mut replica = start(Role::Replica, &config);
         replica.on_done(loaded, 0, &mut out);
@@ -120,7 +120,7 @@ pub fn outlook(bytes: &[u8]) {
     let (first, folder) = (config().charter.clone(), Arc::new(MemoryFolder::default()));
     let directory = Directory::create(folder.clone(), &first, "n00", false, 1).unwrap();
     let lines = bytes.split(|&byte| byte == b'\n');
-    for news in lines.filter_map(|line| serde_json::from_slice::<Outlook>(line).ok()) {
+    for news in lines.filter_map(|line| serde_json::from_slice::<KnownEpochs>(line).ok()) {
         if news.check().is_err() || !directory.profile().learns_from(&news) {
             continue;
         }

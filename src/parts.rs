@@ -9,9 +9,9 @@ use bpaxos_wire::message::{Chosen, DependencyRequest, Fixed, Message, Requests};
 use bpaxos_wire::request::{Entries, Entry, Group, Reply, Request, operation};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::kv::{Command, Store};
 use crate::machine::{Footprint, MachineType};
 use crate::protocol::{self, Actor, Config, Outbox};
+use crate::store::{Command, Store};
 
 /// The commands that each call handles.
 pub const COMMANDS: usize = 100;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use crate::cluster::{Charter, Cluster, Member, Outlook, Profile};
+use crate::cluster::{Charter, Cluster, KnownEpochs, Member, Profile};
 use crate::net::dial;
 
 /// A node that has just been started gets this long to listen.
@@ -78,11 +78,11 @@ impl<'a> RollCall<'a> {
 
     /// The latest outlook of the cluster that most of the file's nodes are in. If they are all gone, it is
     /// that of any node which has seen a change.
-    pub fn latest(&mut self) -> Result<Outlook, String> {
+    pub fn latest(&mut self) -> Result<KnownEpochs, String> {
         let listed = self.file.nodes.iter().filter_map(|node| self.of(node).ok());
         let weight = |profile: &&Profile| {
             let kin = listed.clone().filter(|other| are_kin(profile, other)).count();
-            (kin, profile.outlook.as_ref().map(Outlook::rank), profile.is_admitted)
+            (kin, profile.outlook.as_ref().map(KnownEpochs::rank), profile.is_admitted)
         };
         let changed = self
             .profiles()

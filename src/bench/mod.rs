@@ -154,7 +154,7 @@ fn settings(point: &Point, cluster: &Cluster, nodes: &Survey) -> Settings {
         leaders: cluster.membership.count(Role::Leader),
         replicas: cluster.membership.count(Role::Replica),
         storage: cluster.storage.name().to_owned(),
-        io: crate::printable(&Vec::from_iter(ios).join("+")),
+        io: crate::util::printable(&Vec::from_iter(ios).join("+")),
         workload: point.workload,
         conflict_rate: point.conflict_rate,
         keys: point.keys,

@@ -3,7 +3,7 @@
 //! A value starts with its key's number, so a reply shows whether it belongs to its command.
 
 use super::point::{Point, Workload};
-use crate::machine::kv::{Command, Reply};
+use crate::store::{Command, Reply};
 
 /// Keys start with two bytes that are not text, to keep clear of a live cluster's own.
 const KEY_PREFIX: u64 = 0xc4be;
@@ -69,7 +69,7 @@ impl Generator {
             conflict_rate: point.conflict_rate,
             keys: point.keys,
             zipf: is_skewed.then(|| Zipf::new(point.keys)),
-            random: fastrand::Rng::with_seed(crate::random()),
+            random: fastrand::Rng::with_seed(crate::util::random()),
             value: vec![FILLER; point.value_size],
             command: Vec::new(),
         }
@@ -127,7 +127,7 @@ impl Generator {
 mod tests {
     use super::*;
     use crate::StateMachine;
-    use crate::kv::Store;
+    use crate::store::Store;
 
     fn generator(workload: Workload, keys: u64) -> Generator {
         let zipf = (workload == Workload::YcsbB).then(|| Zipf::new(keys));

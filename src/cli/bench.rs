@@ -13,7 +13,7 @@ use super::{Failure, print_json};
 use crate::bench::point::{Layout, Point, Shape, Workload};
 use crate::bench::{self, report, suite};
 use crate::cluster::{MAX_BATCH_SIZE, Protocol, Storage};
-use crate::kv::MAX_VALUE_BYTES;
+use crate::store::MAX_VALUE_BYTES;
 use crate::{Cluster, Io, PinMap};
 
 const MAX_POINTS: usize = 10_000;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{ClusterFile, Failure, print, values};
 use crate::Client;
-use crate::kv::{Command, MAX_VALUE_BYTES, Reply};
+use crate::store::{Command, MAX_VALUE_BYTES, Reply};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

@@ -125,7 +125,7 @@ fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
 
 fn progress(line: &str) {
     // The work goes on whether or not anyone watches.
-    let _ = writeln!(io::stderr(), "{}", crate::printable(line));
+    let _ = writeln!(io::stderr(), "{}", crate::util::printable(line));
 }
 
 fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
@@ -165,6 +165,6 @@ pub fn main() -> ExitCode {
         Err(Failure::Usage(problem)) => (2, problem),
         Err(Failure::Other(problem)) => (1, problem),
     };
-    let _ = writeln!(io::stderr(), "error: {}", crate::printable(&problem));
+    let _ = writeln!(io::stderr(), "error: {}", crate::util::printable(&problem));
     ExitCode::from(code)
 }

@@ -10,7 +10,7 @@ use signal_hook::iterator::Signals;
 
 use super::{ClusterFile, Failure, values};
 use crate::cluster::MAX_BATCH_SIZE;
-use crate::kv::Store;
+use crate::store::Store;
 use crate::{Io, Node, NodeOptions, PinMap, RedisPort};
 
 #[derive(clap::Args)]

@@ -71,7 +71,7 @@ fn describe(plan: &Plan, old: &Cluster, new: &Cluster) -> String {
         format!(
             "Node {:?} is down ({}), and keeps its place.\n",
             node.name,
-            crate::printable(problem)
+            crate::util::printable(problem)
         )
     }));
     let settings = |file: &Cluster| (file.batch_size, file.timeout_ms, file.is_thrifty);

@@ -63,7 +63,7 @@ impl Output {
 }
 
 fn read(path: &Path) -> Result<Vec<Measurement>, String> {
-    let bytes = crate::read_at_most(path, MAX_FILE_BYTES).map_err(|error| error.to_string());
+    let bytes = crate::util::read_at_most(path, MAX_FILE_BYTES).map_err(|error| error.to_string());
     let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
     let text = text.map_err(|problem| format!("cannot read {path:?}: {problem}"))?;
     let parse = |(number, line): (usize, &str)| {

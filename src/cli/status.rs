@@ -161,7 +161,7 @@ fn render(report: &Report<'_>) -> String {
         notes.extend(
             node.problem
                 .iter()
-                .map(|problem| format!("{}: {}\n", node.name, crate::printable(problem))),
+                .map(|problem| format!("{}: {}\n", node.name, crate::util::printable(problem))),
         );
     }
     if report.is_changing {

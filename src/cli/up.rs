@@ -37,7 +37,7 @@ fn init_at_once(cluster: &Cluster, name: &str, data: &Path) -> Result<(), Failur
     if path.exists() {
         return Ok(Node::init(cluster, name, path)?);
     }
-    let draft = data.join(format!(".{name}-{:x}", crate::random()));
+    let draft = data.join(format!(".{name}-{:x}", crate::util::random()));
     Node::init(cluster, name, &draft)?;
     Ok(fs::rename(draft, path)?)
 }

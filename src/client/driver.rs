@@ -72,7 +72,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
         waker: Waker,
         make: impl FnOnce(Waker) -> io::Result<Box<R>>,
     ) -> io::Result<Self> {
-        let (id, cluster) = (crate::random(), Arc::new(cluster.clone()));
+        let (id, cluster) = (crate::util::random(), Arc::new(cluster.clone()));
         Ok(Driver {
             core: Core::new(&Config::new(&cluster), id),
             links: links(&cluster, id, &waker),

@@ -7,10 +7,10 @@ mod address;
 pub(crate) mod change;
 mod charter;
 mod file;
+mod known_epochs;
 mod listing;
 mod member;
 mod membership;
-mod outlook;
 mod protocol;
 #[cfg(test)]
 mod tests;
@@ -26,10 +26,10 @@ use bpaxos_wire::handshake::Identity;
 pub(crate) use change::Vetting;
 pub(crate) use charter::{Charter, Epoch, Waypoint};
 pub(crate) use file::parse_role;
+pub(crate) use known_epochs::{KnownEpochs, Profile};
 use listing::Listing;
 pub(crate) use member::{Member, VOTING_ROLES};
 pub(crate) use membership::Membership;
-pub(crate) use outlook::{Outlook, Profile};
 pub(crate) use protocol::Protocol;
 use serde::{Deserialize, Serialize};
 pub(crate) use text::decode as decode_text;
@@ -85,7 +85,7 @@ impl Cluster {
     pub fn load(path: impl AsRef<Path>) -> Result<Cluster, ClusterError> {
         let path = path.as_ref();
         let read = || {
-            let bytes = crate::read_at_most(path, MAX_FILE_BYTES)
+            let bytes = crate::util::read_at_most(path, MAX_FILE_BYTES)
                 .map_err(|error| format!("cannot read it: {error}; check the path"))?;
             file::parse(&text::decode(&bytes)?, path.parent().unwrap_or(path))
         };

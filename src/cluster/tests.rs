@@ -98,7 +98,7 @@ fn leaders_on_one_node_pair_with_its_proposers() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(512))]
+    #![proptest_config(crate::util::seeded(512))]
 
     #[test]
     fn a_damaged_file_is_refused_in_one_line_or_is_valid(at in 0..300usize, byte: u8) {

@@ -117,7 +117,7 @@ impl Tls {
     fn load(&self, current: Option<&Arc<Configs>>) -> Result<Arc<Configs>, String> {
         let read = |name: &str| {
             let path = self.directory.join(name);
-            crate::read_at_most(&path, MAX_FILE_BYTES).map_err(|error| {
+            crate::util::read_at_most(&path, MAX_FILE_BYTES).map_err(|error| {
                 format!("cannot read {path:?}: {error}; make it with `bpaxos certs`")
             })
         };
@@ -135,7 +135,7 @@ impl Tls {
 
     /// Looks at the files again at most once a second. If they have gone bad, the old ones stay.
     fn configs(&self) -> io::Result<Arc<Configs>> {
-        let mut loaded = crate::locked(&self.loaded);
+        let mut loaded = crate::util::locked(&self.loaded);
         let configs = match &*loaded {
             Some((at, configs)) if at.elapsed() < RELOAD_EVERY => return Ok(Arc::clone(configs)),
             Some((_, old)) => self.load(Some(old)).unwrap_or_else(|problem| {

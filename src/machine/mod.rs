@@ -1,14 +1,15 @@
-//! The [`StateMachine`] trait, and the key-value store that implements it.
+//! The [`StateMachine`] trait, and what a state machine is given to work with.
 
 mod check;
+mod conditions;
 mod footprint;
-pub mod kv;
 pub(crate) mod records;
 
 use std::io;
 
 use bpaxos_wire::request::{Entries, Request, operation};
 pub use check::{Flaw, check_machine};
+pub use conditions::Conditions;
 pub use footprint::Footprint;
 pub use records::{RecordReader, RecordWriter};
 
@@ -33,6 +34,17 @@ pub trait StateMachine: Default + Send + 'static {
     /// A hint that `command` will run soon, so that what it needs can be fetched into the cache while
     /// other commands run. It must change nothing.
     fn prefetch(&self, _command: &[u8]) {}
+
+    /// Tells the state what the cluster has agreed on. It is called before the first command, also
+    /// after [`StateMachine::restore`], and again at the same point on every replica whenever the
+    /// conditions change. So results may depend on them, and a snapshot need not hold them.
+    fn set_conditions(&mut self, _conditions: Conditions) {}
+
+    /// About how much memory the state takes. It is asked often, so keep a running count. Replicas
+    /// may differ in it, so no result may depend on it: see [`Conditions::is_out_of_memory`].
+    fn memory_bytes(&self) -> u64 {
+        0
+    }
 
     /// Freezes the current state. The replica waits for this call, so keep it short: the returned
     /// [`Snapshot`] does the writing later, on another thread.

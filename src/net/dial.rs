@@ -12,7 +12,7 @@ use socket2::{SockRef, TcpKeepalive};
 use zerocopy::IntoBytes;
 
 use super::Channel;
-use crate::cluster::{Charter, Cluster, Epoch, Member, Outlook, Profile};
+use crate::cluster::{Charter, Cluster, Epoch, KnownEpochs, Member, Profile};
 
 const TLS_ALERT: u8 = 21;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -139,12 +139,12 @@ pub(crate) fn dial_member(
 pub(crate) fn exchange(
     cluster: &Cluster,
     node: &Member,
-    news: Option<&Outlook>,
+    news: Option<&KnownEpochs>,
 ) -> io::Result<Profile> {
     let tail = news.map(serde_json::to_vec).transpose()?.unwrap_or_default();
     let answer = dial_member(cluster, node, &hello(cluster, purpose::OUTLOOK, 0), &tail)?;
     let profile: Profile = serde_json::from_slice(&answer.tail)?;
-    profile.outlook.iter().try_for_each(Outlook::check).map_err(io::Error::other)?;
+    profile.outlook.iter().try_for_each(KnownEpochs::check).map_err(io::Error::other)?;
     match profile.name == node.name {
         true => Ok(profile),
         false => Err(io::Error::new(MISMATCH, other_node(&profile.name))),
@@ -200,7 +200,7 @@ fn shake_hands(mut stream: Channel, hello: &[u8]) -> io::Result<Answer> {
     }
     let mut tail = vec![0; length];
     stream.read_exact(&mut tail)?;
-    let reason = || crate::printable(&String::from_utf8_lossy(&tail));
+    let reason = || crate::util::printable(&String::from_utf8_lossy(&tail));
     match welcome.verdict {
         verdict::ACCEPTED => Ok(Answer { stream, instances: welcome.instances, tail }),
         verdict::MISMATCH => Err(io::Error::new(MISMATCH, reason())),

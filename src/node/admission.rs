@@ -20,10 +20,10 @@ use zerocopy::FromBytes;
 use super::context::Context;
 use super::data::Data;
 use crate::cluster::{Cluster, Member, Storage, VOTING_ROLES};
-use crate::locked;
 use crate::net::dial;
 use crate::net::links::Credentials;
 use crate::storage::Roster;
+use crate::util::locked;
 
 const FIRST_REST: Duration = Duration::from_millis(5);
 const LAST_REST: Duration = Duration::from_millis(500);
@@ -229,7 +229,7 @@ impl Admission {
             Storage::Disk => format!(
                 "refused by node {peer:?}: it knows this node with another data directory, and this \
                  one lacks its promises. Start it with the original; if that is lost, {}",
-                crate::REPLACE_NODE
+                crate::storage::REPLACE_NODE
             ),
         }
     }

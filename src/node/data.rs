@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use super::{Node, NodeError, NodeOptions, find};
 use crate::cluster::{Cluster, Member, Storage};
-use crate::kv::Store;
 use crate::machine::MachineType;
 use crate::protocol::Config;
 use crate::protocol::replica::checkpoint::Image;
 use crate::storage::backup::Backup;
+use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::directory::{Directory, folder_of};
 use crate::storage::lock::{self, Lock};
-use crate::storage::vault::Vault;
 use crate::storage::{Folder, MemoryFolder};
+use crate::store::Store;
 
 pub(super) struct Data {
     pub directory: Directory,
@@ -52,7 +52,8 @@ fn prepare(
     }
     let fill = |folder| {
         add(&folder)?;
-        Directory::create(folder, &cluster.charter(), name, is_joiner, crate::random()).map(drop)
+        Directory::create(folder, &cluster.charter(), name, is_joiner, crate::util::random())
+            .map(drop)
     };
     lock::initialise(path, fill).map_err(data_error(path))
 }
@@ -99,7 +100,9 @@ impl Node {
             let image = Image::without_sessions(backup.snapshot(), &config);
             // Saving asks nothing of the machine's type.
             let machine = MachineType::of::<Store>();
-            Vault::new(folder_of(folder, &config.charter), config, machine).save(image).map(drop)
+            CheckpointFiles::new(folder_of(folder, &config.charter), config, machine)
+                .save(image)
+                .map(drop)
         })
     }
 }
@@ -121,7 +124,7 @@ impl Data {
                         &charter,
                         &me.name,
                         options.join,
-                        crate::random(),
+                        crate::util::random(),
                     )?;
                     Ok(Data { directory, lock: None })
                 }

@@ -81,7 +81,7 @@ fn vet(home: &Home, data: Arc<Data>, vetting: &Vetting) -> Result<(), String> {
 
 fn lend(home: &Home, term: Arc<Term>, barrier: u64, mut stream: Channel) -> io::Result<()> {
     let is_sound = || term.status().replica().is_some_and(|own| own.standing == Standing::Sound);
-    let Some(checkpoint) = term.vault.since(barrier).filter(|_| is_sound()) else {
+    let Some(checkpoint) = term.checkpoints.since(barrier).filter(|_| is_sound()) else {
         dismiss(stream, verdict::BUSY, b"it has no sound checkpoint that is recent enough");
         return Ok(());
     };

@@ -12,8 +12,8 @@ use super::home::Notice;
 use crate::net::{FileWrite, Reactor};
 use crate::protocol::Actor;
 use crate::protocol::replica::Job;
+use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::log::{Log, Obsolete};
-use crate::storage::vault::Vault;
 
 const DISK_RETRY: Duration = Duration::from_millis(250);
 
@@ -151,18 +151,18 @@ pub(super) struct JobRunner {
 
 impl JobRunner {
     pub fn start(
-        vault: &Arc<Vault>,
+        checkpoints: &Arc<CheckpointFiles>,
         shard: usize,
         context: &Arc<Context>,
         threads: &mut Vec<JoinHandle<()>>,
     ) -> io::Result<JobRunner> {
         let mut lane = |name: &str| -> io::Result<Sender<Job>> {
-            let ((sender, jobs), vault) = (bounded(MAX_JOBS), Arc::clone(vault));
+            let ((sender, jobs), checkpoints) = (bounded(MAX_JOBS), Arc::clone(checkpoints));
             threads.push(context.spawn(name, move |context| {
                 let results = jobs
                     .iter()
                     .filter(|job| !context.life.is_over() || matches!(job, Job::Discard))
-                    .filter_map(|job| vault.run(job));
+                    .filter_map(|job| checkpoints.run(job));
                 results.for_each(|done| context.deliver(shard, Mail::Done(done)));
                 Ok(())
             })?);

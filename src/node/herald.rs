@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::home::Home;
-use crate::cluster::{Member, Outlook, Protocol};
+use crate::cluster::{KnownEpochs, Member, Protocol};
 use crate::net::dial;
 
 const PATROL_REST: Duration = Duration::from_secs(1);
@@ -25,25 +25,29 @@ fn peers<'a>(home: &Home, nodes: impl Iterator<Item = &'a Member>) -> Vec<Member
 }
 
 /// Returns whether `peer` has answered. Only a node that an outlook names may pass it on.
-fn visit(home: &Home, peer: &Member, own: Option<&Outlook>) -> bool {
-    let is_named = |own: &&Outlook| own.members().any(|node| node.name == home.me.name);
+fn visit(home: &Home, peer: &Member, own: Option<&KnownEpochs>) -> bool {
+    let is_named = |own: &&KnownEpochs| own.members().any(|node| node.name == home.me.name);
     let told = own.filter(|own| own.current.epoch.number > 0).filter(is_named);
     let Ok(profile) = dial::exchange(&home.file, peer, told) else { return false };
-    let is_news = |theirs: &Outlook| own.is_none_or(|own| own.rank() < theirs.rank());
+    let is_news = |theirs: &KnownEpochs| own.is_none_or(|own| own.rank() < theirs.rank());
     profile.outlook.filter(is_news).into_iter().for_each(|news| home.hear(news));
     true
 }
 
-pub(super) fn ask_around<'a>(home: &Home, nodes: impl Iterator<Item = &'a Member>) -> Vec<Outlook> {
+pub(super) fn ask_around<'a>(
+    home: &Home,
+    nodes: impl Iterator<Item = &'a Member>,
+) -> Vec<KnownEpochs> {
     let profiles =
         dial::ask_all(peers(home, nodes), |peer| dial::exchange(&home.file, &peer, None));
     profiles.into_iter().filter_map(|profile| profile.ok()?.outlook).collect()
 }
 
 /// Tells those in `outlook`, and those in the one `before` it.
-pub(super) fn announce(home: &Arc<Home>, outlook: &Outlook, before: Option<&Outlook>) {
+pub(super) fn announce(home: &Arc<Home>, outlook: &KnownEpochs, before: Option<&KnownEpochs>) {
     let outlook = Arc::new(outlook.clone());
-    for peer in peers(home, outlook.members().chain(before.into_iter().flat_map(Outlook::members)))
+    for peer in
+        peers(home, outlook.members().chain(before.into_iter().flat_map(KnownEpochs::members)))
     {
         let outlook = Arc::clone(&outlook);
         // Without a thread, the patrol gets there later.
@@ -70,7 +74,7 @@ pub(super) fn start(home: &Arc<Home>) -> io::Result<()> {
         };
         let (everyone, outlook) = known();
         dial::ask_all(&everyone, |peer| Ok(visit(home, peer, outlook.as_deref())));
-        let mut turn = crate::random() as u32 as usize;
+        let mut turn = crate::util::random() as u32 as usize;
         while home.life.sleep(PATROL_REST) {
             let (peers, outlook) = known();
             turn += 1;

@@ -10,10 +10,10 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use super::NodeOptions;
 use super::lifetime::Lifetime;
 use super::term::Term;
-use crate::cluster::{Charter, Cluster, Member, Outlook};
-use crate::locked;
+use crate::cluster::{Charter, Cluster, KnownEpochs, Member};
 use crate::machine::MachineType;
 use crate::protocol::replica::Tidings;
+use crate::util::locked;
 
 const MAX_NOTICES: usize = 64;
 const WARNINGS_PER_MINUTE: u32 = 30;
@@ -21,7 +21,7 @@ const WARNINGS_PER_MINUTE: u32 = 30;
 /// What the steward is told.
 pub(super) enum Notice {
     /// From a peer. It may be old news, or another cluster's.
-    Heard(Box<Outlook>),
+    Heard(Box<KnownEpochs>),
     /// From this node's replica of the epoch with that charter.
     Told(Arc<Charter>, Box<Tidings>),
     Stop,
@@ -32,7 +32,7 @@ pub(super) enum Notice {
 pub(super) struct View {
     /// With the members of the latest epoch that it knows of, or else those of its file.
     pub cluster: Arc<Cluster>,
-    pub outlook: Option<Arc<Outlook>>,
+    pub outlook: Option<Arc<KnownEpochs>>,
     /// The epochs in which it has a place, oldest first.
     pub terms: Vec<Arc<Term>>,
 }
@@ -90,7 +90,7 @@ impl Home {
     }
 
     /// If the steward is swamped the news is dropped, and will be heard again.
-    pub fn hear(&self, outlook: Outlook) {
+    pub fn hear(&self, outlook: KnownEpochs) {
         let _ = self.notices.try_send(Notice::Heard(Box::new(outlook)));
     }
 

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
-use crate::locked;
 use crate::net::Waker;
+use crate::util::locked;
 
 #[derive(Default)]
 pub(crate) struct Lifetime {

@@ -9,7 +9,7 @@ use super::data::Data;
 use super::home::{self, Home};
 use super::lifetime::Lifetime;
 use super::{NodeError, door};
-use crate::cluster::{Address, Outlook};
+use crate::cluster::{Address, KnownEpochs};
 use crate::net::listen::{self, check_exposure};
 
 struct Door {
@@ -31,11 +31,11 @@ pub(super) struct Listeners {
 }
 
 /// The node's address in each epoch that runs, latest first. There is none if it has no place.
-fn wanted(home: &Home, data: &Data, outlook: Option<&Outlook>) -> Vec<Address> {
+fn wanted(home: &Home, data: &Data, outlook: Option<&KnownEpochs>) -> Vec<Address> {
     if let Some(address) = home.options.listen.as_ref().and_then(|text| text.parse().ok()) {
         return vec![address];
     }
-    let own = outlook.into_iter().flat_map(Outlook::charters).filter_map(|charter| {
+    let own = outlook.into_iter().flat_map(KnownEpochs::charters).filter_map(|charter| {
         Some(home.file.under(charter).nodes[data.directory.place_in(charter)?].address.clone())
     });
     let mut addresses: Vec<Address> = own.collect();
@@ -79,7 +79,7 @@ impl Listeners {
     pub fn bind(
         home: &Arc<Home>,
         data: &Arc<Data>,
-        outlook: Option<&Outlook>,
+        outlook: Option<&KnownEpochs>,
     ) -> Result<Listeners, NodeError> {
         let listed = &home.me.address;
         let first =
@@ -114,7 +114,7 @@ impl Listeners {
     }
 
     /// Takes the addresses that `outlook` calls for, as far as it can, and gives up the others.
-    pub fn open_for(&mut self, outlook: &Outlook) {
+    pub fn open_for(&mut self, outlook: &KnownEpochs) {
         let wanted = wanted(&self.home, &self.data, Some(outlook));
         let were_right = std::mem::replace(&mut self.are_right, true);
         for (age, address) in wanted.iter().enumerate() {

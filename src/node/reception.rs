@@ -16,7 +16,7 @@ use super::data::Data;
 use super::errands::{Errand, Errands};
 use super::home::Home;
 use super::term::Term;
-use crate::cluster::{Outlook, tls};
+use crate::cluster::{KnownEpochs, tls};
 use crate::net::links::{Credentials, Peer};
 use crate::net::{Channel, dial};
 use crate::status::NodeStatus;
@@ -145,7 +145,7 @@ fn decide(home: &Home, data: &Arc<Data>, stream: &Channel, bytes: &[u8]) -> io::
 
 /// News can end an epoch, so a client's certificate is not enough to bring it.
 fn hear(home: &Home, data: &Data, stream: &Channel, tail: &[u8]) -> io::Result<()> {
-    let news: Outlook = serde_json::from_slice(tail).map_err(|_| malformed())?;
+    let news: KnownEpochs = serde_json::from_slice(tail).map_err(|_| malformed())?;
     news.check().map_err(mismatch)?;
     if stream
         .tls

@@ -14,7 +14,7 @@ use super::home::{self, Home, Notice, View};
 use super::listeners::Listeners;
 use super::term::Running;
 use super::{NodeError, herald};
-use crate::cluster::{Charter, Member, Outlook};
+use crate::cluster::{Charter, KnownEpochs, Member};
 use crate::protocol::replica::{Estate, Tidings};
 use crate::storage::directory::other_members;
 
@@ -26,7 +26,7 @@ pub(super) struct Steward {
     listeners: Listeners,
     terms: Vec<Running>,
     /// News that is not in the manifest yet, and whether writing it has failed.
-    news: Option<Outlook>,
+    news: Option<KnownEpochs>,
     is_disk_failing: bool,
     /// With the number of the epoch that it is for.
     estate: Option<(u64, Box<Estate>)>,
@@ -36,12 +36,13 @@ pub(super) struct Steward {
 /// A directory of a first epoch fits no other file, unless the cluster has changed meanwhile.
 fn catch_up_with_file(home: &Home, data: &Data) -> Result<(), NodeError> {
     let (profile, file) = (data.directory.profile(), home.file.charter());
-    let Some(Outlook { current, .. }) = &profile.outlook else { return Ok(()) };
+    let Some(KnownEpochs { current, .. }) = &profile.outlook else { return Ok(()) };
     if profile.is_joiner || !current.is_founding() || current.shape() == file.shape() {
         return Ok(());
     }
     let news = herald::ask_around(home, current.nodes.iter().chain(&file.nodes));
-    let news = news.into_iter().filter(|news| profile.learns_from(news)).max_by_key(Outlook::rank);
+    let news =
+        news.into_iter().filter(|news| profile.learns_from(news)).max_by_key(KnownEpochs::rank);
     let path = home.options.data.clone().unwrap_or_default();
     (news.ok_or_else(other_members).and_then(|news| data.directory.adopt(&news)))
         .map_err(data::data_error(&path))
@@ -101,17 +102,17 @@ impl Steward {
 
     fn on_tidings(&mut self, charter: &Charter, tidings: Tidings) {
         let outlook = match tidings {
-            Tidings::Settled => Outlook::settled(charter.clone()),
+            Tidings::Settled => KnownEpochs::settled(charter.clone()),
             Tidings::Closed(current, estate) => {
                 self.estate = Some((current.epoch.number, estate));
-                Outlook { current, previous: Some(charter.clone()) }
+                KnownEpochs { current, previous: Some(charter.clone()) }
             }
         };
         self.hear(outlook, true);
     }
 
     /// Peers are told first, as the news holds whether or not this node has recorded it.
-    fn hear(&mut self, outlook: Outlook, is_own: bool) {
+    fn hear(&mut self, outlook: KnownEpochs, is_own: bool) {
         let mut profile = self.data.directory.profile();
         profile.outlook = self.news.clone().or(profile.outlook);
         let is_later = profile.outlook.iter().all(|known| known.rank() < outlook.rank());
@@ -136,7 +137,7 @@ impl Steward {
         // Clients must not be kept in an epoch that has ended.
         for running in &mut self.terms {
             running.supersede(&news.current);
-            running.term.vault.free_spares();
+            running.term.checkpoints.free_spares();
         }
         false
     }
@@ -187,7 +188,7 @@ impl Steward {
             || self.listeners.has(address)
     }
 
-    fn report(&self, before: &View, outlook: &Outlook) {
+    fn report(&self, before: &View, outlook: &KnownEpochs) {
         let (view, epoch) = (self.home.view(), outlook.current.epoch.number);
         match view.current() {
             Some(term) if epoch != before.cluster.epoch.number => {

@@ -19,8 +19,8 @@ use crate::machine::records::is_damage;
 use crate::protocol::Outbox;
 use crate::protocol::replica::{Done, Estate};
 use crate::status::NodeStatus;
+use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::log::Log;
-use crate::storage::vault::Vault;
 
 const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -28,7 +28,7 @@ pub(super) struct Term {
     pub context: Arc<Context>,
     pub admission: Arc<Admission>,
     /// It stays empty without a replica.
-    pub vault: Arc<Vault>,
+    pub checkpoints: Arc<CheckpointFiles>,
 }
 
 /// A term with its threads. Dropping it ends them.
@@ -82,10 +82,10 @@ impl Running {
     ) -> Result<Running, NodeError> {
         let context = Arc::new(Context::new(home, home.file.under(charter), node)?);
         let (folder, config) = (data.directory.folder_of(charter), Arc::clone(&context.config));
-        let elder = elder.map(|elder| Arc::downgrade(&elder.term.vault)).unwrap_or_default();
+        let elder = elder.map(|elder| Arc::downgrade(&elder.term.checkpoints)).unwrap_or_default();
         let term = Arc::new(Term {
             admission: Admission::new(&context, data),
-            vault: Arc::new(Vault::new(folder, config, home.machine).after(elder)),
+            checkpoints: Arc::new(CheckpointFiles::new(folder, config, home.machine).after(elder)),
             context: Arc::clone(&context),
         });
         let mut running = Running {
@@ -122,9 +122,10 @@ impl Running {
         place: (usize, usize),
         out: &mut Outbox,
     ) -> Result<Option<Hand>, NodeError> {
-        let (Term { context, vault, .. }, threads) = (&*self.term, &mut self.threads);
+        let (Term { context, checkpoints, .. }, threads) = (&*self.term, &mut self.threads);
         let (config, machine) = (&context.config, context.home.machine);
-        let Some(mut actor) = crate::baseline::start(instance, config, machine, crate::random())
+        let Some(mut actor) =
+            crate::baseline::start(instance, config, machine, crate::util::random())
         else {
             return Ok(None);
         };
@@ -136,14 +137,17 @@ impl Running {
             let opened = Log::open(Arc::clone(&folder), instance.role, owner, replay);
             let opened = opened.map_err(|error| {
                 NodeError::Failed(match is_damage(&error) {
-                    true => format!("{error}. This node will not vote: {}", crate::REPLACE_NODE),
+                    true => format!(
+                        "{error}. This node will not vote: {}",
+                        crate::storage::REPLACE_NODE
+                    ),
                     false => format!("cannot open the log in {:?}: {error}", folder.path("")),
                 })
             })?;
             log = Some(LogWriter::start(opened, place, context, threads)?);
         } else if instance.role == Role::Replica {
-            vault.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, 0, out));
-            jobs = Some(JobRunner::start(vault, place.0, context, threads)?);
+            checkpoints.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, 0, out));
+            jobs = Some(JobRunner::start(checkpoints, place.0, context, threads)?);
         }
         Ok(Some(Hand { instance, actor, log, jobs }))
     }

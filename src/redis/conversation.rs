@@ -10,8 +10,8 @@ use bpaxos_wire::limits::MAX_COMMAND_BYTES;
 
 use super::local::{Facts, LOCAL, Profile, quoted};
 use super::parser::{Stop, Words};
-use crate::machine::kv::resp::Writer;
-use crate::machine::kv::script::{SCRIPT, SPECS, Steps, Verb, put_step};
+use crate::store::resp::Writer;
+use crate::store::script::{SCRIPT, SPECS, Steps, Verb, put_step};
 use crate::{ClientError, Outcome};
 
 /// A script takes no more steps once it is this long.

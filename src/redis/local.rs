@@ -1,7 +1,7 @@
 //! The commands that concern only a connection, and so need no cluster.
 
-use crate::machine::kv::resp::Writer;
-use crate::machine::kv::script::{NOT_INTEGER, SPECS, SYNTAX, integer};
+use crate::store::resp::Writer;
+use crate::store::script::{NOT_INTEGER, SPECS, SYNTAX, integer};
 
 /// Names and arities, as in [`SPECS`], of the commands that the port itself deals with.
 pub(super) const LOCAL: &[(&str, i32)] = &[
@@ -215,7 +215,7 @@ fn configuration(names: &[&[u8]], facts: &Facts, out: &mut Writer<'_>) {
     ];
     let is_asked = |(key, _): &&(&str, &str)| {
         names.iter().any(|name| {
-            crate::machine::kv::script::glob::matches(
+            crate::store::script::glob::matches(
                 &name[..name.len().min(64)].to_ascii_lowercase(),
                 key.as_bytes(),
             )

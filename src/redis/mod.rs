@@ -97,7 +97,7 @@ impl Port {
                 let connection = Connection {
                     socket: Socket::Attached(token),
                     session: self.spare_sessions.pop().unwrap_or_else(|| driver.core.open()),
-                    conversation: Conversation::new(self.last_id, crate::random(), facts),
+                    conversation: Conversation::new(self.last_id, crate::util::random(), facts),
                     is_in_flight: false,
                     is_paused: false,
                     is_ready: false,

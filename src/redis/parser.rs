@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use crate::machine::kv::script::integer;
+use crate::store::script::integer;
 
 const MAX_LINE_BYTES: usize = 64 << 10;
 const MAX_WORDS: i64 = 65_536;

@@ -10,7 +10,7 @@ use crate::node::{self, Node, NodeError};
 
 const MAX_PASSWORD_BYTES: usize = 512;
 
-/// The Redis port of a node that runs the [`kv::Store`](crate::kv::Store).
+/// The Redis port of a node that runs the [`kv::Store`](crate::store::Store).
 ///
 /// Open it before the node starts, so that a port which is taken does not stop a running node.
 pub struct RedisPort {
@@ -19,7 +19,7 @@ pub struct RedisPort {
 }
 
 fn read_password(path: &Path) -> Result<Vec<u8>, NodeError> {
-    let bytes = crate::read_at_most(path, 4096).map_err(|error| error.to_string());
+    let bytes = crate::util::read_at_most(path, 4096).map_err(|error| error.to_string());
     let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
     let password = text.and_then(|text| match text.trim_end_matches('\n') {
         line if (1..=MAX_PASSWORD_BYTES).contains(&line.len()) && !line.contains('\n') => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::referee::Referee;
 use super::world::{Happening, World};
-use crate::cluster::{Charter, Outlook};
+use crate::cluster::{Charter, KnownEpochs};
 use crate::protocol::{Config, Micros};
 
 const PATROL_US: Micros = 300_000;
@@ -63,14 +63,14 @@ impl World {
         }
     }
 
-    fn tell(&mut self, from: usize, to: usize, outlook: &Rc<Outlook>) {
+    fn tell(&mut self, from: usize, to: usize, outlook: &Rc<KnownEpochs>) {
         if !self.is_lost(from, to) {
             let at = self.now + self.delay_us();
             self.schedule(at, to, Happening::News(Rc::clone(outlook)));
         }
     }
 
-    pub fn hear(&mut self, party: usize, outlook: &Rc<Outlook>) {
+    pub fn hear(&mut self, party: usize, outlook: &Rc<KnownEpochs>) {
         let (nodes, epoch) = (self.hosts.len(), outlook.current.epoch.number);
         if let Some(host) = self.hosts.get_mut(party) {
             if host.process.as_mut().unwrap().hear(outlook) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disk::Disk;
 use super::term::Term;
-use crate::cluster::{Charter, Outlook};
+use crate::cluster::{Charter, KnownEpochs};
 use crate::protocol::replica::{Estate, ReplicaStatus, Tidings};
 use crate::protocol::{Config, Micros, Outbox};
 use crate::storage::MemoryFolder;
@@ -16,7 +16,7 @@ pub struct Process {
     pub directory: Directory,
     pub terms: Vec<Term>,
     /// What is not in the manifest yet.
-    pub news: Option<Outlook>,
+    pub news: Option<KnownEpochs>,
     estate: Option<(u64, Box<Estate>)>,
 }
 
@@ -75,7 +75,7 @@ impl Host {
     }
 
     /// The one that is in its manifest, if it runs.
-    pub fn outlook(&self) -> Option<Outlook> {
+    pub fn outlook(&self) -> Option<KnownEpochs> {
         self.process.as_ref()?.directory.profile().outlook
     }
 
@@ -94,7 +94,7 @@ impl Host {
 
 impl Process {
     /// Returns whether `outlook` is news.
-    pub fn hear(&mut self, outlook: &Outlook) -> bool {
+    pub fn hear(&mut self, outlook: &KnownEpochs) -> bool {
         let mut profile = self.directory.profile();
         profile.outlook = self.news.clone().or(profile.outlook);
         let is_news = profile.learns_from(outlook);
@@ -103,15 +103,15 @@ impl Process {
     }
 
     /// What its replicas have found out.
-    pub fn take_tidings(&mut self, now: Micros, out: &mut Outbox) -> Option<Outlook> {
+    pub fn take_tidings(&mut self, now: Micros, out: &mut Outbox) -> Option<KnownEpochs> {
         let told =
             |term: &mut Term| Some((term.take_tidings()?, Charter::clone(&term.config.charter)));
         Some(match self.terms.iter_mut().find_map(told)? {
-            (Tidings::Settled, charter) => Outlook::settled(charter),
+            (Tidings::Settled, charter) => KnownEpochs::settled(charter),
             (Tidings::Closed(current, estate), previous) => {
                 self.estate = Some((current.epoch.number, estate));
                 self.hand_over(now, out);
-                Outlook { current, previous: Some(previous) }
+                KnownEpochs { current, previous: Some(previous) }
             }
         })
     }

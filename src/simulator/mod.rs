@@ -1,4 +1,4 @@
-//! A deterministic simulator that runs the real roles, client, log and vault on encoded messages.
+//! A deterministic simulator that runs the real roles, client, log and checkpoints on encoded messages.
 //!
 //! `BPAXOS_SEEDS` is a count of seeds to run, or a range like `17..18`. With `BPAXOS_TRACE` set,
 //! every message is printed.

@@ -11,7 +11,7 @@ use bpaxos_wire::request::operation;
 use super::epochs::host_of;
 use super::world::World;
 use crate::cluster::change::next_charter;
-use crate::cluster::{Charter, Outlook};
+use crate::cluster::{Charter, KnownEpochs};
 
 pub struct Operator {
     /// Each host's incarnation at the start.
@@ -49,7 +49,7 @@ impl Operator {
         Charter { storage: world.config.charter.storage, ..Charter::for_tests(faults, &nodes) }
     }
 
-    fn next(&self, world: &World, outlook: &Outlook, target: &Charter) -> Option<Charter> {
+    fn next(&self, world: &World, outlook: &KnownEpochs, target: &Charter) -> Option<Charter> {
         let (mut current, mut target) = (outlook.current.clone(), target.clone());
         let is_founding = current.is_founding();
         for node in current.nodes.iter_mut().filter(|_| is_founding) {
@@ -72,7 +72,9 @@ impl Operator {
             world.random.usize(..world.users.cores.len()),
         );
         let rivals = if world.random.u8(..4) == 0 { 2 } else { 1 };
-        let Some(outlook) = world.hosts[node].outlook().filter(Outlook::is_settled) else { return };
+        let Some(outlook) = world.hosts[node].outlook().filter(KnownEpochs::is_settled) else {
+            return;
+        };
         for target in self.targets.iter().take(rivals) {
             if let Some(next) = self.next(world, &outlook, target) {
                 world.order(client, operation::END_EPOCH, &next.encode());
@@ -92,7 +94,7 @@ impl Operator {
                 world.users.journal.are_orders_done() && world.hosts.iter().all(knows)
             });
             let outlook =
-                Outlook::settled(Charter::clone(&world.epochs.last().unwrap().config.charter));
+                KnownEpochs::settled(Charter::clone(&world.epochs.last().unwrap().config.charter));
             let Some(next) = self.next(world, &outlook, target) else { break };
             world.order(0, operation::END_EPOCH, &next.encode());
             world.run_until("the epoch has ended", |world| {

@@ -1,4 +1,4 @@
-//! A simulated node's part in one epoch: the real roles, log and vault.
+//! A simulated node's part in one epoch: the real roles, log and checkpoints.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,9 +11,9 @@ use crate::cluster::VOTING_ROLES;
 use crate::machine::MachineType;
 use crate::protocol::replica::{Done, Estate, Job, ReplicaStatus, Tidings};
 use crate::protocol::{Actor, Config, Micros, NEVER, Outbox, SOUNDING};
+use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::directory::Directory;
 use crate::storage::log::Log;
-use crate::storage::vault::Vault;
 
 /// Slow work that takes simulated time. Each kind runs one piece at a time, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,7 +33,7 @@ pub struct Term {
     pub epoch: u64,
     pub config: Arc<Config>,
     hands: Vec<Hand>,
-    vault: Vault,
+    checkpoints: CheckpointFiles,
     jobs: [VecDeque<Job>; 2],
     under_way: Vec<Work>,
 }
@@ -50,7 +50,7 @@ impl Term {
         let (machine, epoch) = (MachineType::of::<Registers>(), config.charter.epoch.number);
         let (folder, owner) =
             (directory.folder_of(&config.charter), directory.owner(&config.charter));
-        let vault = Vault::new(Arc::clone(&folder), Arc::clone(&config), machine);
+        let checkpoints = CheckpointFiles::new(Arc::clone(&folder), Arc::clone(&config), machine);
         let mut hands = Vec::new();
         for (salt, instance) in (0..).zip(config.membership.instances_on(node).iter()) {
             let Some(mut actor) =
@@ -63,11 +63,18 @@ impl Term {
                 let replay = &mut |segment, records: &[u8]| actor.replay(segment, records);
                 log = Some(Log::open(Arc::clone(&folder), instance.role, owner, replay)?);
             } else if instance.role == Role::Replica {
-                vault.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, now, out));
+                checkpoints.load()?.into_iter().for_each(|loaded| actor.on_done(loaded, now, out));
             }
             hands.push(Hand { instance, actor, log });
         }
-        Ok(Term { epoch, config, hands, vault, jobs: Default::default(), under_way: Vec::new() })
+        Ok(Term {
+            epoch,
+            config,
+            hands,
+            checkpoints,
+            jobs: Default::default(),
+            under_way: Vec::new(),
+        })
     }
 
     /// The replica, if there is one.
@@ -145,7 +152,7 @@ impl Term {
             actor.on_synced(out);
             obsolete.remove();
         } else if let Some(done) =
-            self.vault.run(self.jobs[usize::from(work == Work::Lending)].pop_front().unwrap())
+            self.checkpoints.run(self.jobs[usize::from(work == Work::Lending)].pop_front().unwrap())
         {
             self.last().on_done(done, now, out);
         }

@@ -10,14 +10,14 @@ use super::machine::{TRACE, Trace};
 use super::network::{Packet, Weather};
 use super::term::Work;
 use super::users::Users;
-use crate::cluster::Outlook;
+use crate::cluster::KnownEpochs;
 use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
 
 pub enum Happening {
     Arrival(Packet),
     Finish { work: Work, epoch: u64, life: u32 },
     Turn,
-    News(Rc<Outlook>),
+    News(Rc<KnownEpochs>),
     Record { life: u32 },
     Patrol,
 }

@@ -11,7 +11,7 @@ use super::Folder;
 use super::epoch::{EpochFolder, epoch_of};
 use super::log::{Log, Owner};
 use super::manifest::{Manifest, Roster};
-use crate::cluster::{Charter, Member, Outlook, Profile, Storage, VOTING_ROLES};
+use crate::cluster::{Charter, KnownEpochs, Member, Profile, Storage, VOTING_ROLES};
 
 pub(crate) struct Directory {
     folder: Arc<dyn Folder>,
@@ -51,7 +51,7 @@ impl Directory {
         let directory = Directory { folder, incarnation, manifest: Mutex::default() };
         if !is_joiner {
             directory.found(&mut manifest, charter);
-            manifest.outlook = Some(Outlook::settled(charter.clone()));
+            manifest.outlook = Some(KnownEpochs::settled(charter.clone()));
         }
         directory.commit(&mut directory.manifest(), manifest)?;
         Ok(directory)
@@ -74,13 +74,13 @@ impl Directory {
         if manifest.incarnation.is_none() && is_made_for(&manifest, file) {
             let own = position(file, name).and_then(|node| manifest.roster.incarnations.get(node));
             manifest.incarnation = own.copied();
-            manifest.outlook = Some(Outlook::settled(file.clone()));
+            manifest.outlook = Some(KnownEpochs::settled(file.clone()));
         }
         let fits = |charter: &Charter| {
             !is_made_for(&manifest, charter)
                 || manifest.roster.incarnations.len() == charter.nodes.len()
         };
-        let is_sound = manifest.outlook.iter().flat_map(Outlook::charters).all(fits);
+        let is_sound = manifest.outlook.iter().flat_map(KnownEpochs::charters).all(fits);
         let incarnation = manifest.incarnation.filter(|_| is_sound).ok_or_else(other_members)?;
         // A process that was killed can leave a manifest that is visible but not on disk.
         folder.sync()?;
@@ -88,7 +88,7 @@ impl Directory {
     }
 
     fn manifest(&self) -> MutexGuard<'_, Manifest> {
-        crate::locked(&self.manifest)
+        crate::util::locked(&self.manifest)
     }
 
     fn found(&self, manifest: &mut Manifest, charter: &Charter) {
@@ -146,7 +146,7 @@ impl Directory {
     }
 
     /// Records later news of this node's cluster.
-    pub fn adopt(&self, outlook: &Outlook) -> io::Result<()> {
+    pub fn adopt(&self, outlook: &KnownEpochs) -> io::Result<()> {
         let mut manifest = self.manifest();
         let mut next = Manifest { outlook: Some(outlook.clone()), ..manifest.clone() };
         // A node without promises may have taken another first epoch from its file than the true one.
@@ -162,7 +162,7 @@ impl Directory {
     fn commit(&self, manifest: &mut Manifest, next: Manifest) -> io::Result<()> {
         let reached = manifest.outlook.as_ref().map(|outlook| outlook.current.epoch.number);
         let is_new = |charter: &&Charter| Some(charter.epoch.number) > reached;
-        for charter in next.outlook.iter().flat_map(Outlook::charters).filter(is_new) {
+        for charter in next.outlook.iter().flat_map(KnownEpochs::charters).filter(is_new) {
             let place = self.place(&next, charter).filter(|_| charter.storage == Storage::Disk);
             let roles = place.iter().flat_map(|&node| &charter.nodes[node].roles);
             for &role in roles.filter(|role| VOTING_ROLES.contains(role)) {
@@ -205,6 +205,7 @@ pub(crate) fn folder_of(whole: &Arc<dyn Folder>, charter: &Charter) -> Arc<dyn F
 
 /// The name of the checkpoint of the latest epoch that has one.
 pub(crate) fn newest_checkpoint(folder: &dyn Folder) -> io::Result<Option<String>> {
-    let names = folder.list()?.into_iter().filter(|name| name.ends_with(super::vault::CHECKPOINT));
+    let names =
+        folder.list()?.into_iter().filter(|name| name.ends_with(super::checkpoints::CHECKPOINT));
     Ok(names.filter_map(|name| Some((epoch_of(&name)?, name))).max().map(|(_, name)| name))
 }

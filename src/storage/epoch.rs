@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Blob, Folder, log, vault};
+use super::{Blob, Folder, checkpoints, log};
 use crate::cluster::VOTING_ROLES;
 
 /// The files of epoch 0 have none.
@@ -18,7 +18,7 @@ pub(super) fn epoch_of(name: &str) -> Option<u64> {
     let epoch = number.unwrap_or(0);
     let own = name.strip_prefix(&prefix(epoch))?;
     let is_log = VOTING_ROLES.iter().any(|&role| log::writes(role, own));
-    (is_log || vault::NAMES.contains(&own)).then_some(epoch)
+    (is_log || checkpoints::NAMES.contains(&own)).then_some(epoch)
 }
 
 pub(super) struct EpochFolder {

@@ -7,7 +7,7 @@ use bpaxos_wire::hash::hash;
 use serde::{Deserialize, Serialize};
 
 use super::Folder;
-use crate::cluster::Outlook;
+use crate::cluster::KnownEpochs;
 
 pub(super) const MANIFEST: &str = "node.json";
 const NEW_MANIFEST: &str = "node.json.new";
@@ -49,7 +49,7 @@ pub(super) struct Manifest {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub incarnation: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub outlook: Option<Outlook>,
+    pub outlook: Option<KnownEpochs>,
     /// The hash of this file's compact JSON, with 0 here.
     pub checksum: u64,
 }
@@ -79,7 +79,7 @@ impl Manifest {
             )));
         }
         // The first epoch comes from a cluster file, which may list more nodes than a change can.
-        let is_sound = |outlook: &Outlook| match outlook.current.is_founding() {
+        let is_sound = |outlook: &KnownEpochs| match outlook.current.is_founding() {
             true => outlook.current.check_members().is_ok() && outlook.is_settled(),
             false => outlook.check().is_ok(),
         };
@@ -87,14 +87,14 @@ impl Manifest {
             .filter(|manifest| manifest.checksum == manifest.proper_checksum())
             .filter(|manifest| manifest.outlook.iter().all(is_sound))
             .ok_or_else(|| {
-                io::Error::other(format!("{MANIFEST} is damaged; {}", crate::REPLACE_NODE))
+                io::Error::other(format!("{MANIFEST} is damaged; {}", crate::storage::REPLACE_NODE))
             })
     }
 }
 
 /// The name of the cluster that the directory at `path` belongs to, as far as it can still be read.
 pub(crate) fn cluster_of(path: &Path) -> Option<String> {
-    let bytes = crate::read_at_most(&path.join(MANIFEST), MAX_MANIFEST_BYTES).ok()?;
+    let bytes = crate::util::read_at_most(&path.join(MANIFEST), MAX_MANIFEST_BYTES).ok()?;
     let manifest: serde_json::Value = serde_json::from_slice(&bytes).ok()?;
     manifest["cluster"].as_str().map(str::to_owned)
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::{Blob, Folder};
-use crate::locked;
+use crate::util::locked;
 
 #[derive(Default)]
 pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);

@@ -1,9 +1,10 @@
 //! What a node keeps: its logs, its checkpoint and its identity; and backups.
 //!
-//! The log and the vault see only a [`Folder`], so the same code runs on a disk, in memory, and on
+//! The log and the checkpoints see only a [`Folder`], so the same code runs on a disk, in memory, and on
 //! the simulator's disk that loses what was not synced.
 
 pub(crate) mod backup;
+pub(crate) mod checkpoints;
 pub(crate) mod directory;
 mod epoch;
 mod folder;
@@ -11,8 +12,12 @@ pub(crate) mod lock;
 pub(crate) mod log;
 mod manifest;
 mod memory;
-pub(crate) mod vault;
 
 pub(crate) use folder::{Blob, DiskFolder, Folder};
 pub(crate) use manifest::{Roster, cluster_of};
 pub(crate) use memory::MemoryFolder;
+
+/// The way out for a node whose directory is gone.
+pub(crate) const REPLACE_NODE: &str = "give it a new directory with `bpaxos init --join` and run \
+                                       `bpaxos reconfigure`; see \"Replace a node\" in \
+                                       docs/operations.md";

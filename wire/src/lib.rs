@@ -11,6 +11,7 @@ pub mod frame;
 pub mod handshake;
 pub mod hash;
 pub mod ids;
+pub mod level;
 pub mod limits;
 pub mod message;
 pub mod request;

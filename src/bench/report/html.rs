@@ -20,7 +20,7 @@ tr:nth-child(even) { background: #f4f4f4 }
 summary { cursor: pointer; margin: .5em 0 }";
 
 fn escape(text: &str) -> String {
-    crate::printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    crate::util::printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 /// The first row is the heading, and the first `left` columns are names.

@@ -16,7 +16,7 @@ pub(crate) fn grouped(number: f64) -> String {
 /// A JSON value as it would be typed as a flag.
 fn text(value: &serde_json::Value) -> String {
     match value {
-        serde_json::Value::String(text) => crate::printable(text),
+        serde_json::Value::String(text) => crate::util::printable(text),
         serde_json::Value::Null => String::new(),
         other => other.to_string(),
     }

@@ -130,7 +130,7 @@ impl<'a> Sweep<'a> {
                 [latency.p50, latency.p99, latency.p999, latency.max]
                     .map(|us| format!("{:.3}", us / 1000.0)),
             );
-            row.extend([format!("{:.1}", run.mean_batch), crate::printable(&run.bottleneck)]);
+            row.extend([format!("{:.1}", run.mean_batch), crate::util::printable(&run.bottleneck)]);
             row.push(
                 if point.runs.iter().all(|run| run.verified) { "yes" } else { "NO" }.to_owned(),
             );
@@ -155,8 +155,8 @@ impl<'a> Sweep<'a> {
                 cost.shares_thread_with.join(", ")
             };
             vec![
-                crate::printable(&cost.role),
-                crate::printable(&mates),
+                crate::util::printable(&cost.role),
+                crate::util::printable(&mates),
                 cost.instances.to_string(),
                 format!("{:.4}", cost.messages_per_command),
                 format!("{:.1}", cost.bytes_per_command),

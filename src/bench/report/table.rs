@@ -35,7 +35,7 @@ pub(crate) fn render(measurements: &[Measurement]) -> String {
     let render = |sweep: &Sweep<'_>| {
         let title = sweep
             .experiment
-            .map_or(String::new(), |name| format!("== {}\n", crate::printable(name)));
+            .map_or(String::new(), |name| format!("== {}\n", crate::util::printable(name)));
         let (settings, rows) = (wrap(sweep.shared().into_iter()), align(&sweep.rows(), 0));
         format!(
             "{title}{settings}\n\n{rows}\nCost per command at the fastest point:\n{}",

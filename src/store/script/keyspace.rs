@@ -7,8 +7,8 @@ use bpaxos_wire::hash::hash;
 use super::glob::{self, MAX_PATTERN_BYTES};
 use super::strings::{NOT_INTEGER, Outcome, SYNTAX, integer};
 use super::{Arguments, Verb};
-use crate::machine::kv::Store;
-use crate::machine::kv::resp::Writer;
+use crate::store::Store;
+use crate::store::resp::Writer;
 
 /// A cursor is a place among the hashes, of which there are this many.
 const PLACES: u64 = 1 << 32;

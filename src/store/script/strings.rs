@@ -1,8 +1,8 @@
 //! The Redis commands that name their keys.
 
 use super::{Arguments, Verb};
-use crate::machine::kv::resp::Writer;
-use crate::machine::kv::{MAX_VALUE_BYTES, Store};
+use crate::store::resp::Writer;
+use crate::store::{MAX_VALUE_BYTES, Store};
 
 pub(super) type Outcome = Result<(), &'static str>;
 

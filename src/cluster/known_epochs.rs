@@ -7,16 +7,16 @@ use serde::{Deserialize, Serialize};
 use super::{Charter, Member};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Outlook {
+pub(crate) struct KnownEpochs {
     pub current: Charter,
     /// The epoch before runs on until the current one is *settled*: f+1 of its replicas have a
     /// checkpoint. Until then its state can be rebuilt only from the old log.
     pub previous: Option<Charter>,
 }
 
-impl Outlook {
-    pub fn settled(current: Charter) -> Outlook {
-        Outlook { current, previous: None }
+impl KnownEpochs {
+    pub fn settled(current: Charter) -> KnownEpochs {
+        KnownEpochs { current, previous: None }
     }
 
     pub fn is_settled(&self) -> bool {
@@ -59,7 +59,7 @@ pub(crate) struct Profile {
     /// It was prepared for a cluster that runs already, and takes no part in a first epoch.
     pub is_joiner: bool,
     /// A joiner starts without one.
-    pub outlook: Option<Outlook>,
+    pub outlook: Option<KnownEpochs>,
 }
 
 impl Profile {
@@ -83,8 +83,8 @@ impl Profile {
     }
 
     /// Whether `news` is of this node's cluster, and more than it knows.
-    pub fn learns_from(&self, news: &Outlook) -> bool {
-        let known = self.outlook.as_ref().map_or(1, Outlook::rank);
+    pub fn learns_from(&self, news: &KnownEpochs) -> bool {
+        let known = self.outlook.as_ref().map_or(1, KnownEpochs::rank);
         news.rank() > known && self.is_kin(&news.current)
     }
 }
@@ -106,9 +106,9 @@ mod tests {
             voters: voters.to_vec(),
             is_admitted: true,
             is_joiner: own.is_none(),
-            outlook: own.map(Outlook::settled),
+            outlook: own.map(KnownEpochs::settled),
         };
-        profile.learns_from(&Outlook::settled(news))
+        profile.learns_from(&KnownEpochs::settled(news))
     }
 
     #[test]

@@ -1,16 +1,4 @@
-//! A key-value store whose keys and values are any bytes.
-//!
-//! ```
-//! use bpaxos::StateMachine;
-//! use bpaxos::kv::{Command, Reply, Store};
-//!
-//! let mut store = Store::default();
-//! store.apply(&Command::Set(b"colour", b"red").to_bytes()?, &mut Vec::new());
-//! let mut reply = Vec::new();
-//! store.apply(&Command::Get(b"colour").to_bytes()?, &mut reply);
-//! assert_eq!(Reply::decode(&reply), Some(Reply::Value(b"red")));
-//! # Ok::<(), bpaxos::kv::TooLarge>(())
-//! ```
+//! The key-value store, public as `bpaxos::kv`. It uses only what any state machine can use.
 
 mod cell;
 mod command;
@@ -29,7 +17,7 @@ use script::SCRIPT;
 use table::Table;
 use watches::Watches;
 
-use super::{Footprint, RecordReader, Snapshot, StateMachine};
+use crate::machine::{Footprint, RecordReader, Snapshot, StateMachine};
 
 /// The key-value state machine.
 #[derive(Default)]

@@ -22,7 +22,7 @@ const SPARE: &str = "checkpoint.spare";
 const DAMAGED: &str = "checkpoint.damaged";
 const DIVERGED: &str = "checkpoint.diverged";
 
-/// The name of every file that a vault writes.
+/// The name of every file that holds a checkpoint.
 pub(super) const NAMES: [&str; 6] = [CHECKPOINT, SAVING, RECEIVING, SPARE, DAMAGED, DIVERGED];
 
 /// A large file is synced in steps of this size, so that the log's syncs never queue behind it all.
@@ -46,13 +46,13 @@ struct Shelf {
     is_unsettled: bool,
 }
 
-pub(crate) struct Vault {
+pub(crate) struct CheckpointFiles {
     folder: Arc<dyn Folder>,
     config: Arc<Config>,
     machine: MachineType,
     shelf: Mutex<Shelf>,
     /// That of the epoch before, while it runs on the same disk.
-    elder: Weak<Vault>,
+    elder: Weak<CheckpointFiles>,
 }
 
 struct Appender<'a>(&'a dyn Blob, u64);
@@ -73,13 +73,17 @@ impl Write for Appender<'_> {
     }
 }
 
-impl Vault {
-    pub fn new(folder: Arc<dyn Folder>, config: Arc<Config>, machine: MachineType) -> Vault {
-        Vault { folder, config, machine, shelf: Mutex::default(), elder: Weak::new() }
+impl CheckpointFiles {
+    pub fn new(
+        folder: Arc<dyn Folder>,
+        config: Arc<Config>,
+        machine: MachineType,
+    ) -> CheckpointFiles {
+        CheckpointFiles { folder, config, machine, shelf: Mutex::default(), elder: Weak::new() }
     }
 
-    pub fn after(self, elder: Weak<Vault>) -> Vault {
-        Vault { elder, ..self }
+    pub fn after(self, elder: Weak<CheckpointFiles>) -> CheckpointFiles {
+        CheckpointFiles { elder, ..self }
     }
 
     /// Gives up the files that are kept only for speed, as the disk may be full.
@@ -93,7 +97,7 @@ impl Vault {
     }
 
     fn shelf(&self) -> std::sync::MutexGuard<'_, Shelf> {
-        crate::locked(&self.shelf)
+        crate::util::locked(&self.shelf)
     }
 
     /// Reads the checkpoint of an earlier life. A damaged one is set aside: peers have another.
@@ -241,17 +245,21 @@ fn freeing_spares_lets_go_of_a_checkpoint_that_a_peer_has_stopped_copying() {
     let mut config = Config::for_tests(1, &vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3], true);
     config.limits.page_bytes = 1;
     let folder = Arc::new(super::MemoryFolder::default());
-    let vault = Vault::new(folder.clone(), Arc::new(config), MachineType::of::<crate::kv::Store>());
+    let checkpoints = CheckpointFiles::new(
+        folder.clone(),
+        Arc::new(config),
+        MachineType::of::<crate::store::Store>(),
+    );
     let commit = |barrier| {
         let blob = folder.create(SAVING).unwrap();
         blob.write_at(b"several pages", 0).unwrap();
         let held = Arc::downgrade(&blob);
-        vault.commit(SAVING, Stored { barrier, blob }).map(|()| held).unwrap()
+        checkpoints.commit(SAVING, Stored { barrier, blob }).map(|()| held).unwrap()
     };
     let first = commit(1);
-    vault.lend(1, &ChunkRequest::default()).unwrap();
+    checkpoints.lend(1, &ChunkRequest::default()).unwrap();
     let second = commit(2);
     assert!(first.upgrade().is_some());
-    vault.free_spares();
+    checkpoints.free_spares();
     assert!(first.upgrade().is_none() && second.upgrade().is_some());
 }

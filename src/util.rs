@@ -1,0 +1,40 @@
+//! Small helpers that any module may use. They know nothing of the protocol.
+
+/// Text from outside with its control characters escaped, so that it stays on its line.
+pub(crate) fn printable(text: &str) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
+    text.chars().map(escape).collect()
+}
+
+/// The file at `path`. One over `limit_bytes` is an error.
+pub(crate) fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> std::io::Result<Vec<u8>> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(limit_bytes + 1).read_to_end(&mut bytes)?;
+    let too_long =
+        || std::io::Error::other(format!("it is over the limit of {} KiB", limit_bytes >> 10));
+    (bytes.len() as u64 <= limit_bytes).then_some(bytes).ok_or_else(too_long)
+}
+
+/// Locks `mutex`, even if a thread has panicked with it: that panic is reported where it happened.
+pub(crate) fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+/// A number from the system's random source. It is never 0.
+pub(crate) fn random() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(std::time::SystemTime::now()).max(1)
+}
+
+#[cfg(test)]
+pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
