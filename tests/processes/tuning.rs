@@ -1,4 +1,4 @@
-//! The files in `tuning/`.
+//! The files in `tuning/`, and how a node looks to its host.
 
 use std::process::Command;
 
@@ -12,6 +12,41 @@ fn the_papers_cluster_files_are_valid() {
         let cluster = bpaxos::Cluster::load(format!("{TUNING}/paper-f{faults}.toml")).unwrap();
         assert_eq!(cluster.node_names().count(), nodes);
     }
+}
+
+#[test]
+fn the_systemd_unit_never_stops_restarting_a_node() {
+    let unit = std::fs::read_to_string(format!("{TUNING}/bpaxos@.service")).unwrap();
+    // systemd ignores this key in any section but the first.
+    let (first, service) = unit.split_once("\n[Service]\n").unwrap();
+    assert!(first.lines().any(|line| line == "StartLimitIntervalSec=0"));
+    assert!(service.lines().any(|line| line == "Restart=on-failure"));
+}
+
+/// The kernel's iowait figures are for the whole machine, so this looks at what the node asks for.
+#[test]
+fn an_idle_ring_does_not_count_as_iowait() {
+    if !has_uring() || !can_run(&["strace", "-o/dev/null", "true"]) {
+        return;
+    }
+    let has_feature = io_uring::IoUring::new(2).unwrap().params().is_feature_no_iowait();
+    let mut cluster = TestCluster::plan("uring", "memory", 1, &[ALL_ROLES; 3]);
+    let strace = ["strace", "-fq", "-etrace=io_uring_enter", "-eraw=io_uring_enter"];
+    cluster.nodes[0].wrapper = strace.map(String::from).to_vec();
+    cluster.start(0);
+    let mut flags = Vec::new();
+    eventually("it has entered its rings", || {
+        let fourth = |call: &str| {
+            let word = call.split(", ").nth(3)?.trim_start_matches("0x");
+            u32::from_str_radix(word, 16).ok()
+        };
+        let log = cluster.log(0);
+        let calls = log[..log.rfind('\n').unwrap_or(0)].split("io_uring_enter(").skip(1);
+        flags = calls.filter_map(fourth).collect();
+        flags.len() >= 5
+    });
+    let no_iowait = io_uring::EnterFlags::NO_IOWAIT.bits();
+    assert!(flags.iter().all(|flags| (flags & no_iowait != 0) == has_feature), "{flags:x?}");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
@@ -51,6 +51,7 @@ pub(super) struct Ring {
     /// Entries that did not fit into the submission queue yet.
     backlog: std::collections::VecDeque<squeue::Entry>,
     under_way: usize,
+    enter_flags: EnterFlags,
     pub system_calls: u64,
 }
 
@@ -64,7 +65,11 @@ impl Ring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        Ok(Ring { inner, backlog: Default::default(), under_way: 0, system_calls: 0 })
+        // A receive is always pending, so every idle moment would count as waiting for a disk.
+        // Kernels before 6.15 refuse the flag.
+        let mut enter_flags = EnterFlags::empty();
+        enter_flags.set(EnterFlags::NO_IOWAIT, inner.params().is_feature_no_iowait());
+        Ok(Ring { inner, backlog: Default::default(), under_way: 0, enter_flags, system_calls: 0 })
     }
 
     /// # Safety
@@ -98,7 +103,8 @@ impl Ring {
             let timespec = Timespec::from(timeout);
             self.system_calls += 1;
             let arguments = SubmitArgs::new().timespec(&timespec);
-            let Err(error) = self.inner.submitter().submit_with_args(wanted, &arguments) else {
+            let (submitter, flags) = (self.inner.submitter(), self.enter_flags);
+            let Err(error) = submitter.submit_with_args_and_flags(wanted, &arguments, flags) else {
                 if self.backlog.is_empty() {
                     return Ok(());
                 }
