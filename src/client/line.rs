@@ -10,6 +10,9 @@ use bpaxos_wire::request::{Request, operation};
 use super::ClientError;
 use crate::protocol::{Micros, NEVER};
 
+/// A buffer that has grown past this shrinks again once most of it is unused.
+const SPARE_BYTES: usize = 16 << 10;
+
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Awaited,
@@ -147,7 +150,12 @@ impl Line {
     }
 
     /// Fails the commands whose deadline has passed. Returns the unsent ones among them, now gone.
+    ///
+    /// It is called at every sweep, which is also seldom enough to give back spare memory.
     pub fn expire(&mut self, now: Micros, mut fail: impl FnMut(u64, ClientError)) -> Load {
+        if self.bytes.capacity() > SPARE_BYTES.max(4 * self.bytes.len()) {
+            self.bytes = self.bytes.to_vec();
+        }
         let mut gone = Load::default();
         if now < self.earliest {
             return gone;
@@ -190,4 +198,17 @@ impl Line {
         (self.id, self.first) = (0, 0);
         load
     }
+}
+
+#[test]
+fn a_session_does_not_keep_the_memory_of_a_large_command() {
+    let mut line = Line::default();
+    line.push(&vec![0; 1 << 20], 0, NEVER);
+    line.send_next();
+    line.answer(0);
+    line.retire();
+    line.push(b"small", 1, NEVER);
+    line.expire(0, |_, _| {});
+    assert!(line.bytes.capacity() <= SPARE_BYTES);
+    assert_eq!(line.send_next().1, b"small");
 }

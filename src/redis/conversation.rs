@@ -25,6 +25,9 @@ pub(super) const MAX_UNAUTHENTICATED_BYTES: usize = 4096;
 /// No more is parsed until this much output has been taken away.
 const OUTPUT_BYTES: usize = 64 << 10;
 
+/// A buffer that has grown past this shrinks again once most of it is unused.
+const SPARE_BYTES: usize = 128 << 10;
+
 #[derive(Default)]
 struct Transaction {
     steps: Vec<u8>,
@@ -53,6 +56,16 @@ fn has_arity(arity: i32, words: usize) -> bool {
     if arity < 0 { words >= arity.unsigned_abs() as usize } else { words == arity as usize }
 }
 
+fn is_read_only(steps: &[u8]) -> bool {
+    Steps(steps).all(|(verb, mut arguments)| match verb {
+        Verb::Get | Verb::MGet | Verb::Exists | Verb::Type | Verb::StrLen => true,
+        Verb::DbSize | Verb::Scan | Verb::Keys | Verb::Literal => true,
+        // After its steps and its token come the watched keys, whose watches it uses up.
+        Verb::Exec => arguments.next().is_some_and(is_read_only) && arguments.count() == 1,
+        _ => false,
+    })
+}
+
 impl Conversation {
     /// `nonce` must be unlike that of every other connection to the cluster.
     pub fn new(id: u64, nonce: u64, facts: &Facts) -> Conversation {
@@ -79,6 +92,42 @@ impl Conversation {
             + self.script.capacity()
             + self.watched_bytes
             + queued
+    }
+
+    /// Adds to the input. Its buffer does not simply double, which would take 2 MiB for a request
+    /// just over 1 MiB.
+    #[inline]
+    pub fn receive(&mut self, bytes: &[u8]) {
+        let length = self.input.len() + bytes.len();
+        if length > self.input.capacity() {
+            let capacity = self.needed_bytes.clamp(length + length / 8, 2 * length);
+            self.input.reserve_exact(capacity - self.input.len());
+        }
+        self.input.extend_from_slice(bytes);
+    }
+
+    pub fn is_in_multi(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    /// What it has received and not yet made into a script.
+    pub fn unfinished_bytes(&self) -> usize {
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.steps.len());
+        self.input.len() + queued
+    }
+
+    pub fn free_spare_memory(&mut self) {
+        for buffer in [&mut self.input, &mut self.output, &mut self.script] {
+            if buffer.capacity() > SPARE_BYTES.max(4 * buffer.len()) {
+                // Shrinking in place would leave a small block in the way of the next large one.
+                *buffer = buffer.to_vec();
+            }
+        }
+    }
+
+    /// Whether running the script twice is as good as running it once.
+    pub fn is_script_read_only(&self) -> bool {
+        is_read_only(&self.script[2..])
     }
 
     fn out(&mut self) -> Writer<'_> {
@@ -301,5 +350,22 @@ impl Conversation {
         };
         (0..steps.count()).for_each(|_| self.out().error(&error));
         self.script.clear();
+    }
+}
+
+#[test]
+fn only_a_script_that_changes_nothing_counts_as_read_only() {
+    let facts = Facts { password: None, is_durable: false };
+    for (requests, expected) in [
+        ("GET a\nMGET a b\n", true),
+        ("MULTI\nGET a\nPING\nEXEC\n", true),
+        ("GET a\nGETDEL a\n", false),
+        ("MULTI\nGET a\nINCR a\nEXEC\n", false),
+        ("WATCH a\n", false),
+    ] {
+        let mut conversation = Conversation::new(1, 1, &facts);
+        conversation.input.extend_from_slice(requests.as_bytes());
+        conversation.advance(&mut Words::default(), &facts);
+        assert_eq!(conversation.is_script_read_only(), expected, "{requests}");
     }
 }

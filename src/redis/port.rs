@@ -52,7 +52,7 @@ impl RedisPort {
         // The node's own clients have the other quarter.
         let descriptors = node::spare_descriptors() * 3 / 4;
         node.attach("redis", move |cluster, io, life| {
-            super::serve(cluster, self.listener, io, life, &self.facts, descriptors)
+            super::server::serve(cluster, self.listener, io, life, &self.facts, descriptors)
                 .map_err(|error| format!("the Redis port has failed: {error}"))
         })
     }

@@ -11,6 +11,7 @@ mod identity;
 mod members;
 mod monitoring;
 mod network;
+mod redis_memory;
 mod redis_port;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,0 +1,276 @@
+//! One connection: moves bytes between its socket and its conversation, as far as memory allows.
+//!
+//! When memory is short a connection is made to wait. It is closed only if its peer has stopped in
+//! the middle of a large request or reply, and so keeps memory that others need.
+
+use std::io::Write;
+
+use super::conversation::Conversation;
+use super::local::Facts;
+use super::parser::Words;
+use super::permits::{Permit, Permits};
+use super::window::Window;
+use crate::Session;
+use crate::net::{Channel, Reactor, Token};
+
+/// From this size on, a connection's requests or unsent replies count towards the port's limits.
+const LARGE_BYTES: usize = 64 << 10;
+
+/// A connection's commands wait while this much is unsent. It is generous, because some clients
+/// send a whole pipeline before they read any of it.
+const UNSENT_BYTES: usize = 32 << 20;
+
+/// With this much unsent on the whole port, they wait as soon as `LARGE_BYTES` are.
+const CROWDED_UNSENT_BYTES: usize = 64 << 20;
+
+/// A peer has stalled if it takes this long to move `LARGE_BYTES`.
+const STALL_US: u64 = 5_000_000;
+
+/// A permit goes to the next connection if no large request has begun after this long.
+const IDLE_PERMIT_US: u64 = 5000;
+
+/// What all connections of the port use together.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub permits: Permits,
+    pub window: Window,
+    pub unsent_bytes: usize,
+    /// The bytes received and answered since the port last added up its memory.
+    pub unaudited_bytes: usize,
+    words: Words,
+}
+
+pub(super) enum Socket {
+    Attached(Token),
+    /// Its peer has stopped sending. What it did send is still run, and answered if that is possible.
+    Ended(Channel),
+}
+
+/// When a connection wants to be served again.
+pub(super) enum Again {
+    AtOnce,
+    /// It waits for something that causes no event, such as its peer reading.
+    Soon,
+    OnEvent,
+    /// It has ended, and holds no part of [`Shared`].
+    Never,
+}
+
+/// Tells a slow peer from one that has stopped.
+#[derive(Default)]
+struct Progress {
+    since_us: u64,
+    bytes: usize,
+}
+
+impl Progress {
+    fn restart(&mut self, now_us: u64) {
+        *self = Progress { since_us: now_us, bytes: 0 };
+    }
+
+    fn has_stalled(&mut self, now_us: u64) -> bool {
+        if self.bytes >= LARGE_BYTES {
+            self.restart(now_us);
+        }
+        now_us - self.since_us >= STALL_US
+    }
+}
+
+pub(super) struct Connection {
+    pub socket: Socket,
+    pub session: Session,
+    pub conversation: Conversation,
+    pub permit: Permit,
+    /// Its script waits in the window, or is in flight.
+    pub is_running: bool,
+    /// When that script was last sent, and how often it has been sent again.
+    pub sent_at_us: u64,
+    pub retries: u8,
+    pub is_ready: bool,
+    is_paused: bool,
+    /// Its latest requests were large, so the next ones may be too.
+    is_heavy: bool,
+    /// Its parts of the port's totals.
+    request_bytes: usize,
+    unsent_bytes: usize,
+    receiving: Progress,
+    sending: Progress,
+}
+
+/// Makes `part` of `total` equal to `bytes`, or to 0 if those are few.
+fn recount(total: &mut usize, part: &mut usize, bytes: usize) {
+    let bytes = if bytes < LARGE_BYTES { 0 } else { bytes };
+    *total = *total - std::mem::replace(part, bytes) + bytes;
+}
+
+impl Connection {
+    pub fn new(token: Token, session: Session, conversation: Conversation) -> Connection {
+        Connection {
+            socket: Socket::Attached(token),
+            session,
+            conversation,
+            permit: Permit::None,
+            is_running: false,
+            sent_at_us: 0,
+            retries: 0,
+            is_ready: false,
+            is_paused: false,
+            is_heavy: false,
+            request_bytes: 0,
+            unsent_bytes: 0,
+            receiving: Progress::default(),
+            sending: Progress::default(),
+        }
+    }
+
+    pub fn on_received(&mut self, bytes: &[u8]) {
+        self.receiving.bytes += bytes.len();
+        self.conversation.receive(bytes);
+    }
+
+    /// Drops what it has not run or sent yet.
+    pub fn close(&mut self, reactor: &mut dyn Reactor) {
+        self.conversation.is_over = true;
+        if let Socket::Attached(token) = self.socket {
+            reactor.close(token);
+        }
+    }
+
+    pub fn serve(
+        &mut self,
+        key: usize,
+        shared: &mut Shared,
+        reactor: &mut dyn Reactor,
+        facts: &Facts,
+        now_us: u64,
+    ) -> Again {
+        let is_blocked = self.check_reader(shared, reactor, now_us);
+        let is_large = self.conversation.unfinished_bytes() >= LARGE_BYTES;
+        let (mut has_more, mut has_request) = (false, false);
+        if !self.is_running && !is_blocked {
+            let answered_bytes = self.conversation.output.len();
+            has_more = self.conversation.advance(&mut shared.words, facts);
+            if !self.conversation.script.is_empty() {
+                (self.is_running, self.retries) = (true, 0);
+                shared.window.push(key, now_us);
+            }
+            let has_answered = self.conversation.output.len() > answered_bytes;
+            has_request = self.is_running || (has_answered && !self.conversation.is_in_multi());
+        }
+        // The small end of a large pipeline says nothing about what comes next.
+        self.is_heavy =
+            is_large || (self.is_heavy && (!has_request || self.permit == Permit::Used));
+        self.send(shared, reactor);
+        self.conversation.free_spare_memory();
+        let held_bytes = self.conversation.unfinished_bytes() + self.conversation.script.len();
+        recount(&mut shared.permits.request_bytes, &mut self.request_bytes, held_bytes);
+
+        let is_done = !self.is_running && !has_more;
+        let Socket::Attached(token) = self.socket else {
+            shared.permits.release(&mut self.permit);
+            if is_done {
+                recount(&mut shared.permits.request_bytes, &mut self.request_bytes, 0);
+                return Again::Never;
+            }
+            return if has_more { Again::AtOnce } else { Again::OnEvent };
+        };
+        if is_blocked || self.conversation.is_over {
+            shared.permits.release(&mut self.permit);
+        } else {
+            self.check_sender(has_request, shared, reactor, now_us);
+            self.renew_permit(key, is_done, &mut shared.permits);
+        }
+        let is_reading = matches!(self.permit, Permit::Reading(_));
+        let is_paused = self.conversation.input.len() >= 2 * self.conversation.limit_bytes()
+            || (shared.permits.is_needed(self.is_heavy) && !is_reading);
+        if std::mem::replace(&mut self.is_paused, is_paused) != is_paused {
+            reactor.set_paused(token, is_paused);
+        }
+        if has_more {
+            Again::AtOnce
+        } else if self.conversation.is_over || is_blocked || is_reading || self.unsent_bytes > 0 {
+            Again::Soon
+        } else {
+            Again::OnEvent
+        }
+    }
+
+    /// Returns whether its commands have to wait until the peer has read more.
+    fn check_reader(&mut self, shared: &Shared, reactor: &mut dyn Reactor, now_us: u64) -> bool {
+        let Socket::Attached(token) = self.socket else { return false };
+        let bytes = reactor.queue(token).bytes();
+        self.sending.bytes += self.unsent_bytes.saturating_sub(bytes);
+        if bytes < LARGE_BYTES {
+            self.sending.restart(now_us);
+        } else if shared.unsent_bytes >= CROWDED_UNSENT_BYTES {
+            if self.sending.has_stalled(now_us) {
+                tracing::warn!(bytes, "closing a Redis connection that does not read its replies");
+                self.sending.restart(now_us);
+                self.close(reactor);
+            }
+            return true;
+        } else if self.sending.bytes >= LARGE_BYTES {
+            self.sending.restart(now_us);
+        }
+        bytes >= UNSENT_BYTES.min(16 * self.conversation.limit_bytes())
+    }
+
+    fn send(&mut self, shared: &mut Shared, reactor: &mut dyn Reactor) {
+        let Conversation { output, is_over, .. } = &mut self.conversation;
+        let mut unsent_bytes = 0;
+        match &mut self.socket {
+            Socket::Attached(token) => {
+                let queue = reactor.queue(*token);
+                if !output.is_empty() {
+                    queue.push(output);
+                }
+                unsent_bytes = queue.bytes();
+                if *is_over && queue.is_empty() {
+                    reactor.close(*token);
+                }
+            }
+            Socket::Ended(stream) => *is_over |= stream.write_all(output).is_err(),
+        }
+        shared.unaudited_bytes += output.len();
+        output.clear();
+        recount(&mut shared.unsent_bytes, &mut self.unsent_bytes, unsent_bytes);
+    }
+
+    /// Ends the reading under a permit once a request is whole, or none comes.
+    fn check_sender(
+        &mut self,
+        has_request: bool,
+        shared: &mut Shared,
+        reactor: &mut dyn Reactor,
+        now_us: u64,
+    ) {
+        if self.permit == Permit::Granted {
+            self.permit = Permit::Reading(now_us);
+            self.receiving.restart(now_us);
+        }
+        let Permit::Reading(since_us) = self.permit else { return };
+        let bytes = self.conversation.unfinished_bytes();
+        if has_request || self.is_running {
+            self.permit = Permit::Used;
+        } else if bytes < LARGE_BYTES && now_us - since_us >= IDLE_PERMIT_US {
+            self.is_heavy = false;
+            shared.permits.release(&mut self.permit);
+        } else if self.receiving.has_stalled(now_us) && shared.permits.is_contended() {
+            tracing::warn!(bytes, "closing a Redis connection that does not finish its request");
+            self.close(reactor);
+        }
+    }
+
+    /// A connection that `is_done` with all that it has received goes to the back of the queue.
+    fn renew_permit(&mut self, key: usize, is_done: bool, permits: &mut Permits) {
+        let is_needed = permits.is_needed(self.is_heavy);
+        match self.permit {
+            Permit::Used if is_done => permits.release(&mut self.permit),
+            Permit::Requested(_) if !is_needed => permits.release(&mut self.permit),
+            _ => {}
+        }
+        if self.permit == Permit::None && is_needed && is_done {
+            self.permit = permits.request(key);
+        }
+    }
+}
