@@ -49,7 +49,7 @@ enum Command {
     /// Prepare a node's data directory, once
     Init(init::Arguments),
     /// Make or renew the certificates of a cluster that uses TLS
-    Certs(ClusterFile),
+    Certs(certs::Arguments),
     /// Run one node
     Node(node::Arguments),
     /// Get, set or delete one key
@@ -149,7 +149,7 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Cli::command(), "bpaxos", &mut script);
             print(script)
         }
-        Command::Certs(cluster) => certs::run(&cluster),
+        Command::Certs(arguments) => certs::run(&arguments),
         Command::Up(arguments) => up::run(&arguments, cli.log),
         Command::Init(arguments) => init::run(&arguments),
         Command::Node(arguments) => node::run(arguments),

@@ -90,6 +90,35 @@ fn the_redis_port_speaks_tls() {
 }
 
 #[test]
+fn a_redis_port_on_every_interface_is_certified_for_the_hosts_that_clients_dial() {
+    use rustls::pki_types::{CertificateDer, ServerName, pem::PemObject};
+
+    let cluster = secured("auto");
+    for (node, redis) in [(0, "0.0.0.0:6401"), (1, "[::]:6402"), (2, "192.0.2.9:6403")] {
+        let address = format!("address = \"{}\"", cluster.nodes[node].address);
+        cluster.edit(&address, &format!("address = \"n{node}.test:7101\"\nredis = \"{redis}\""));
+    }
+    stdout(cluster.run("certs", &["--redis-host", "db.test"]));
+    let certified = |node: usize| {
+        let file = cluster.directory.path().join(format!("certs/node-n{node}.pem"));
+        let certificate = CertificateDer::from_pem_slice(&fs::read(file).unwrap()).unwrap();
+        let parsed = rustls::server::ParsedCertificate::try_from(&certificate).unwrap();
+        let hosts = "0.0.0.0 :: n0.test n1.test n2.test localhost 127.0.0.1 ::1 192.0.2.9 db.test";
+        let is_certified = |host: &&str| {
+            let name = ServerName::try_from(*host).unwrap();
+            rustls::client::verify_server_name(&parsed, &name).is_ok()
+        };
+        hosts.split(' ').filter(is_certified).collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(certified(0), "n0.test localhost 127.0.0.1 ::1 db.test");
+    assert_eq!(certified(1), "n1.test localhost 127.0.0.1 ::1 db.test");
+    assert_eq!(certified(2), "192.0.2.9 db.test");
+    for host in ["0.0.0.0", "db.test:6401", "n0123456789abcdef.node.bpaxos"] {
+        assert_fails(&cluster.run("certs", &["--redis-host", host]), 2, &["--redis-host"]);
+    }
+}
+
+#[test]
 fn a_node_does_not_listen_beyond_loopback_without_tls() {
     let cluster = TestCluster::plan("auto", "memory", 1, &[ALL_ROLES; 3]);
     let output = cluster.run("node", &["--name", "n0", "--listen", "0.0.0.0:7101"]);
