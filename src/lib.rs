@@ -13,6 +13,7 @@ mod cluster;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
+mod logs;
 mod machine;
 mod net;
 mod node;

@@ -21,7 +21,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 
-use crate::{ClientError, Cluster, ClusterError, NodeError};
+use crate::{ClientError, Cluster, ClusterError, NodeError, logs};
 
 /// Bipartisan Paxos: a replicated state machine on thread-per-core io_uring shards
 #[derive(Parser)]
@@ -124,8 +124,7 @@ fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
 }
 
 fn progress(line: &str) {
-    // The work goes on whether or not anyone watches.
-    let _ = writeln!(io::stderr(), "{}", crate::util::printable(line));
+    logs::write((crate::util::printable(line) + "\n").as_bytes());
 }
 
 fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
@@ -135,8 +134,16 @@ fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
 /// Runs the program.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    // A log that cannot be written, as on a full disk, must not end the process.
-    let logger = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    // A server must not wait for its log. Other commands do, so that a pager loses no line.
+    let is_server = matches!(cli.command, Command::Node(_) | Command::Up(_));
+    let _detached = match is_server.then(logs::detach).transpose() {
+        Ok(detached) => detached,
+        Err(error) => {
+            progress(&format!("error: cannot start the thread that writes the log: {error}"));
+            return ExitCode::FAILURE;
+        }
+    };
+    let logger = tracing_subscriber::fmt().with_writer(|| logs::Log).log_internal_errors(false);
     logger.with_max_level(cli.log).with_target(false).init();
     // Each connection takes a descriptor. If the limit cannot be raised, the lower one will do.
     let descriptors = getrlimit(Resource::Nofile).maximum;
@@ -165,6 +172,6 @@ pub fn main() -> ExitCode {
         Err(Failure::Usage(problem)) => (2, problem),
         Err(Failure::Other(problem)) => (1, problem),
     };
-    let _ = writeln!(io::stderr(), "error: {}", crate::util::printable(&problem));
+    progress(&format!("error: {problem}"));
     ExitCode::from(code)
 }

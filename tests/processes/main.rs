@@ -8,6 +8,7 @@ mod crashes;
 mod disks;
 mod formats;
 mod identity;
+mod logs;
 mod members;
 mod monitoring;
 mod network;
