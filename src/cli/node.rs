@@ -44,6 +44,9 @@ pub(super) struct Arguments {
     /// For `bench`: its scratch directory, which it cannot remove if it is killed
     #[arg(long, hide = true, requires = "until_stdin_closes")]
     then_remove: Option<PathBuf>,
+    /// For `up`: a file to remove once this process holds all its ports
+    #[arg(long, hide = true, requires = "until_stdin_closes")]
+    remove_when_listening: Option<PathBuf>,
 }
 
 pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
@@ -56,6 +59,10 @@ pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
     let redis = RedisPort::open(&cluster, &name)?;
     let mut node = Node::start::<Store>(&cluster, &name, options)?;
     redis.map_or(Ok(()), |redis| redis.serve(&mut node))?;
+    if let Some(marker) = arguments.remove_when_listening {
+        // After a restart it is gone already.
+        let _ = std::fs::remove_file(marker);
+    }
     let was_told = Arc::new(AtomicBool::new(false));
     let (stopper, told) = (node.stopper(), Arc::clone(&was_told));
     let stop = move || {

@@ -1,9 +1,10 @@
 //! `bpaxos up`.
 
-use std::fs;
+use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
 use std::time::Duration;
 
 use signal_hook::consts::{SIGCHLD, SIGINT, SIGTERM};
@@ -12,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::{Failure, print};
 use crate::bench::processes::{NodeProcess, await_ready};
+use crate::net::listen;
 use crate::storage::lock::is_initialised;
 use crate::{Cluster, Io, Node};
 
@@ -58,14 +60,61 @@ fn create(data: &Path, file: &Path, port: Option<u16>) -> Result<(), Failure> {
     for name in NAMES.into_iter().filter(|name| !is_initialised(&data.join(name))) {
         init_at_once(&cluster, name, data)?;
     }
-    fs::File::open(data)?.sync_all()?;
+    File::open(data)?.sync_all()?;
     let draft = file.with_extension("new");
     fs::write(&draft, text)?;
-    fs::File::open(&draft)?.sync_all()?;
+    File::open(&draft)?.sync_all()?;
     Ok(fs::rename(draft, file)?)
 }
 
+/// Keeps any other `up` out of `data` until the result is dropped.
+fn claim(data: &Path) -> Result<File, Failure> {
+    let unusable = |error| Failure::Other(format!("cannot use the directory {data:?}: {error}"));
+    let directory = fs::create_dir_all(data).and_then(|()| File::open(data)).map_err(unusable)?;
+    match directory.try_lock() {
+        Ok(()) => Ok(directory),
+        Err(TryLockError::Error(error)) => Err(unusable(error)),
+        Err(TryLockError::WouldBlock) => Err(Failure::Other(format!(
+            "another `bpaxos up` is running in {data:?}; stop it, or give this one its own --data and --port"
+        ))),
+    }
+}
+
+/// Starts no node if a port is taken, as the others would take its owner for their peer. Any other
+/// problem with an address is for the node to report.
+fn check_ports(cluster: &Cluster, file: &Path) -> Result<(), Failure> {
+    for node in &cluster.nodes {
+        for address in [&node.address].into_iter().chain(&node.redis).chain(&node.metrics) {
+            if listen::patiently(address)
+                .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+            {
+                return Err(Failure::Other(format!(
+                    "{address}, a port of node {:?}, is in use; stop the process that has it, or change the ports in {file:?}",
+                    node.name
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Waits until `node` has removed its `marker`. Only then is it sure that whoever answers on its
+/// ports is this process, and not one of another cluster that took them a moment earlier.
+fn await_listening(node: &mut NodeProcess, marker: &Path) -> Result<(), Failure> {
+    while marker.exists() {
+        if let Some(status) = node.child.try_wait()? {
+            return Err(Failure::Other(format!(
+                "node {:?} did not start ({status}); see its error above",
+                node.name
+            )));
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}
+
 pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure> {
+    let _claim = claim(&arguments.data)?;
     let file = arguments.data.join("cluster.toml");
     if !file.exists() {
         create(&arguments.data, &file, arguments.port)?;
@@ -80,15 +129,22 @@ pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure
         )));
     }
     let (io, log) = (arguments.io.resolve()?, log.min(LevelFilter::WARN).to_string());
+    check_ports(&cluster, &file)?;
+    let marker = |name: &str| arguments.data.join(format!(".{name}.starting"));
     let start = |name: &str| {
+        File::create(marker(name))?;
         let flags = ["--io", io.name(), "--log", &log, "--data"].map(Into::into);
-        NodeProcess::start(
-            &file,
-            name,
-            flags.into_iter().chain([arguments.data.join(name).into()]).collect(),
-        )
+        let rest = [
+            arguments.data.join(name).into(),
+            "--remove-when-listening".into(),
+            marker(name).into(),
+        ];
+        NodeProcess::start(&file, name, flags.into_iter().chain(rest).collect())
     };
     let mut nodes = cluster.node_names().map(start).collect::<io::Result<Vec<_>>>()?;
+    for (node, name) in nodes.iter_mut().zip(cluster.node_names()) {
+        await_listening(node, &marker(name))?;
+    }
     await_ready(&cluster, &mut nodes)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGCHLD])?;
     let mut banner =
@@ -103,8 +159,18 @@ pub(super) fn run(arguments: &Arguments, log: LevelFilter) -> Result<(), Failure
             node.child.id()
         );
     }
-    print(banner)?;
-    while supervise(&mut nodes)? && signals.wait().all(|signal| signal == SIGCHLD) {}
+    // Standard output may be the same full pipe as standard error.
+    let (handle, (failed, failure)) = (signals.handle(), mpsc::sync_channel(1));
+    std::thread::Builder::new().spawn(move || {
+        if print(banner).is_err_and(|error| failed.send(error).is_ok()) {
+            handle.close();
+        }
+    })?;
+    while supervise(&mut nodes)? && signals.wait().all(|signal| signal == SIGCHLD) {
+        if let Ok(failure) = failure.try_recv() {
+            return Err(failure);
+        }
+    }
     nodes.iter_mut().for_each(NodeProcess::ask_to_stop);
     let mut is_clean = true;
     for node in &mut nodes {

@@ -18,3 +18,4 @@ mod redis_port;
 mod support;
 mod tls;
 mod tuning;
+mod up;
