@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Footprint, RecordReader, RecordWriter, StateMachine};
+use super::{Conditions, Footprint, RecordReader, RecordWriter, StateMachine};
 
 /// Each command is tried in both orders with this many of those after it.
 const NEIGHBOURS: usize = 32;
@@ -47,7 +47,8 @@ fn run<M: StateMachine>(machine: &mut M, commands: &[&[u8]]) -> io::Result<(Vec<
 /// Tests `M` on `commands`, which should be a few hundred that touch a small set of keys.
 ///
 /// From every state on the way it runs the next command twice, restores a snapshot, and swaps pairs
-/// of commands whose footprints say that they commute. It can only find what the commands bring about.
+/// of commands whose footprints say that they commute, with and without
+/// [`Conditions::is_out_of_memory`]. It can only find what the commands bring about.
 ///
 /// ```
 /// use bpaxos::kv::{Command, Store};
@@ -64,6 +65,9 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
         footprint
     };
     let (mut machine, mut twin) = (M::default(), M::default());
+    let usual = Conditions::default();
+    machine.set_conditions(usual);
+    twin.set_conditions(usual);
     for (at, &command) in commands.iter().enumerate() {
         let bad = |error: io::Error| Flaw::BadSnapshot(at, error.to_string());
         let (snapshot, digest) = save(&mut machine).map_err(bad)?;
@@ -73,24 +77,29 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
         if run(&mut twin, &[command]).map_err(bad)? != outcome {
             return Err(Flaw::NotDeterministic(at));
         }
-        let from_snapshot = |commands: &[&[u8]]| {
+        let from_snapshot = |conditions: Conditions, commands: &[&[u8]]| {
             let mut source = &snapshot[..];
             let mut records = RecordReader::new(&mut source, 0);
             let restored = M::restore(&mut records)
                 .and_then(|restored| records.end_section().map(|()| restored));
-            restored.and_then(|mut restored| run(&mut restored, commands)).map_err(bad)
+            let mut restored = restored.map_err(bad)?;
+            restored.set_conditions(conditions);
+            run(&mut restored, commands).map_err(bad)
         };
-        if from_snapshot(&[])?.1 != digest || from_snapshot(&[command])? != outcome {
+        if from_snapshot(usual, &[])?.1 != digest || from_snapshot(usual, &[command])? != outcome {
             return Err(Flaw::BadSnapshot(
                 at,
                 "the restored machine differs from the original".to_owned(),
             ));
         }
         for (later, &other) in commands.iter().enumerate().skip(at + 1).take(NEIGHBOURS) {
-            if !footprint(command).conflicts_with(&footprint(other)) {
-                let mut swapped = from_snapshot(&[other, command])?;
+            if footprint(command).conflicts_with(&footprint(other)) {
+                continue;
+            }
+            for conditions in [usual, Conditions { is_out_of_memory: true, ..usual }] {
+                let mut swapped = from_snapshot(conditions, &[other, command])?;
                 swapped.0.reverse();
-                if swapped != from_snapshot(&[command, other])? {
+                if swapped != from_snapshot(conditions, &[command, other])? {
                     return Err(Flaw::WrongFootprint(at, later));
                 }
             }
@@ -106,7 +115,7 @@ mod tests {
 
     /// A command copies one of two cells to the other, plus one. `MISTAKE` picks what it gets wrong.
     #[derive(Default)]
-    struct Cells<const MISTAKE: u8>([u8; 2]);
+    struct Cells<const MISTAKE: u8>([u8; 2], Option<Conditions>);
 
     impl<const MISTAKE: u8> StateMachine for Cells<MISTAKE> {
         fn footprint(command: &[u8], footprint: &mut Footprint) {
@@ -118,9 +127,17 @@ mod tests {
 
         fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
             self.0[usize::from(command[0])] = self.0[usize::from(command[1])] + 1;
+            let conditions = self.1.expect("the conditions come before any command");
+            if MISTAKE == 4 && conditions.is_out_of_memory {
+                reply.push(self.0.iter().sum());
+            }
             if MISTAKE == 2 {
                 reply.extend(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis().to_le_bytes());
             }
+        }
+
+        fn set_conditions(&mut self, conditions: Conditions) {
+            self.1 = Some(conditions);
         }
 
         fn snapshot(&mut self) -> Snapshot {
@@ -129,7 +146,7 @@ mod tests {
         }
 
         fn restore(records: &mut RecordReader<'_>) -> io::Result<Self> {
-            Ok(Cells(records.read()?.unwrap().try_into().unwrap()))
+            Ok(Cells(records.read()?.unwrap().try_into().unwrap(), None))
         }
     }
 
@@ -140,5 +157,6 @@ mod tests {
         assert_eq!(check_machine::<Cells<1>>(&commands), Err(Flaw::WrongFootprint(1, 3)));
         assert_eq!(check_machine::<Cells<2>>(&commands), Err(Flaw::NotDeterministic(0)));
         assert!(matches!(check_machine::<Cells<3>>(&commands), Err(Flaw::BadSnapshot(3, _))));
+        assert_eq!(check_machine::<Cells<4>>(&commands), Err(Flaw::WrongFootprint(0, 1)));
     }
 }
