@@ -78,6 +78,10 @@ pub(super) fn run(mut arguments: Arguments) -> Result<(), Failure> {
             Err(Failure::Other(format!("key {key:?} has no value")))
         }
         (Action::Set { .. } | Action::Del { .. }, Some(Reply::Done | Reply::Missing)) => Ok(()),
+        (Action::Set { .. }, Some(Reply::OutOfMemory)) => Err(Failure::Other(
+            "not executed: OOM: a replica is over its max_memory; delete keys or raise the limit"
+                .to_owned(),
+        )),
         _ => Err(Failure::Other(
             "the reply is not the key-value store's; does the cluster run another state machine?"
                 .to_owned(),

@@ -1,11 +1,13 @@
 //! Sockets: io_uring and epoll behind one interface, and the connections built on them.
 //!
-//! All of the crate's `unsafe` is in [`uring`] and [`scheduling`].
+//! All of the crate's `unsafe` is in [`uring`], [`scheduling`] and [`heap`].
 
 #[cfg(test)]
 mod conformance;
 pub(crate) mod dial;
 mod epoll;
+#[allow(unsafe_code)]
+mod heap;
 pub(crate) mod links;
 pub(crate) mod listen;
 mod mailbox;
@@ -24,6 +26,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use epoll::Epoll;
+pub(crate) use heap::release_free_memory;
 pub(crate) use mailbox::{Mailbox, Waker};
 pub(crate) use queue::SendQueue;
 pub(crate) use scheduling::finish_turns_undisturbed;

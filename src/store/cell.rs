@@ -6,6 +6,9 @@ use bpaxos_wire::bytes;
 
 const INLINE_BYTES: usize = 29;
 
+/// The counts of an `Arc`, and the allocator's header and padding.
+const SPILL_OVERHEAD_BYTES: usize = 32;
+
 #[derive(Clone, Default)]
 #[repr(align(32))]
 pub(super) enum Cell {
@@ -63,9 +66,24 @@ impl Cell {
         }
     }
 
+    /// The memory that it holds outside itself.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Cell::Spilled { bytes, .. } => bytes.len() + SPILL_OVERHEAD_BYTES,
+            _ => 0,
+        }
+    }
+
+    /// Becomes `new`, and keeps `heap_bytes`, a sum of [`Cell::heap_bytes`], up to date.
+    pub fn replace(&mut self, new: Cell, heap_bytes: &mut usize) {
+        *heap_bytes = *heap_bytes + new.heap_bytes() - self.heap_bytes();
+        *self = new;
+    }
+
     /// Fills the cell, which is empty or holds `key`. Its memory is reused if the sizes are alike.
     #[inline]
-    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8]) {
+    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) {
         let total = key.len() + value.len();
         match self {
             Cell::Inline { length, bytes, .. } if total <= INLINE_BYTES => {
@@ -82,21 +100,42 @@ impl Cell {
             }
             _ => {}
         }
-        *self = Cell::new(key, hash, value);
+        self.replace(Cell::new(key, hash, value), heap_bytes);
+    }
+
+    /// Extends the value. A copy leaves room for an eighth more, so a run of appends is linear.
+    pub fn append(&mut self, hash: u64, tail: &[u8], heap_bytes: &mut usize) {
+        if let Cell::Spilled { length, bytes, .. } = self
+            && let Some(bytes) = Arc::get_mut(bytes)
+            && let Some(room) = bytes[*length as usize..].get_mut(..tail.len())
+        {
+            room.copy_from_slice(tail);
+            *length += tail.len() as u32;
+        } else if let Some((key, value)) = self.entry() {
+            let spare_bytes = (key.len() + value.len()) / 8;
+            self.replace(Cell::joined(key, hash, [value, tail], spare_bytes), heap_bytes);
+        }
     }
 
     pub fn new(key: &[u8], hash: u64, value: &[u8]) -> Cell {
-        let total = key.len() + value.len();
+        Cell::joined(key, hash, [value, &[]], 0)
+    }
+
+    #[inline(always)]
+    fn joined(key: &[u8], hash: u64, [head, tail]: [&[u8]; 2], spare_bytes: usize) -> Cell {
+        let total = key.len() + head.len() + tail.len();
         let fill = |bytes: &mut [u8]| {
             bytes[..key.len()].copy_from_slice(key);
-            bytes[key.len()..total].copy_from_slice(value);
+            bytes[key.len()..][..head.len()].copy_from_slice(head);
+            bytes[total - tail.len()..total].copy_from_slice(tail);
         };
         if total <= INLINE_BYTES {
             let mut bytes = [0; INLINE_BYTES];
             fill(&mut bytes);
             return Cell::Inline { key_length: key.len() as u8, length: total as u8, bytes };
         }
-        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, total.next_multiple_of(16)).collect();
+        let capacity = (total + spare_bytes).next_multiple_of(16);
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, capacity).collect();
         fill(Arc::get_mut(&mut bytes).expect("it was just made"));
         Cell::Spilled { key_length: key.len() as u16, length: total as u32, hash, bytes }
     }

@@ -27,7 +27,7 @@ pub struct TooLarge {
 pub enum Command<'a> {
     /// Reads a key: [`Reply::Value`] or [`Reply::Missing`].
     Get(&'a [u8]),
-    /// Sets a key to a value: [`Reply::Done`].
+    /// Sets a key to a value: [`Reply::Done`] or [`Reply::OutOfMemory`].
     Set(&'a [u8], &'a [u8]),
     /// Removes a key: [`Reply::Done`] or [`Reply::Missing`].
     Delete(&'a [u8]),
@@ -94,6 +94,8 @@ pub enum Reply<'a> {
     Value(&'a [u8]),
     /// The command was malformed or over a limit, and changed nothing.
     Invalid,
+    /// A replica is over its `max_memory`, so the set changed nothing. Gets and deletes still work.
+    OutOfMemory,
 }
 
 impl<'a> Reply<'a> {
@@ -107,6 +109,7 @@ impl<'a> Reply<'a> {
                 append(buffer, value);
             }
             Reply::Invalid => buffer.push(3),
+            Reply::OutOfMemory => buffer.push(4),
         }
     }
 
@@ -118,6 +121,7 @@ impl<'a> Reply<'a> {
             [1] => Some(Reply::Missing),
             [2, value @ ..] => Some(Reply::Value(value)),
             [3] => Some(Reply::Invalid),
+            [4] => Some(Reply::OutOfMemory),
             _ => None,
         }
     }

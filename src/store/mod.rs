@@ -8,28 +8,49 @@ pub(crate) mod script;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trimmer;
 mod watches;
 
 use std::io;
 
+use bpaxos_wire::level;
 pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, TooLarge};
 use script::SCRIPT;
 use table::Table;
+use trimmer::Trimmer;
 use watches::Watches;
 
-use crate::machine::{Footprint, RecordReader, Snapshot, StateMachine};
+use crate::machine::{Conditions, Footprint, RecordReader, Snapshot, StateMachine};
 
 /// The key-value state machine.
 #[derive(Default)]
 pub struct Store {
     table: Table,
     watches: Watches,
+    conditions: Conditions,
+    trimmer: Trimmer,
 }
 
 /// In a snapshot, the watches follow this record, which is too short to be an entry.
 const WATCHES: &[u8] = b"w";
 
 impl Store {
+    /// Whether the limits on work and memory apply. Commands from before them keep their meaning.
+    #[inline]
+    fn has_guards(&self) -> bool {
+        self.conditions.level >= level::GUARDS
+    }
+
+    #[inline]
+    fn refuses_growth(&self) -> bool {
+        self.conditions.is_out_of_memory && self.has_guards()
+    }
+
+    #[inline]
+    fn observe_size(&mut self) {
+        self.trimmer.observe(self.memory_bytes() as usize);
+    }
+
     #[inline]
     fn set(&mut self, key: &[u8], value: &[u8]) {
         self.watches.touch(key);
@@ -62,14 +83,20 @@ impl StateMachine for Store {
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let result = match Command::decode(command) {
             Some(Command::Get(key)) => self.table.get(key).map_or(Reply::Missing, Reply::Value),
+            Some(Command::Set(..)) if self.refuses_growth() => Reply::OutOfMemory,
             Some(Command::Set(key, value)) => {
                 self.set(key, value);
+                self.observe_size();
                 Reply::Done
             }
-            Some(Command::Delete(key)) if self.remove(key) => Reply::Done,
+            Some(Command::Delete(key)) if self.remove(key) => {
+                self.observe_size();
+                Reply::Done
+            }
             Some(Command::Delete(_)) => Reply::Missing,
             None if command.first() == Some(&SCRIPT) => {
-                return self.run_script(&command[1..], reply);
+                self.run_script(&command[1..], reply);
+                return self.observe_size();
             }
             None => Reply::Invalid,
         };
@@ -85,14 +112,26 @@ impl StateMachine for Store {
         }
     }
 
+    fn set_conditions(&mut self, conditions: Conditions) {
+        self.conditions = conditions;
+    }
+
+    #[inline]
+    fn memory_bytes(&self) -> u64 {
+        (self.table.memory_bytes() + self.watches.memory_bytes()) as u64
+    }
+
     /// An entry's record is the key's length in two bytes, the key and the value. A watch's record is
     /// its token in eight bytes, and the key.
     fn snapshot(&mut self) -> Snapshot {
         let (frozen, watches) = (self.table.freeze(), self.watches.clone());
+        let trim_if_due = self.trimmer.after_snapshot();
         Snapshot::new(move |records| {
-            frozen.drain(|key, value| {
+            let written = frozen.drain(|key, value| {
                 records.write_parts(&[&(key.len() as u16).to_le_bytes(), key, value])
-            })?;
+            });
+            trim_if_due();
+            written?;
             watches.iter().take(1).try_for_each(|_| records.write(WATCHES))?;
             watches
                 .iter()
@@ -111,6 +150,7 @@ impl StateMachine for Store {
             let (token, key) = record.split_first_chunk().ok_or_else(malformed)?;
             store.watches.insert(key, u64::from_le_bytes(*token));
         }
+        store.observe_size();
         Ok(store)
     }
 }

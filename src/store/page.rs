@@ -3,6 +3,8 @@
 //! While they are shared, the first few sets go into a list beside them, and only then is the page
 //! copied. Copying on the first set would copy nearly the whole store right after a snapshot, and
 //! stall the replica. At least a third of the cells are empty, so every probe ends soon.
+//!
+//! A `heap_bytes` argument is the table's sum of [`Cell::heap_bytes`] over its current entries.
 
 use std::sync::Arc;
 
@@ -24,6 +26,10 @@ enum Cells {
 pub(super) struct Page {
     cells: Cells,
     used: usize,
+}
+
+fn capacity_for(entries: usize) -> usize {
+    entries * 2 + 6
 }
 
 /// Where probing starts. The low bits of `hash` chose the page, so this takes the high ones.
@@ -56,7 +62,7 @@ impl Page {
     /// A page of `entries`, each with its hash, and room for as many again.
     pub fn new(entries: Vec<(u64, Cell)>) -> Page {
         let used = entries.len();
-        let mut cells = vec![Cell::Empty; used * 2 + 6].into_boxed_slice();
+        let mut cells = vec![Cell::Empty; capacity_for(used)].into_boxed_slice();
         for (hash, cell) in entries {
             cells[probe(&cells, hash, |_| false)] = cell;
         }
@@ -120,34 +126,56 @@ impl Page {
 
     /// Returns whether the key is new. After a new key, the page may be [`Page::is_crowded`].
     #[inline]
-    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8]) -> bool {
-        let Cells::Owned(cells) = &mut self.cells else { return self.set_shared(key, hash, value) };
+    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) -> bool {
+        let Cells::Owned(cells) = &mut self.cells else {
+            return self.set_shared(key, hash, value, heap_bytes);
+        };
         let cell = &mut cells[find(cells, key, hash)];
         let is_new = cell.is_empty();
-        cell.set(key, hash, value);
+        cell.set(key, hash, value, heap_bytes);
         self.used += usize::from(is_new);
         is_new
     }
 
     #[cold]
-    fn set_shared(&mut self, key: &[u8], hash: u64, value: &[u8]) -> bool {
+    fn set_shared(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) -> bool {
         let is_new = self.get(key, hash).is_none();
         match &mut self.cells {
             Cells::Shared(shared, changes)
                 if Arc::strong_count(shared) > 1 && changes.len() < MAX_CHANGES =>
             {
                 match find_change(changes, key, hash) {
-                    Some(at) => changes[at].1.set(key, hash, value),
-                    None => changes.push((hash, Cell::new(key, hash, value))),
+                    Some(at) => changes[at].1.set(key, hash, value, heap_bytes),
+                    None => {
+                        let mut cell = shared[find(shared, key, hash)].clone();
+                        cell.set(key, hash, value, heap_bytes);
+                        changes.push((hash, cell));
+                    }
                 }
                 self.used += usize::from(is_new);
                 is_new
             }
             _ => {
                 self.own();
-                self.set(key, hash, value)
+                self.set(key, hash, value, heap_bytes)
             }
         }
+    }
+
+    /// Extends the value of `key`, which has one.
+    pub fn append(&mut self, key: &[u8], hash: u64, tail: &[u8], heap_bytes: &mut usize) {
+        let cells = self.own();
+        cells[find(cells, key, hash)].append(hash, tail, heap_bytes);
+    }
+
+    /// The memory of the cells themselves.
+    pub fn cell_bytes(&self) -> usize {
+        size_of_val(self.cells())
+    }
+
+    /// Whether rebuilding the page would halve it.
+    pub fn is_sparse(&self) -> bool {
+        capacity_for(self.used) * 2 <= self.cells().len()
     }
 
     /// Whether the page has to be rebuilt before the next [`Page::set`].
@@ -155,14 +183,20 @@ impl Page {
         self.used * 3 >= self.cells().len() * 2
     }
 
-    pub fn remove(&mut self, key: &[u8], hash: u64, hasher: impl Fn(&[u8]) -> u64) -> bool {
+    pub fn remove(
+        &mut self,
+        key: &[u8],
+        hash: u64,
+        hasher: impl Fn(&[u8]) -> u64,
+        heap_bytes: &mut usize,
+    ) -> bool {
         if self.get(key, hash).is_none() {
             return false;
         }
         self.used -= 1;
         let cells = self.own();
         let mut at = find(cells, key, hash);
-        cells[at] = Cell::Empty;
+        cells[at].replace(Cell::Empty, heap_bytes);
         // The rest of the run is placed again, so that the gap hides none of it.
         loop {
             at = (at + 1) % cells.len();

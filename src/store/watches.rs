@@ -3,14 +3,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::table::Table;
+
 /// Connections that die leave their watches behind. Beyond this, all are dropped.
 const MAX_BYTES: usize = 16 << 20;
 const ENTRY_BYTES: usize = 64;
 
+/// The memory of a watched key besides its bytes: its place in the map, and its set's first node.
+const KEY_MEMORY_BYTES: usize = 216;
+const TOKEN_MEMORY_BYTES: usize = 16;
+
 #[derive(Clone, Default)]
 pub(super) struct Watches {
     tokens: BTreeMap<Vec<u8>, BTreeSet<u64>>,
+    /// What counts towards [`MAX_BYTES`]. Results depend on it, so its formula has to stay.
     bytes: usize,
+    memory_bytes: usize,
 }
 
 impl Watches {
@@ -22,8 +30,13 @@ impl Watches {
     }
 
     pub fn insert(&mut self, key: &[u8], token: u64) {
-        if self.tokens.entry(key.to_vec()).or_default().insert(token) {
+        let tokens = self.tokens.entry(key.to_vec()).or_insert_with(|| {
+            self.memory_bytes += key.len() + KEY_MEMORY_BYTES;
+            BTreeSet::new()
+        });
+        if tokens.insert(token) {
             self.bytes += key.len() + ENTRY_BYTES;
+            self.memory_bytes += TOKEN_MEMORY_BYTES;
         }
     }
 
@@ -31,26 +44,44 @@ impl Watches {
     pub fn remove(&mut self, key: &[u8], token: u64) -> bool {
         let Some(tokens) = self.tokens.get_mut(key) else { return false };
         let was_there = tokens.remove(&token);
-        self.bytes -= usize::from(was_there) * (key.len() + ENTRY_BYTES);
+        if was_there {
+            self.bytes -= key.len() + ENTRY_BYTES;
+            self.memory_bytes -= TOKEN_MEMORY_BYTES;
+        }
         if tokens.is_empty() {
-            self.tokens.remove(key);
+            self.remove_key(key);
         }
         was_there
+    }
+
+    fn remove_key(&mut self, key: &[u8]) {
+        if let Some(tokens) = self.tokens.remove(key) {
+            self.bytes -= tokens.len() * (key.len() + ENTRY_BYTES);
+            self.memory_bytes -= key.len() + KEY_MEMORY_BYTES + tokens.len() * TOKEN_MEMORY_BYTES;
+        }
     }
 
     #[inline]
     pub fn touch(&mut self, key: &[u8]) {
         if self.bytes > 0 {
-            self.bytes -= self
-                .tokens
-                .remove(key)
-                .map_or(0, |tokens| tokens.len() * (key.len() + ENTRY_BYTES));
+            self.remove_key(key);
         }
     }
 
-    pub fn retain(&mut self, keeps: impl Fn(&[u8]) -> bool) {
-        self.tokens.retain(|key, _| keeps(key));
-        self.bytes = self.iter().map(|(key, _)| key.len() + ENTRY_BYTES).sum();
+    /// Touches every key of `table`. It walks the smaller of the two, so that flushing a few keys
+    /// is cheap however many others are watched.
+    pub fn touch_all(&mut self, table: &Table) {
+        if table.key_bytes() + table.len() * ENTRY_BYTES < self.bytes {
+            table.for_each_key(|key| self.touch(key));
+        } else {
+            let touched = self.tokens.keys().filter(|key| table.get(key).is_some());
+            touched.cloned().collect::<Vec<_>>().iter().for_each(|key| self.remove_key(key));
+        }
+    }
+
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_bytes
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], u64)> {

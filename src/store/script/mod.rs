@@ -4,6 +4,7 @@
 //! and each argument after its length (`u32`). The reply is the count of the steps that ran (`u32`)
 //! and their replies in RESP. Any bytes are safe to run: a malformed step ends the script.
 
+mod budget;
 pub(crate) mod glob;
 mod keyspace;
 mod strings;
@@ -11,6 +12,7 @@ mod verbs;
 
 use bpaxos_wire::bytes::append;
 use bpaxos_wire::limits::MAX_REPLY_BYTES;
+use budget::Budget;
 pub(crate) use strings::{NOT_INTEGER, SYNTAX, integer};
 pub(crate) use verbs::{SPECS, Verb};
 
@@ -23,6 +25,11 @@ pub(crate) const SCRIPT: u8 = 4;
 
 /// A script stops after the step that takes its reply past this, which leaves room for any one value.
 const ENOUGH_REPLY_BYTES: usize = 256 << 10;
+
+const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
+
+/// The error is the text of a Redis error.
+type Outcome<T = ()> = Result<T, &'static str>;
 
 pub(crate) fn put_step<'a>(
     verb: Verb,
@@ -110,16 +117,23 @@ impl Store {
     pub(super) fn run_script(&mut self, script: &[u8], reply: &mut Vec<u8>) {
         let (is_resp3, start) = (script.first() == Some(&1), reply.len());
         reply.extend_from_slice(&[0; 4]);
-        let mut count = 0u32;
+        let (mut count, mut budget) = (0u32, Budget::new(self.has_guards()));
         for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()) {
             let (before, mut out) = (reply.len(), Writer { bytes: reply, is_resp3 });
-            self.run_step(verb, arguments, &mut out);
+            budget.start_command();
+            self.run_step(verb, arguments, &mut budget, &mut out);
+            budget.note_reply(out.bytes.len() - before);
             if out.bytes.len() > MAX_REPLY_BYTES {
                 out.bytes.truncate(before);
+                // A read that is sent again comes first in its script, and has all the room.
+                let is_read = matches!(verb, Verb::MGet | Verb::Keys | Verb::Scan);
+                if is_read && count > 0 && self.has_guards() {
+                    break;
+                }
                 out.error("ERR the command was executed, but its reply is over the limit of 2 MiB");
             }
             count += 1;
-            if reply.len() >= ENOUGH_REPLY_BYTES {
+            if reply.len() >= ENOUGH_REPLY_BYTES || budget.has_done_enough() {
                 break;
             }
         }
@@ -127,20 +141,27 @@ impl Store {
     }
 
     /// A step that fails has changed nothing and written nothing.
-    fn run_step(&mut self, verb: Verb, mut arguments: Arguments<'_>, out: &mut Writer<'_>) {
+    fn run_step(
+        &mut self,
+        verb: Verb,
+        mut arguments: Arguments<'_>,
+        budget: &mut Budget,
+        out: &mut Writer<'_>,
+    ) {
         let outcome = match verb {
+            _ if self.refuses_growth() && verb.may_grow() => Err(OUT_OF_MEMORY),
             _ if verb.keys(arguments.clone()).any(|key| key.len() > super::MAX_KEY_BYTES) => {
                 Err("ERR the key is over the limit of 65535 bytes")
             }
             Verb::Literal | Verb::Unwatch | Verb::Exec | Verb::Watch => {
                 let (first, token) =
                     (arguments.next().unwrap_or_default(), arguments.next().unwrap_or_default());
-                return self.run_control(verb, first, token, arguments, out);
+                return self.run_control(verb, first, token, arguments, budget, out);
             }
             Verb::DbSize | Verb::Scan | Verb::Keys | Verb::FlushDb | Verb::FlushAll => {
-                self.run_keyspace(verb, arguments, out)
+                self.run_keyspace(verb, arguments, budget, out)
             }
-            _ => self.run_string(verb, arguments, out),
+            _ => self.run_string(verb, arguments, budget, out),
         };
         outcome.unwrap_or_else(|error| out.error(error));
     }
@@ -152,6 +173,7 @@ impl Store {
         first: &[u8],
         token: &[u8],
         keys: Arguments<'_>,
+        budget: &mut Budget,
         out: &mut Writer<'_>,
     ) {
         let token = bpaxos_wire::hash::hash(token);
@@ -165,9 +187,15 @@ impl Store {
         };
         if verb != Verb::Exec {
             out.bytes.extend_from_slice(first);
+        } else if self.refuses_growth() && inner_steps(first).any(|(verb, _)| verb.may_grow()) {
+            out.error(&format!("EXECABORT Transaction discarded because of: {OUT_OF_MEMORY}"));
         } else if is_untouched {
             out.array(inner_steps(first).count());
-            inner_steps(first).for_each(|(verb, arguments)| self.run_step(verb, arguments, out));
+            for (verb, arguments) in inner_steps(first) {
+                self.run_step(verb, arguments, budget, out);
+                // A reply that is over the limit will be thrown away, so it need not grow further.
+                out.bytes.truncate(MAX_REPLY_BYTES + 1);
+            }
         } else {
             out.null_array();
         }

@@ -1,19 +1,24 @@
 //! The Redis commands that name their keys.
 
-use super::{Arguments, Verb};
+use super::budget::Budget;
+use super::{Arguments, Outcome, Verb};
 use crate::store::resp::Writer;
 use crate::store::{MAX_VALUE_BYTES, Store};
-
-pub(super) type Outcome = Result<(), &'static str>;
 
 pub(crate) const SYNTAX: &str = "ERR syntax error";
 pub(crate) const NOT_INTEGER: &str = "ERR value is not an integer or out of range";
 const TOO_LONG: &str = "ERR string exceeds maximum allowed size (1 MiB)";
 
+/// The length of `i64::MIN` in digits.
+const MAX_INTEGER_BYTES: usize = 20;
+
 /// Reads an integer only in the one spelling that Redis accepts.
 pub(crate) fn integer(bytes: &[u8]) -> Option<i64> {
     let is_plain = matches!(bytes, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    str::from_utf8(bytes).ok().filter(|_| is_plain)?.parse().ok()
+    if !is_plain || bytes.len() > MAX_INTEGER_BYTES {
+        return None;
+    }
+    str::from_utf8(bytes).ok()?.parse().ok()
 }
 
 fn fits(bytes: usize) -> Outcome {
@@ -25,6 +30,7 @@ impl Store {
         &mut self,
         verb: Verb,
         all: Arguments<'_>,
+        budget: &mut Budget,
         out: &mut Writer<'_>,
     ) -> Outcome {
         let mut rest = all.clone();
@@ -47,16 +53,25 @@ impl Store {
                 all.for_each(|key| out.optional(self.table.get(key)));
             }
             Verb::SetNx | Verb::MSet | Verb::MSetNx => return self.set_many(verb, all, out),
-            Verb::Append => {
-                let joined = [self.table.get(key).unwrap_or_default(), value].concat();
-                fits(joined.len())?;
-                self.set(key, &joined);
-                out.count(joined.len());
-            }
+            Verb::Append => out.count(self.append(key, value, budget)?),
             Verb::StrLen => out.count(self.table.get(key).map_or(0, <[u8]>::len)),
             _ => return self.add(verb, key, value, out),
         }
         Ok(())
+    }
+
+    /// Returns the new length.
+    fn append(&mut self, key: &[u8], tail: &[u8], budget: &mut Budget) -> Outcome<usize> {
+        let Some(old_bytes) = self.table.get(key).map(<[u8]>::len) else {
+            fits(tail.len())?;
+            self.set(key, tail);
+            return Ok(tail.len());
+        };
+        fits(old_bytes + tail.len())?;
+        budget.charge_append(key, old_bytes)?;
+        self.watches.touch(key);
+        self.table.append(key, tail);
+        Ok(old_bytes + tail.len())
     }
 
     fn set_with_options<'a>(

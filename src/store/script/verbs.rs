@@ -56,6 +56,15 @@ verbs! {
 }
 
 impl Verb {
+    /// Whether it can add a key or lengthen a value: the commands that Redis marks `denyoom`.
+    pub(super) fn may_grow(self) -> bool {
+        use Verb::*;
+        matches!(
+            self,
+            Set | SetNx | GetSet | MSet | MSetNx | Append | Incr | Decr | IncrBy | DecrBy
+        )
+    }
+
     #[inline]
     pub(super) fn keys(self, arguments: Arguments<'_>) -> impl Iterator<Item = &[u8]> {
         let (stride, count) = match SPECS[self as usize].stride {

@@ -1,5 +1,9 @@
+mod budget;
+mod memory;
+
 use std::collections::BTreeMap;
 
+use super::script::{SPECS, Verb, put_step};
 use super::*;
 use crate::machine::RecordWriter;
 
@@ -7,6 +11,56 @@ fn run(store: &mut Store, command: Command<'_>) -> Vec<u8> {
     let mut reply = Vec::new();
     store.apply(&command.to_bytes().unwrap(), &mut reply);
     reply
+}
+
+/// A step from the words of a Redis command.
+fn step(command: &str) -> Vec<u8> {
+    let mut words = command.split(' ');
+    let name = words.next().unwrap().to_lowercase();
+    let (spec, mut step) = (SPECS.iter().find(|spec| spec.name == name).unwrap(), Vec::new());
+    put_step(spec.verb, words.map(str::as_bytes), &mut step);
+    step
+}
+
+/// An `EXEC` of `steps`, by the watcher that `WATCH reply token key...` names `t`.
+fn transaction(steps: &[Vec<u8>], watched: &[&str]) -> Vec<u8> {
+    let (steps, mut step) = (steps.concat(), Vec::new());
+    let keys = watched.iter().map(|key| key.as_bytes());
+    put_step(Verb::Exec, [&steps[..], b"t"].into_iter().chain(keys), &mut step);
+    step
+}
+
+fn script(steps: &[Vec<u8>]) -> Vec<u8> {
+    [vec![SCRIPT, 0], steps.concat()].concat()
+}
+
+/// How many of the steps ran, and their replies with a space between lines.
+fn run_steps(store: &mut Store, steps: &[Vec<u8>]) -> (u32, String) {
+    let mut reply = Vec::new();
+    store.apply(&script(steps), &mut reply);
+    let (count, replies) = reply.split_first_chunk().unwrap();
+    let replies = str::from_utf8(replies).unwrap().trim_end().replace("\r\n", " ");
+    (u32::from_le_bytes(*count), replies)
+}
+
+fn ask(store: &mut Store, command: &str) -> String {
+    run_steps(store, &[step(command)]).1
+}
+
+fn exec(store: &mut Store, steps: &[Vec<u8>]) -> String {
+    run_steps(store, &[transaction(steps, &[])]).1
+}
+
+/// A store whose values are all `v`.
+fn store_of(keys: impl Iterator<Item = String>) -> Store {
+    let mut store = Store::default();
+    keys.for_each(|key| store.set(key.as_bytes(), b"v"));
+    store
+}
+
+/// A key of eight bytes.
+fn key(number: usize) -> String {
+    format!("k{number:07}")
 }
 
 fn contents(frozen: table::Frozen) -> BTreeMap<Vec<u8>, Vec<u8>> {

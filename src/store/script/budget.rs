@@ -1,0 +1,108 @@
+//! The budget of work, for whatever can cost far more than the size of the command that asks for it.
+//!
+//! Work is counted in *units* of a few nanoseconds. Every charge follows from the script and from
+//! the keys of its footprint, never from the table's layout, so all replicas fail alike. Each
+//! command of a script, a transaction being one, gets the whole budget.
+
+use std::collections::BTreeSet;
+
+use super::Outcome;
+use crate::store::table::Table;
+
+pub(super) const OVER_BUDGET: &str = "ERR over the budget of work for one command or transaction";
+
+/// What one command may spend, besides its first pass over the keys.
+const COMMAND_UNITS: u64 = 1 << 25;
+
+/// A script stops after the command that takes its work past this.
+const ENOUGH_UNITS: u64 = COMMAND_UNITS / 8;
+
+/// Of copying or hashing.
+const BYTES_PER_UNIT: u64 = 8;
+const UNITS_PER_VISITED_KEY: u64 = 16;
+const UNITS_PER_SORTED_KEY: u64 = 32;
+
+/// What the pattern of a first pass may spend for free, which is enough for a plain one.
+const PATTERN_UNITS_PER_KEY: u64 = 32;
+const PATTERN_UNITS_PER_KEY_BYTE: u64 = 2;
+
+/// Appending to a value of up to this length costs no more than any other write.
+const SHORT_VALUE_BYTES: usize = 1024;
+
+pub(super) struct Budget {
+    /// If not, work is counted, and nothing fails or stops.
+    is_enforced: bool,
+    /// By the whole script.
+    spent_units: u64,
+    /// For the current command, as are the fields below.
+    left_units: u64,
+    has_passed: bool,
+    appended: BTreeSet<Vec<u8>>,
+}
+
+impl Budget {
+    pub fn new(is_enforced: bool) -> Budget {
+        let appended = BTreeSet::new();
+        Budget { is_enforced, spent_units: 0, left_units: 0, has_passed: false, appended }
+    }
+
+    #[inline]
+    pub fn start_command(&mut self) {
+        self.left_units = if self.is_enforced { COMMAND_UNITS } else { u64::MAX };
+        self.has_passed = false;
+        if !self.appended.is_empty() {
+            self.appended.clear();
+        }
+    }
+
+    /// Whether the script should leave its other commands to be sent again.
+    #[inline]
+    pub fn has_done_enough(&self) -> bool {
+        self.is_enforced && self.spent_units >= ENOUGH_UNITS
+    }
+
+    fn charge(&mut self, units: u64) -> Outcome {
+        self.left_units = self.left_units.checked_sub(units).ok_or(OVER_BUDGET)?;
+        self.spent_units += units;
+        Ok(())
+    }
+
+    /// The limit of a reply bounds it for one command, so it counts only for the script.
+    #[inline]
+    pub fn note_reply(&mut self, bytes: usize) {
+        self.spent_units += bytes as u64 / BYTES_PER_UNIT;
+    }
+
+    /// A command's first append to a value may copy it. That leaves room, so later ones rarely do.
+    pub fn charge_append(&mut self, key: &[u8], old_bytes: usize) -> Outcome {
+        if old_bytes > SHORT_VALUE_BYTES && !self.appended.contains(key) {
+            self.charge(old_bytes as u64 / BYTES_PER_UNIT)?;
+            self.appended.insert(key.to_vec());
+        }
+        Ok(())
+    }
+
+    /// Pays for a pass over all keys. `pass` draws on the units that it is given for its pattern, and
+    /// returns how many keys matched, or `None` if the units ran out.
+    pub fn pass(&mut self, table: &Table, pass: impl FnOnce(&mut u64) -> Option<u64>) -> Outcome {
+        let (keys, bytes) = (table.len() as u64, table.key_bytes() as u64);
+        let visit_units = keys * UNITS_PER_VISITED_KEY + bytes / BYTES_PER_UNIT;
+        let mut free_units = 0;
+        if std::mem::replace(&mut self.has_passed, true) {
+            self.charge(visit_units)?;
+        } else {
+            self.spent_units += visit_units;
+            free_units = keys * PATTERN_UNITS_PER_KEY + bytes * PATTERN_UNITS_PER_KEY_BYTE;
+        }
+        let given_units = self.left_units.saturating_add(free_units);
+        let mut unused_units = given_units;
+        let matches = pass(&mut unused_units);
+        // Where a pass gave up depends on the table's layout, so it is charged all that it had.
+        let units = matches.map_or(given_units, |matches| {
+            given_units - unused_units + matches * UNITS_PER_SORTED_KEY
+        });
+        self.spent_units = self.spent_units.saturating_add(units);
+        self.left_units = self.left_units.saturating_sub(units.saturating_sub(free_units));
+        matches.map(drop).ok_or(OVER_BUDGET)
+    }
+}
