@@ -14,6 +14,7 @@ mod monitoring;
 mod network;
 mod redis_memory;
 mod redis_port;
+mod store_limits;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;
