@@ -29,6 +29,10 @@ const STALL_US: u64 = 5_000_000;
 /// A permit goes to the next connection if no large request has begun after this long.
 const IDLE_PERMIT_US: u64 = 5000;
 
+/// How often a connection keeps its permit because its next large request has begun to arrive. In
+/// the queue that part would only take up memory.
+const MAX_EXTENSIONS: u8 = 15;
+
 /// What all connections of the port use together.
 #[derive(Default)]
 pub(super) struct Shared {
@@ -90,6 +94,7 @@ pub(super) struct Connection {
     is_paused: bool,
     /// Its latest requests were large, so the next ones may be too.
     is_heavy: bool,
+    extensions: u8,
     /// Its parts of the port's totals.
     request_bytes: usize,
     unsent_bytes: usize,
@@ -116,6 +121,7 @@ impl Connection {
             is_ready: false,
             is_paused: false,
             is_heavy: false,
+            extensions: 0,
             request_bytes: 0,
             unsent_bytes: 0,
             receiving: Progress::default(),
@@ -186,7 +192,7 @@ impl Connection {
         if std::mem::replace(&mut self.is_paused, is_paused) != is_paused {
             reactor.set_paused(token, is_paused);
         }
-        if has_more {
+        if has_more || self.permit == Permit::Granted {
             Again::AtOnce
         } else if self.conversation.is_over || is_blocked || is_reading || self.unsent_bytes > 0 {
             Again::Soon
@@ -265,12 +271,17 @@ impl Connection {
     fn renew_permit(&mut self, key: usize, is_done: bool, permits: &mut Permits) {
         let is_needed = permits.is_needed(self.is_heavy);
         match self.permit {
+            Permit::Used
+                if is_done && self.request_bytes > 0 && self.extensions < MAX_EXTENSIONS =>
+            {
+                (self.permit, self.extensions) = (Permit::Granted, self.extensions + 1);
+            }
             Permit::Used if is_done => permits.release(&mut self.permit),
             Permit::Requested(_) if !is_needed => permits.release(&mut self.permit),
             _ => {}
         }
         if self.permit == Permit::None && is_needed && is_done {
-            self.permit = permits.request(key);
+            (self.permit, self.extensions) = (permits.request(key), 0);
         }
     }
 }

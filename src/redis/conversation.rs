@@ -118,7 +118,7 @@ impl Conversation {
 
     pub fn free_spare_memory(&mut self) {
         for buffer in [&mut self.input, &mut self.output, &mut self.script] {
-            if buffer.capacity() > SPARE_BYTES.max(4 * buffer.len()) {
+            if buffer.capacity() > SPARE_BYTES.max(2 * buffer.len()) {
                 // Shrinking in place would leave a small block in the way of the next large one.
                 *buffer = buffer.to_vec();
             }

@@ -187,7 +187,7 @@ impl Port {
         }
         holders.sort_unstable();
         let mut total: usize = holders.iter().map(|(bytes, ..)| bytes).sum();
-        while total > PORT_BYTES * 3 / 4
+        while total > PORT_BYTES
             && let Some((bytes, key)) = holders.pop()
         {
             tracing::warn!(bytes, "closing a Redis connection that holds too much memory");

@@ -60,12 +60,14 @@ fn two_hundred_clients_with_large_values_are_slowed_and_none_fails(io: &str) {
     let cluster = cluster.started();
     let mut streams: Vec<TcpStream> = (0..200).map(|_| connect(ports[3].1)).collect();
     all_at_once(&mut streams, &large_set(), b"+OK\r\n");
+    let pipeline = [b"MULTI\r\n", &large_set()[..], b"EXEC\r\n", &large_set()].concat();
+    all_at_once(&mut streams[..64], &pipeline, b"+OK\r\n+QUEUED\r\n*1\r\n+OK\r\n+OK\r\n");
     // After small replies the port expects more of them, and sends all the reads together.
     all_at_once(&mut streams, b"EXISTS large\r\n", b":1\r\n");
     all_at_once(&mut streams, b"GET large\r\n", &large_value());
     let peaks_mib = [0, 1, 2, 3].map(|node| cluster.process_figure(node, "VmHWM") >> 10);
     println!("peaks in MiB: {peaks_mib:?}");
-    assert!(peaks_mib.iter().all(|&peak| peak < 768) && peaks_mib[3] < 300, "{peaks_mib:?}");
+    assert!(peaks_mib.iter().all(|&peak| peak < 768) && peaks_mib[3] < 384, "{peaks_mib:?}");
 }
 
 #[test]
