@@ -6,16 +6,20 @@ use std::sync::Arc;
 use bpaxos_wire::WireError;
 use bpaxos_wire::frame::{Deframer, Frame};
 use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::level;
 use bpaxos_wire::message::{Kind, Message};
+use bpaxos_wire::request::{Entries, Vote};
 
 use crate::client::core::Core;
 use crate::cluster::change::next_charter;
-use crate::cluster::{Charter, Epoch, KnownEpochs};
+use crate::cluster::{Charter, Epoch, KnownEpochs, Profile};
 use crate::machine::MachineType;
-use crate::protocol::{self, Actor, Config, Outbox};
+use crate::protocol::membership::{Action, Arrangement, Ask, Decider, Record};
+use crate::protocol::{self, Actor, Config, Outbox, VoteRead};
 use crate::storage::checkpoints::{CHECKPOINT, CheckpointFiles};
 use crate::storage::directory::Directory;
 use crate::storage::log::{Log, Owner};
+use crate::storage::witness::WitnessFile;
 use crate::storage::{Folder, MemoryFolder, backup};
 use crate::store::Store;
 
@@ -66,7 +70,8 @@ pub fn frames(bytes: &[u8]) {
     let _ = bytes.chunks(61).try_for_each(|piece| deframer.feed(piece, &mut deliver));
 }
 
-/// Opens a log whose segments hold the parts of `bytes`. One that opens must open again.
+/// Opens a log whose segments hold the parts of `bytes`. One that opens must open again, and give
+/// sound pages of votes. The bytes are also read as a witness file.
 pub fn log(bytes: &[u8]) {
     let (config, folder) = (config(), Arc::new(MemoryFolder::default()));
     let owner = Owner { identity: config.identity, incarnation: 1 };
@@ -86,8 +91,17 @@ pub fn log(bytes: &[u8]) {
         })
     };
     if open().is_ok() {
-        open().unwrap().close().unwrap();
+        let log = open().unwrap();
+        let (from, segments) = (Default::default(), vec![(0, 0), (1, 1)]);
+        let read = VoteRead { replica: 0, from, end: 1 << 20, segments, page_bytes: 100 };
+        if let Ok(page) = log.vote_reader().read(&read) {
+            let mut votes = Entries::<Vote>::new(&page.votes);
+            assert!(votes.all(|(vote, _)| vote.index < page.end) && votes.rest().is_empty());
+        }
+        log.close().unwrap();
     }
+    folder.create("witness").unwrap().write_at(bytes, 0).unwrap();
+    assert_eq!(WitnessFile::open(folder, 3).1.positions.len(), 3);
 }
 
 /// Loads `bytes` as a checkpoint into a replica.
@@ -114,19 +128,55 @@ pub fn backup(bytes: &[u8]) {
     let _ = backup::read(&mut &*bytes, |_| Ok(()));
 }
 
-/// Gives each line of `bytes` to a data directory as a peer's news. The directory must open again,
-/// the roles of each epoch must start, and the way back to the first members must be sound.
-pub fn outlook(bytes: &[u8]) {
-    let (first, folder) = (config().charter.clone(), Arc::new(MemoryFolder::default()));
-    let directory = Directory::create(folder.clone(), &first, "n00", false, 1).unwrap();
-    let lines = bytes.split(|&byte| byte == b'\n');
-    for news in lines.filter_map(|line| serde_json::from_slice::<KnownEpochs>(line).ok()) {
-        if news.check().is_err() || !directory.profile().learns_from(&news) {
-            continue;
+/// Takes the decider's actions, as far as they concern its directory.
+fn drive(decider: &mut Decider, directory: &Directory, now: u64, asks: &mut Vec<Ask>) {
+    while let Some(action) = decider.next(now, &|_| true) {
+        match action {
+            Action::Ask(ask) => asks.push(ask),
+            Action::Save(records) => {
+                directory.save(&records.0, &records.1).unwrap();
+                decider.on_saved(true, now);
+            }
+            Action::Arrange(Arrangement { start, .. }) => {
+                start.into_iter().for_each(|seat| decider.on_started(seat, [0; 2]));
+            }
+            Action::Retire(_, record) => drop(directory.sweep(&record).unwrap()),
+            Action::Order(next) => {
+                assert!(decider.record().current().unwrap().may_lead_to(&next));
+                decider.on_ordered();
+            }
+            _ => {}
         }
-        directory.adopt(&news).and_then(|()| directory.sweep()).unwrap();
-        let reopened = Directory::open(folder.clone(), &first, "n00").unwrap();
-        assert_eq!(reopened.profile(), directory.profile());
+    }
+}
+
+/// Gives each line of `bytes` to a node as a peer's news, profile or roster. Its directory must open
+/// again, the roles of each epoch must start, and the way back to the first members must be sound.
+pub fn outlook(bytes: &[u8]) {
+    let (first, directory) =
+        (config().charter.clone(), Directory(Arc::new(MemoryFolder::default())));
+    let record = Record::new(&first, "n00", false, 1);
+    directory.create(&record).unwrap();
+    let mut decider = Decider::new(record, Charter::clone(&first), level::NEWEST, 0, 0);
+    let mut asks = Vec::new();
+    for (line, now) in bytes.split(|&byte| byte == b'\n').zip((0..).step_by(1_000_000)).take(64) {
+        drive(&mut decider, &directory, now, &mut asks);
+        let is_sound = |profile: &Profile| profile.known.iter().all(|known| known.check().is_ok());
+        let profile = serde_json::from_slice::<Profile>(line).ok().filter(is_sound);
+        for ask in asks.drain(..) {
+            let profile = profile.clone().map(|own| Profile { name: ask.peer.name.clone(), ..own });
+            decider.on_answer(ask, profile, now);
+        }
+        let current = decider.record().current().unwrap().clone();
+        let _ = decider.on_roster(&current, line);
+        let news =
+            serde_json::from_slice::<KnownEpochs>(line).ok().filter(|news| news.check().is_ok());
+        news.iter().for_each(|news| decider.on_news(news));
+        drive(&mut decider, &directory, now, &mut asks);
+        assert_eq!(directory.open(&first, "n00").unwrap(), *decider.record());
+        let Some(news) = news.filter(|news| decider.record().known.as_ref() == Some(news)) else {
+            continue;
+        };
         for charter in news.charters() {
             let config = Arc::new(config().under(charter));
             Role::ALL.into_iter().for_each(|role| drop(start(role, &config)));

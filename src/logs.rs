@@ -103,7 +103,7 @@ pub(crate) fn detach() -> io::Result<Detached> {
 }
 
 /// Waits until the queued lines are written, or `timeout` has passed.
-fn flush(timeout: Duration) {
+pub(crate) fn flush(timeout: Duration) {
     let is_busy = |queue: &mut Queue| queue.is_writing || !queue.lines.is_empty();
     drop(CHANGED.wait_timeout_while(locked(&QUEUE), timeout, is_busy));
 }

@@ -4,8 +4,12 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::replica::ReplicaStatus;
+use crate::cluster::first_level;
+use crate::protocol::replica::{ReplicaStatus, Standing};
 use crate::protocol::support::histogram::Histogram;
+
+/// A call to the disk that has taken this long counts as hanging.
+const DISK_STALL_US: u64 = 3_000_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -15,8 +19,20 @@ pub(crate) struct NodeStatus {
     pub batch_size: usize,
     /// It has no place in the latest epoch: it waits to join, or has been removed.
     pub is_outside: bool,
-    /// False until enough peers have recorded its incarnation.
+    /// False until enough peers have answered for it to vote.
     pub is_admitted: bool,
+    /// The feature level of its latest epoch, and the highest that its program has.
+    #[serde(default = "first_level")]
+    pub level: u32,
+    #[serde(default = "first_level")]
+    pub newest_level: u32,
+    /// Why it does not vote, while it is rejoining by itself.
+    pub repair: Option<String>,
+    /// Why its directory cannot be used.
+    pub disk_error: Option<String>,
+    /// The age of the oldest unfinished call to the disk, apart from the shards' own.
+    pub disk_wait_us: u64,
+    pub silent_shards: usize,
     /// Those that answered in time.
     pub shards: Vec<ShardStatus>,
 }
@@ -34,6 +50,12 @@ pub(crate) struct ShardStatus {
     pub unreachable: Vec<String>,
     /// Why a log cannot be written.
     pub disk_error: Option<String>,
+    /// For how long a write of a log has been under way.
+    pub sync_wait_us: u64,
+    /// The votes that its acceptor may not drop yet.
+    pub log_bytes: u64,
+    /// Its acceptor's log, or one that its leaders need, has no room for new commands.
+    pub is_log_full: bool,
     /// By role.
     pub traffic: BTreeMap<String, Traffic>,
     pub events: BTreeMap<String, u64>,
@@ -65,9 +87,48 @@ pub(crate) fn thread_cpu_ns() -> u64 {
 }
 
 impl NodeStatus {
-    pub fn outside(io: &str) -> NodeStatus {
-        let (version, io) = (env!("CARGO_PKG_VERSION").to_owned(), io.to_owned());
-        NodeStatus { version, io, is_outside: true, ..NodeStatus::default() }
+    pub fn longest_disk_wait_us(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.sync_wait_us).fold(self.disk_wait_us, u64::max)
+    }
+
+    /// The name of the state that it is in and the reason, unless it is up. The worst comes first.
+    pub fn ailment(&self) -> Option<(&'static str, String)> {
+        let log_error = self.shards.iter().find_map(|shard| shard.disk_error.as_ref());
+        let (replica, waited_us) = (self.replica(), self.longest_disk_wait_us());
+        if let Some(error) = log_error.or(self.disk_error.as_ref()) {
+            return Some(("disk-error", error.clone()));
+        } else if waited_us >= DISK_STALL_US {
+            let seconds = waited_us / 1_000_000;
+            return Some(("disk-stalled", format!("its disk has not answered for {seconds} s")));
+        } else if let Some(reason) = &self.repair {
+            let problem =
+                format!("{reason}; it rejoins by itself once a quorum of the others runs");
+            return Some(("repairing", problem));
+        }
+        let (state, problem) = match replica.map(|replica| replica.standing) {
+            _ if self.is_outside => {
+                ("outside", "it is not a member; `bpaxos reconfigure` makes it one")
+            }
+            _ if !self.is_admitted => ("waiting", "too few of its peers have started"),
+            _ if self.silent_shards > 0 || self.shards.is_empty() => {
+                ("stalled", "a shard does not answer")
+            }
+            Some(Standing::Diverged) => {
+                ("diverged", "its digest is outvoted, so it answers nobody")
+            }
+            Some(Standing::Disputed) => ("disputed", "its digest differs from a peer's"),
+            _ if replica.is_some_and(|replica| replica.is_checkpoint_failing) => {
+                ("checkpoint-error", "its replica cannot store a checkpoint; its log says why")
+            }
+            _ if replica.is_some_and(|replica| replica.is_blank) => {
+                ("copying", "its replica has no state yet")
+            }
+            _ if self.shards.iter().any(|shard| shard.is_log_full) => {
+                ("log-full", "the log is full until f+1 replicas have saved a checkpoint")
+            }
+            _ => return None,
+        };
+        Some((state, problem.to_owned()))
     }
 
     pub fn replica(&self) -> Option<&ReplicaStatus> {

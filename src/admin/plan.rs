@@ -64,7 +64,7 @@ fn check_origin(current: &Charter, old: &Cluster, new: &Cluster) -> Result<(), S
 
 /// A node that has worked with others belongs to their cluster.
 fn is_free_for(profile: &Profile, target: &Charter) -> bool {
-    let is_untouched = profile.outlook.iter().all(|own| own.current.epoch.number == 0)
+    let is_untouched = profile.known.iter().all(|own| own.current.epoch.number == 0)
         && profile.voters.iter().all(|voter| [0, profile.incarnation].contains(voter));
     is_untouched || profile.is_kin(target)
 }
@@ -73,22 +73,20 @@ impl Plan {
     pub fn new(old: &Cluster, new: &Cluster) -> Result<Plan, String> {
         let mut roll = RollCall::new(old);
         roll.call(&old.nodes, &new.nodes);
-        let outlook = roll.latest()?;
-        let (mut current, mut target) = (old.under(&outlook.current).charter(), new.charter());
+        let known = roll.latest()?;
+        let (mut current, mut target) = (old.under(&known.current).charter(), new.charter());
         check_origin(&current, old, new)?;
         target.epoch = current.epoch.clone();
         if current.is_founding() {
-            roll.identify(&mut current);
-            let known =
-                current.nodes.iter().map(|node| node.incarnation).filter(|&known| known != 0);
-            target.epoch.founders = known.collect();
+            current.identify(roll.profiles());
+            target.epoch.founders = current.founders();
             if target.is_founding() {
                 return Err(
                     "too few of the cluster's nodes have started; see `bpaxos status`".to_owned()
                 );
             }
         }
-        let (is_settled, present, absent) = (outlook.is_settled(), Vec::new(), Vec::new());
+        let (is_settled, present, absent) = (known.is_settled(), Vec::new(), Vec::new());
         let mut plan = Plan { current, target, is_settled, present, absent };
         for node in 0..plan.target.nodes.len() {
             plan.locate(node, &roll).map_err(|problem| plan.target.nodes[node].blame(problem))?;
@@ -124,7 +122,12 @@ impl Plan {
                 return Ok(());
             }
         };
-        if !is_free_for(profile, &self.target) {
+        let level = self.current.epoch.level;
+        if profile.newest_level < level {
+            return Err(format!(
+                "its program is too old for the cluster's feature level {level}; upgrade it"
+            ));
+        } else if !is_free_for(profile, &self.target) {
             return Err(
                 "it has data of another cluster; give it a new directory with `bpaxos init \
                         --join`, or without a directory start it with --join"
@@ -136,7 +139,7 @@ impl Plan {
         // A place without a vote is held by whoever has its name, but not in a first epoch by a joiner.
         let is_seated = !self.current.is_founding()
             || (!profile.is_joiner
-                && profile.outlook.iter().any(|own| own.current.shape() == self.current.shape()));
+                && profile.known.iter().any(|own| own.current.shape() == self.current.shape()));
         let is_its = |held: &&mut Member| held.name == wanted.name && !held.votes() && is_seated;
         self.current
             .nodes

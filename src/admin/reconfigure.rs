@@ -19,8 +19,8 @@ const POLL: Duration = Duration::from_millis(25);
 const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A change takes two epochs. More come only of nodes that come back with other data each time.
-const MAX_STEPS: usize = 4;
+/// A change takes two epochs. More come of repairs, and of nodes that come back with other data.
+const MAX_STEPS: usize = 6;
 
 pub(crate) struct Change<'a> {
     pub old: &'a Cluster,
@@ -48,6 +48,14 @@ fn cannot_commit(error: ClientError) -> String {
 }
 
 impl Change<'_> {
+    /// Whether `later` is a step of this change, or has the members of the epoch `before` it, as when
+    /// the nodes have repaired a voter or raised the feature level by themselves.
+    fn is_on_course(&self, later: &Charter, before: &Charter) -> bool {
+        leads_to(later, self.new)
+            || (later.fingerprint(), later.epoch.waypoint)
+                == (before.fingerprint(), before.epoch.waypoint)
+    }
+
     /// Makes a plan, and checks it with every node and with the cluster.
     pub fn prepare(&self) -> Result<Plan, String> {
         let plan = Plan::new(self.old, self.new)?;
@@ -71,8 +79,8 @@ impl Change<'_> {
                 self.await_members(&plan)?;
             }
             self.close(&plan, &next)?;
-            plan = self.prepare()?;
-            if !leads_to(&plan.current, self.new) {
+            let before = std::mem::replace(&mut plan, self.prepare()?).current;
+            if !self.is_on_course(&plan.current, &before) {
                 return Err(lost(&plan.current));
             }
         }
@@ -116,10 +124,9 @@ impl Change<'_> {
                 let is_absent = plan.absent.iter().any(|(absent, _)| absent.name == node.name);
                 (!is_absent).then(|| dial::exchange(self.old, node, None)).transpose()
             });
-            let mut outlooks = profiles.into_iter().filter_map(|profile| profile.ok()??.outlook);
-            outlooks.any(|outlook| {
-                outlook.rank() > 2 * epoch
-                    && outlook.current.epoch.shares_origin(&plan.current.epoch)
+            let mut epochs = profiles.into_iter().filter_map(|profile| profile.ok()??.known);
+            epochs.any(|known| {
+                known.rank() > 2 * epoch && known.current.epoch.shares_origin(&plan.current.epoch)
             })
         };
         let what = format!(
@@ -148,7 +155,7 @@ impl Change<'_> {
             let errors = survey.iter().filter_map(|status| status.as_ref().err());
             if let Some(later) = dial::later_epoch(&plan.current.epoch, errors, 0) {
                 // If that is a second run of this change, the next step finds it done.
-                return if leads_to(later, self.new) { Ok(None) } else { Err(lost(later)) };
+                return self.is_on_course(later, &plan.current).then_some(None).ok_or(lost(later));
             }
             let pending = members.iter().zip(&survey).find_map(|((_, node), status)| {
                 let problem = match status {
@@ -184,7 +191,7 @@ impl Change<'_> {
                 .then(|| format!("for the cluster to start epoch {epoch}")))
         })?;
         let winner = driver.cluster.charter();
-        leads_to(&winner, self.new).then_some(()).ok_or_else(|| lost(&winner))
+        self.is_on_course(&winner, &plan.current).then_some(()).ok_or_else(|| lost(&winner))
     }
 }
 

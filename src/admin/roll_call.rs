@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use crate::cluster::{Charter, Cluster, KnownEpochs, Member, Profile};
+use crate::cluster::{Cluster, KnownEpochs, Member, Profile};
 use crate::net::dial;
 
 /// A node that has just been started gets this long to listen.
@@ -21,7 +21,7 @@ fn key(node: &Member) -> (String, String) {
 }
 
 fn are_kin(one: &Profile, other: &Profile) -> bool {
-    one.outlook.as_ref().zip(other.outlook.as_ref()).is_some_and(|(own, theirs)| {
+    one.known.as_ref().zip(other.known.as_ref()).is_some_and(|(own, theirs)| {
         own.current.identity() == theirs.current.identity()
             || one.learns_from(theirs)
             || other.learns_from(own)
@@ -48,10 +48,9 @@ impl<'a> RollCall<'a> {
         let is_starting = |roll: &RollCall<'_>, node: &Member| {
             // One that answers at another address is awaited only if it is known to be moving.
             let has_answered = roll.profiles().any(|profile| profile.name == node.name);
-            let outlooks = roll.profiles().filter_map(|profile| profile.outlook.as_ref());
-            let is_listed = outlooks
-                .flat_map(|outlook| &outlook.current.nodes)
-                .any(|own| key(own) == key(node));
+            let epochs = roll.profiles().filter_map(|profile| profile.known.as_ref());
+            let is_listed =
+                epochs.flat_map(|known| &known.current.nodes).any(|own| key(own) == key(node));
             (is_listed || !has_answered)
                 && roll.answers[&key(node)].as_ref().is_err_and(dial::is_passing)
         };
@@ -72,30 +71,30 @@ impl<'a> RollCall<'a> {
         answer.as_ref().map_err(io::Error::to_string)
     }
 
-    fn profiles(&self) -> impl Iterator<Item = &Profile> {
+    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
         self.answers.values().flatten()
     }
 
-    /// The latest outlook of the cluster that most of the file's nodes are in. If they are all gone, it is
+    /// The latest epochs of the cluster that most of the file's nodes are in. If they are all gone, it is
     /// that of any node which has seen a change.
     pub fn latest(&mut self) -> Result<KnownEpochs, String> {
         let listed = self.file.nodes.iter().filter_map(|node| self.of(node).ok());
         let weight = |profile: &&Profile| {
             let kin = listed.clone().filter(|other| are_kin(profile, other)).count();
-            (kin, profile.outlook.as_ref().map(KnownEpochs::rank), profile.is_admitted)
+            (kin, profile.known.as_ref().map(KnownEpochs::rank), profile.is_admitted)
         };
         let changed = self
             .profiles()
-            .filter(|profile| profile.outlook.iter().any(|own| !own.current.is_founding()));
-        let witness = listed.clone().filter(|profile| profile.outlook.is_some()).max_by_key(weight);
+            .filter(|profile| profile.known.iter().any(|own| !own.current.is_founding()));
+        let witness = listed.clone().filter(|profile| profile.known.is_some()).max_by_key(weight);
         let mut witness =
             witness.or(changed.max_by_key(weight)).cloned().ok_or_else(|| self.silence())?;
         loop {
-            let known = witness.outlook.clone().expect("a witness has an outlook");
+            let known = witness.known.clone().expect("a witness has known epochs");
             self.ask(known.members());
-            let news = self.profiles().filter_map(|profile| profile.outlook.as_ref());
+            let news = self.profiles().filter_map(|profile| profile.known.as_ref());
             match news.filter(|news| witness.learns_from(news)).max_by_key(|news| news.rank()) {
-                Some(news) => witness.outlook = Some(news.clone()),
+                Some(news) => witness.known = Some(news.clone()),
                 None => return Ok(known),
             }
         }
@@ -107,19 +106,5 @@ impl<'a> RollCall<'a> {
         };
         let reasons: Vec<String> = self.file.nodes.iter().map(describe).collect();
         format!("cannot reach the cluster ({}); check that its nodes run", reasons.join("; "))
-    }
-
-    /// Fills in the incarnations that the voters of a `first` epoch know each other by.
-    pub fn identify(&self, first: &mut Charter) {
-        let identity = first.identity();
-        let is_voter = |profile: &&Profile| {
-            profile.is_admitted
-                && profile.outlook.iter().any(|own| own.current.identity() == identity)
-        };
-        for profile in self.profiles().filter(is_voter) {
-            for (node, &known) in first.nodes.iter_mut().zip(&profile.voters) {
-                node.incarnation = if node.incarnation == 0 { known } else { node.incarnation };
-            }
-        }
     }
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{ClusterFile, Failure, print, print_json, values};
 use crate::bench::report::table::align;
 use crate::client::survey::{Survey, survey_at, survey_latest};
-use crate::protocol::replica::{ReplicaStatus, Standing};
+use crate::protocol::replica::ReplicaStatus;
 use crate::status::NodeStatus;
 use crate::{Client, ClientError, Cluster};
 
@@ -33,6 +33,11 @@ struct Report<'a> {
     faults: usize,
     storage: &'a str,
     epoch: u64,
+    /// The feature level, and the nodes that are down or too old for the next.
+    level: u32,
+    level_held_back_by: Vec<&'a str>,
+    /// Some replica has reached `max_memory`.
+    is_out_of_memory: bool,
     /// A change has stopped halfway, or is under way.
     is_changing: bool,
     /// The cluster file has other members than the cluster.
@@ -66,39 +71,31 @@ fn examine(
     let mut replicas = before.iter().flatten().filter_map(NodeStatus::replica);
     let is_small = replicas.all(|replica| replica.checkpoint_bytes <= CHEAP_CHECKPOINT_BYTES);
     let operation = if is_small { operation::BARRIER } else { operation::PING };
-    match Client::driver(cluster, timeout).and_then(|mut driver| driver.call(operation, timeout)) {
+    let outcome = Client::driver(cluster, timeout).and_then(|mut driver| {
+        let number = driver.call(operation, timeout);
+        if driver.core.is_log_full() { Err(ClientError::LogFull) } else { number }
+    });
+    match outcome {
         Ok(barrier) if is_small => (Ok(barrier), survey_at(cluster, barrier, timeout / 2)),
         outcome => (outcome, before),
     }
 }
 
 fn state(status: &NodeStatus) -> (&'static str, Option<String>) {
-    let disk_error = status.shards.iter().find_map(|shard| shard.disk_error.clone());
     let unreachable: Vec<&str> =
         status.shards.iter().flat_map(|shard| &shard.unreachable).map(String::as_str).collect();
-    match status.replica().map(|replica| replica.standing) {
-        _ if status.is_outside => {
-            ("outside", Some("it is not a member; `bpaxos reconfigure` makes it one".to_owned()))
-        }
-        _ if !status.is_admitted => {
-            ("waiting", Some("too few of its peers have started".to_owned()))
-        }
-        _ if disk_error.is_some() => ("disk-error", disk_error),
-        Some(Standing::Diverged) => {
-            ("diverged", Some("its digest is outvoted, so it answers nobody".to_owned()))
-        }
-        Some(Standing::Disputed) => {
-            ("disputed", Some("its digest differs from a peer's".to_owned()))
-        }
-        _ if status.replica().is_some_and(|replica| replica.is_blank) => {
-            ("copying", Some("its replica has no state yet".to_owned()))
-        }
-        _ if status.shards.is_empty() => ("stalled", Some("its shards do not answer".to_owned())),
-        _ => (
-            "up",
-            (!unreachable.is_empty()).then(|| format!("cannot reach {}", unreachable.join(" "))),
-        ),
+    match status.ailment() {
+        Some((state, problem)) => (state, Some(problem)),
+        None if unreachable.is_empty() => ("up", None),
+        None => ("up", Some(format!("cannot reach {}", unreachable.join(" ")))),
     }
+}
+
+/// The members that keep the level from rising, if any node's program has a higher one.
+fn holding_back<'a>(level: u32, nodes: &[NodeReport<'a>]) -> Vec<&'a str> {
+    let can_rise = |node: &NodeReport<'_>| node.details.is_some_and(|own| own.newest_level > level);
+    let is_wanted = level < bpaxos_wire::level::NEWEST || nodes.iter().any(can_rise);
+    nodes.iter().filter(|node| is_wanted && !can_rise(node)).map(|node| node.name).collect()
 }
 
 fn describe<'a>(cluster: &'a Cluster, survey: &'a Survey) -> Vec<NodeReport<'a>> {
@@ -164,6 +161,15 @@ fn render(report: &Report<'_>) -> String {
                 .map(|problem| format!("{}: {}\n", node.name, crate::util::printable(problem))),
         );
     }
+    if !report.level_held_back_by.is_empty() {
+        let (level, names) = (report.level, report.level_held_back_by.join(", "));
+        notes += &format!(
+            "The feature level stays at {level} until these nodes run a newer bpaxos: {names}.\n"
+        );
+    }
+    if report.is_out_of_memory {
+        notes += "A replica has reached max_memory, so commands that would grow the state fail.\n";
+    }
     if report.is_changing {
         notes += "A change of members is not finished; if it has stopped, run `bpaxos reconfigure` again.\n";
     } else if report.is_file_stale {
@@ -184,9 +190,23 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         ClientError::Unreachable(_) => {
             "no leader and replica can be reached; start the nodes".to_owned()
         }
+        ClientError::LogFull => {
+            "the log is full until f+1 replicas have saved a checkpoint".to_owned()
+        }
         _ => "a test request got no reply in time; bring back the nodes that are down".to_owned(),
     });
+    let nodes = describe(&cluster, &survey);
+    // The file knows nothing of the level, and all that have taken part agree on it.
+    let statuses = || survey.iter().flatten().filter(|status| !status.is_outside);
+    let level = statuses()
+        .max_by_key(|status| status.is_admitted)
+        .map_or(cluster.epoch.level, |status| status.level);
     let report = Report {
+        level,
+        level_held_back_by: holding_back(level, &nodes),
+        is_out_of_memory: statuses()
+            .filter_map(NodeStatus::replica)
+            .any(|own| own.is_out_of_memory),
         cluster: &cluster.name,
         faults: cluster.membership.faults,
         storage: cluster.storage.name(),
@@ -195,7 +215,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         is_file_stale: file.charter().fingerprint() != cluster.charter().fingerprint(),
         can_commit: problem.is_none(),
         problem,
-        nodes: describe(&cluster, &survey),
+        nodes,
     };
     if arguments.json { print_json(&report) } else { print(render(&report)) }?;
     report.problem.map_or(Ok(()), |problem| {

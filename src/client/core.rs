@@ -12,6 +12,7 @@ use zerocopy::FromBytes;
 
 use super::dispatch::Dispatch;
 use super::errands::{Errands, Purpose};
+use super::hold::Hold;
 use super::line::{Line, Load};
 use super::pace::Pace;
 use super::{ClientError, Completion, Session};
@@ -34,6 +35,7 @@ pub(crate) struct Core {
     urgent: u64,
     /// The replicas of a new epoch that have not been reached yet. Any may be the only one with state.
     unmet: u64,
+    hold: Hold,
     sweep_at: Micros,
     sweep_every_us: Micros,
 }
@@ -55,6 +57,7 @@ impl Core {
             pace: Pace::new(config),
             urgent: 0,
             unmet: 0,
+            hold: Hold::new(config),
             sweep_at: 0,
             sweep_every_us: config.timing.progress_us,
         }
@@ -71,6 +74,7 @@ impl Core {
         let batch_size = self.dispatch.batch_size;
         self.dispatch = Dispatch::new(config, seed);
         self.dispatch.batch_size = batch_size;
+        self.hold = Hold::new(config);
         self.unmet = config.membership.all(Role::Replica);
         self.lines
             .iter_mut()
@@ -79,6 +83,11 @@ impl Core {
 
     pub fn is_connected(&self) -> bool {
         self.dispatch.is_connected()
+    }
+
+    /// Whether a leader has lately said that the log is full.
+    pub fn is_log_full(&self) -> bool {
+        self.hold.is_on()
     }
 
     /// The cluster hears of the session with its first command.
@@ -172,7 +181,11 @@ impl Core {
     #[inline(always)]
     fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
         let line = &mut self.lines[index as usize];
-        if line.id == 0 {
+        if self.hold.is_on() {
+            // The sweep fails them.
+            self.sweep_at = 0;
+            return;
+        } else if line.id == 0 {
             if line.has_unsent() && !std::mem::replace(&mut line.is_opening, true) {
                 self.add_errand(Purpose::Open(self.session(index)), &[]);
             }
@@ -255,6 +268,10 @@ impl Core {
         now: Micros,
         sink: &mut impl FnMut(Completion<'_>),
     ) {
+        if reply.status == status::LOG_FULL {
+            self.sweep_at = if self.hold.is_on() { self.sweep_at } else { 0 };
+            return self.hold.on_notice(now);
+        }
         // An open that found the table full stays an errand, and is tried again.
         let Ok(number) = U64::read_from_bytes(body).map(U64::get) else { return };
         if reply.status != status::OK {
@@ -318,14 +335,27 @@ impl Core {
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
         let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
         self.suspect(late);
+        let was_held = self.hold.is_on();
+        if self.hold.poll(now) && self.is_connected() {
+            self.dispatch.ask_for_notice();
+        }
         for index in 0..self.lines.len() as u32 {
             let (session, line) = (self.session(index), &mut self.lines[index as usize]);
-            let gone = line.expire(now, |tag, error| sink(failure(session, tag, error)));
+            let mut fail = |tag, error| sink(failure(session, tag, error));
+            let mut gone = line.expire(now, &mut fail);
+            if self.hold.is_on() {
+                let refused = line.drop_unsent(|tag| fail(tag, ClientError::LogFull));
+                gone =
+                    Load { count: gone.count + refused.count, bytes: gone.bytes + refused.bytes };
+            }
             let is_late = now >= line.resent_at + self.pace.wait_us(line.tries);
             if line.in_flight().count > 0 && (is_late || urgent >> line.leader & 1 == 1) {
                 self.resend(index, is_late, now);
             }
             self.forget(gone);
+            if was_held && !self.hold.is_on() {
+                self.pump(index, false, now);
+            }
         }
     }
 
@@ -363,7 +393,8 @@ impl Core {
             self.pump(index, true, now);
         }
         self.dispatch.flush();
-        if self.held.count == 0 && self.errands.is_empty() { NEVER } else { self.sweep_at }
+        let is_idle = self.held.count == 0 && self.errands.is_empty() && !self.hold.is_on();
+        if is_idle { NEVER } else { self.sweep_at }
     }
 
     pub fn outbox(&mut self) -> &mut Outbox {

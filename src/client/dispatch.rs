@@ -104,6 +104,11 @@ impl Dispatch {
         }
     }
 
+    /// A leader answers an empty frame only if the log is nearly full.
+    pub fn ask_for_notice(&mut self) {
+        self.out.send_all(0, self.leaders, &Requests::default(), &[]);
+    }
+
     fn seal(&mut self, leader: u8) {
         let staged = &mut self.staged[usize::from(leader)];
         if !staged.is_empty() {

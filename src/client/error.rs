@@ -34,6 +34,11 @@ pub enum ClientError {
     /// The deadline passed before the command could be sent.
     #[error("not executed: the cluster took no command before the deadline; see `bpaxos status`")]
     NotSent,
+    /// The cluster has no room for commands until its replicas have saved a checkpoint.
+    #[error(
+        "not executed: the log is full, as too few replicas have saved a checkpoint; see `bpaxos status`"
+    )]
+    LogFull,
     /// The deadline passed after the command was sent.
     #[error("outcome unknown: no reply came before the deadline; see `bpaxos status`")]
     TimedOut,
@@ -56,7 +61,9 @@ impl ClientError {
     pub fn outcome(&self) -> Outcome {
         use ClientError::*;
         match self {
-            TooLarge(_) | Busy | SessionClosed | Unreachable(_) | NotSent => Outcome::NotExecuted,
+            TooLarge(_) | Busy | SessionClosed | Unreachable(_) | NotSent | LogFull => {
+                Outcome::NotExecuted
+            }
             TimedOut | SessionExpired | System(_) => Outcome::Unknown,
             ReplyLost | ReplyTooLarge => Outcome::Executed,
         }

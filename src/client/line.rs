@@ -187,6 +187,15 @@ impl Line {
         gone
     }
 
+    /// Fails every command that has not been sent, and returns what they came to.
+    pub fn drop_unsent(&mut self, fail: impl FnMut(u64)) -> Load {
+        let gone =
+            Load { count: self.pending.len() - self.sent, bytes: self.bytes.len() - self.unsent };
+        self.pending.drain(self.sent..).map(|pending| pending.tag).for_each(fail);
+        self.bytes.truncate(self.unsent);
+        gone
+    }
+
     /// The cluster has dropped the session: fails what was sent, and starts over with the rest.
     pub fn lose_session(&mut self, mut fail: impl FnMut(u64, ClientError)) -> Load {
         for position in 0..self.sent {

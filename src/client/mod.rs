@@ -6,6 +6,7 @@ mod dispatch;
 pub(crate) mod driver;
 mod errands;
 mod error;
+mod hold;
 mod line;
 mod pace;
 pub(crate) mod survey;

@@ -8,13 +8,14 @@ use std::hash::{Hash, Hasher};
 use bpaxos_wire::handshake::Identity;
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::ids::Role;
+use bpaxos_wire::level;
 use bpaxos_wire::limits::{MAX_CHARTER_BYTES, MAX_COUNTER};
 use serde::{Deserialize, Serialize};
 
 use super::{Member, Membership, Protocol, Storage, file};
 
 /// Where an epoch stands in the history of its cluster. The default is that of a cluster file.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Epoch {
     pub number: u64,
     /// The id of the backup that the cluster was restored from, or 0.
@@ -24,6 +25,24 @@ pub(crate) struct Epoch {
     pub founders: Vec<u64>,
     /// Set in the middle of a change that takes two epochs.
     pub waypoint: Option<Waypoint>,
+    /// The feature level. It never falls from one epoch to the next.
+    #[serde(default = "first_level", skip_serializing_if = "is_first_level")]
+    pub level: u32,
+}
+
+/// Programs of the first level know of no levels, so what they write has none.
+pub(crate) fn first_level() -> u32 {
+    level::FIRST
+}
+
+fn is_first_level(level: &u32) -> bool {
+    *level == level::FIRST
+}
+
+impl Default for Epoch {
+    fn default() -> Epoch {
+        Epoch { number: 0, backup: 0, founders: Vec::new(), waypoint: None, level: level::NEWEST }
+    }
 }
 
 impl Epoch {
@@ -109,6 +128,7 @@ impl Charter {
             && self.protocol == Protocol::Bpaxos
             && (1..=file::MAX_FAULTS as usize).contains(&self.faults)
             && self.epoch.number < MAX_COUNTER
+            && self.epoch.level >= level::FIRST
             && self.nodes.iter().all(is_sound)
             && self.nodes.is_sorted_by(|left, right| left.name < right.name);
         if !is_sound {
@@ -132,6 +152,11 @@ impl Charter {
 
     pub fn member(&self, name: &str) -> Option<&Member> {
         self.nodes.iter().find(|node| node.name == name)
+    }
+
+    /// The place of the node called `name` among the members.
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.nodes.iter().position(|node| node.name == name)
     }
 
     /// The names of the nodes with a replica.

@@ -15,12 +15,15 @@ use super::{
 
 const MAX_NAME_BYTES: usize = 64;
 pub(super) const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
+const MIN_SIZE_BYTES: f64 = 1e6;
+const MAX_SIZE_BYTES: f64 = 1e15;
 const CLUSTER_KEYS: &[&str] = &[
     "name",
     "faults",
     "storage",
     "batch_size",
     "timeout_ms",
+    "max_memory",
     "thrifty",
     "protocol",
     "insecure",
@@ -77,6 +80,7 @@ pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
         storage,
         batch_size: batch_size.map_or(DEFAULT_BATCH_SIZE, |size| size as usize),
         timeout_ms: timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS),
+        max_memory_bytes: size(&table, "max_memory")?,
         is_insecure: boolean(&table, "insecure")?.unwrap_or(false),
         redis_password_file: string(&table, "redis_password_file")?.map(|path| base.join(path)),
         tls,
@@ -237,6 +241,31 @@ fn integer(table: &Table, key: &str, range: RangeInclusive<u64>) -> Result<Optio
         (value.as_integer().and_then(|number| u64::try_from(number).ok()))
             .filter(|number| range.contains(number))
             .ok_or(format!("{key:?} must be a whole number from {least} to {most}, without quotes"))
+    };
+    table.get(key).map(read).transpose()
+}
+
+/// A count of bytes, or text with a unit.
+fn size(table: &Table, key: &str) -> Result<Option<u64>, String> {
+    let from_text = |text: &str| {
+        let text = text.trim().to_ascii_lowercase();
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let power =
+            |prefix: &str| Some(["k", "m", "g", "t"].iter().position(|p| *p == prefix)? + 1);
+        let factor = match (unit.strip_suffix("ib"), unit.strip_suffix('b')) {
+            _ if ["", "b"].contains(&unit) => 1.0,
+            (Some(prefix), _) => 1024f64.powi(power(prefix)? as i32),
+            (_, prefix) => 1000f64.powi(power(prefix?)? as i32),
+        };
+        Some(number.trim().parse::<f64>().ok()? * factor)
+    };
+    let read = |value: &Value| {
+        (value.as_integer().map(|bytes| bytes as f64).or_else(|| from_text(value.as_str()?)))
+            .filter(|bytes| (MIN_SIZE_BYTES..=MAX_SIZE_BYTES).contains(bytes))
+            .map(|bytes| bytes as u64)
+            .ok_or(format!(
+                "{key:?} must be a size from 1 MB to 1000 TB, like {key} = \"8GiB\" or \"500MB\""
+            ))
     };
     table.get(key).map(read).transpose()
 }

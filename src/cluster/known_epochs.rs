@@ -1,9 +1,11 @@
 //! What a node knows of its cluster's epochs, and whose news of them it believes.
 //!
-//! An outlook holds only facts that stay true, so of two from one cluster the later says it all.
+//! It knows only facts that stay true, so of two nodes of one cluster the later knows it all.
 
+use bpaxos_wire::level;
 use serde::{Deserialize, Serialize};
 
+use super::charter::first_level;
 use super::{Charter, Member};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,14 +61,63 @@ pub(crate) struct Profile {
     /// It was prepared for a cluster that runs already, and takes no part in a first epoch.
     pub is_joiner: bool,
     /// A joiner starts without one.
-    pub outlook: Option<KnownEpochs>,
+    #[serde(rename = "outlook")]
+    pub known: Option<KnownEpochs>,
+    /// The highest feature level that its program has.
+    #[serde(default = "first_level")]
+    pub newest_level: u32,
+    /// How far it has seen the logs of other voters come.
+    #[serde(default)]
+    pub sightings: Vec<Sighting>,
+}
+
+/// The furthest that a node has seen a voter's two logs in one epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Sighting {
+    pub epoch: u64,
+    pub incarnation: u64,
+    /// That of the voter's process which has reported `end`.
+    pub life: u64,
+    pub end: [u64; 2],
+}
+
+impl Charter {
+    /// Fills in the incarnations that the voters of this first epoch know each other by.
+    pub fn identify<'a>(&mut self, profiles: impl Iterator<Item = &'a Profile>) {
+        let identity = self.identity();
+        let is_voter = |profile: &&Profile| {
+            profile.is_admitted
+                && profile.known.iter().any(|own| own.current.identity() == identity)
+        };
+        for profile in profiles.filter(is_voter) {
+            for (node, &known) in self.nodes.iter_mut().zip(&profile.voters) {
+                node.incarnation = if node.incarnation == 0 { known } else { node.incarnation };
+            }
+        }
+    }
+
+    /// The [`founders`](super::Epoch::founders) for the epoch after this one. A first epoch has to
+    /// be [identified](Charter::identify).
+    pub fn founders(&self) -> Vec<u64> {
+        match self.is_founding() {
+            true => self.nodes.iter().map(|node| node.incarnation).filter(|&id| id != 0).collect(),
+            false => self.epoch.founders.clone(),
+        }
+    }
 }
 
 impl Profile {
+    /// What it knows of epochs, if that can be taken as it stands. A program of the first level drops
+    /// the level from a charter, and only its being a member shows that there was none.
+    pub fn reliable_news(&self) -> Option<&KnownEpochs> {
+        let is_member = |known: &&KnownEpochs| known.members().any(|node| node.name == self.name);
+        self.known.as_ref().filter(|known| self.newest_level > level::FIRST || is_member(known))
+    }
+
     /// Whether `charter` is of this node's cluster, and not of another with the same name. A node
     /// that has nothing to lose takes any cluster for its own.
     pub fn is_kin(&self, charter: &Charter) -> bool {
-        let (own, theirs) = (self.outlook.as_ref().map(|own| &own.current), &charter.epoch);
+        let (own, theirs) = (self.known.as_ref().map(|own| &own.current), &charter.epoch);
         match own {
             Some(own) if !own.is_founding() => own.epoch.founders == theirs.founders,
             _ if self.is_named_in(charter) => true,
@@ -84,7 +135,7 @@ impl Profile {
 
     /// Whether `news` is of this node's cluster, and more than it knows.
     pub fn learns_from(&self, news: &KnownEpochs) -> bool {
-        let known = self.outlook.as_ref().map_or(1, KnownEpochs::rank);
+        let known = self.known.as_ref().map_or(1, KnownEpochs::rank);
         news.rank() > known && self.is_kin(&news.current)
     }
 }
@@ -95,7 +146,7 @@ mod tests {
     use crate::cluster::Epoch;
 
     fn charter(number: u64, backup: u64, founders: &[u64]) -> Charter {
-        let epoch = Epoch { number, backup, founders: founders.to_vec(), waypoint: None };
+        let epoch = Epoch { number, backup, founders: founders.to_vec(), ..Epoch::default() };
         Charter { epoch, ..Charter::for_tests(1, &vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3]) }
     }
 
@@ -106,7 +157,9 @@ mod tests {
             voters: voters.to_vec(),
             is_admitted: true,
             is_joiner: own.is_none(),
-            outlook: own.map(KnownEpochs::settled),
+            known: own.map(KnownEpochs::settled),
+            newest_level: level::NEWEST,
+            sightings: Vec::new(),
         };
         profile.learns_from(&KnownEpochs::settled(news))
     }

@@ -24,9 +24,9 @@ use std::str::FromStr;
 pub(crate) use address::Address;
 use bpaxos_wire::handshake::Identity;
 pub(crate) use change::Vetting;
-pub(crate) use charter::{Charter, Epoch, Waypoint};
+pub(crate) use charter::{Charter, Epoch, Waypoint, first_level};
 pub(crate) use file::parse_role;
-pub(crate) use known_epochs::{KnownEpochs, Profile};
+pub(crate) use known_epochs::{KnownEpochs, Profile, Sighting};
 use listing::Listing;
 pub(crate) use member::{Member, VOTING_ROLES};
 pub(crate) use membership::Membership;
@@ -68,6 +68,7 @@ pub struct Cluster {
     pub(crate) storage: Storage,
     pub(crate) batch_size: usize,
     pub(crate) timeout_ms: u64,
+    pub(crate) max_memory_bytes: Option<u64>,
     pub(crate) is_thrifty: bool,
     pub(crate) is_insecure: bool,
     pub(crate) tls: Option<tls::Tls>,

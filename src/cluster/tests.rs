@@ -127,3 +127,34 @@ fn a_charter_has_room_for_a_full_set_of_nodes_with_long_names() {
     let apart: Vec<Vec<Role>> = Role::ALL.iter().flat_map(|&role| vec![vec![role]; 64]).collect();
     assert!(of(&apart).unwrap_err().contains("over the limit"));
 }
+
+#[test]
+fn max_memory_takes_bytes_or_a_unit_and_names_anything_else() {
+    let limit = |value: &str| {
+        read(format!("max_memory = {value}\n{}", clean()).as_bytes())
+            .map(|file| file.max_memory_bytes)
+    };
+    let sizes = [
+        ("\"8GiB\"", 8 << 30),
+        ("\" 1.5 mib\"", 3 << 19),
+        ("\"500MB\"", 500_000_000),
+        ("2000000", 2_000_000),
+    ];
+    for (value, bytes) in sizes {
+        assert_eq!(limit(value), Ok(Some(bytes)));
+    }
+    for value in [
+        "0",
+        "-1",
+        "\"8\"",
+        "\"8G\"",
+        "\"GiB\"",
+        "\"nan\"",
+        "\"1,5GB\"",
+        "\"9999TB\"",
+        "\"8 é\"",
+        "true",
+    ] {
+        assert!(limit(value).unwrap_err().contains("\"max_memory\" must be a size"), "{value}");
+    }
+}

@@ -78,6 +78,8 @@ impl Snapshot {
 pub(crate) trait Machine: Send {
     fn run(&mut self, command: &[u8], reply: &mut Vec<u8>);
     fn freeze(&mut self) -> Snapshot;
+    fn agree(&mut self, conditions: Conditions);
+    fn size_bytes(&self) -> u64;
 
     /// Prefetches for the next `count` of `requests`.
     fn look_ahead(&self, requests: Entries<'_, Request>, count: usize);
@@ -90,6 +92,14 @@ impl<M: StateMachine> Machine for M {
 
     fn freeze(&mut self) -> Snapshot {
         self.snapshot()
+    }
+
+    fn agree(&mut self, conditions: Conditions) {
+        self.set_conditions(conditions);
+    }
+
+    fn size_bytes(&self) -> u64 {
+        self.memory_bytes()
     }
 
     fn look_ahead(&self, requests: Entries<'_, Request>, count: usize) {

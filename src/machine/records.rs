@@ -108,12 +108,12 @@ impl<'a> RecordReader<'a> {
         RecordReader { source, block, position: 0, checksum: 0, offset, at_section_end: false }
     }
 
-    /// Checks the start of a file of the `kind` that has this `magic` and `version`.
+    /// Checks the start of a file of the `kind` that has this `magic`, and a version up to `newest`.
     pub(crate) fn after_magic(
         source: &'a mut dyn Read,
         kind: &str,
         magic: [u8; 12],
-        version: u32,
+        newest: u32,
     ) -> io::Result<Self> {
         let mut start = Vec::new();
         source.take(16).read_to_end(&mut start)?;
@@ -123,10 +123,10 @@ impl<'a> RecordReader<'a> {
             .map(u32::from_le_bytes)
         {
             None => Err(damaged(format!("it does not start like a {kind}"))),
-            Some(found) if found == version => Ok(RecordReader::new(source, 16)),
-            Some(found) => {
-                Err(damaged(format!("it has format {found}, and this program reads {version}")))
-            }
+            Some(found) if (1..=newest).contains(&found) => Ok(RecordReader::new(source, 16)),
+            Some(found) => Err(damaged(format!(
+                "it has format {found}, and this program reads up to {newest}"
+            ))),
         }
     }
 

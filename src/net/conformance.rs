@@ -165,17 +165,22 @@ fn the_waker_ends_every_wait() {
 fn a_file_write_is_done_or_handed_back_and_its_error_is_reported() {
     on_both(|rig| {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let write =
-            |tag, file| FileWrite { tag, file: Arc::new(file), offset: 2, bytes: b"vote".to_vec() };
+        let write = |tag, file| FileWrite {
+            tag,
+            file: Arc::new(file),
+            offset: 2,
+            bytes: b"-vote".to_vec(),
+            synced: 1..3,
+        };
         if let Err(back) = rig.reactor.write_synced(write(1, file.reopen().unwrap())) {
-            return assert_eq!(back.bytes, b"vote");
+            return assert_eq!(back.bytes, b"-vote");
         }
         assert!(rig.reactor.write_synced(write(2, File::open(&file).unwrap())).is_ok());
         rig.until(|rig| rig.written.len() == 2);
         assert!(
             rig.written
                 .iter()
-                .all(|(tag, bytes, result)| bytes == b"vote" && result.is_ok() == (*tag == 1))
+                .all(|(tag, bytes, result)| bytes == b"-vote" && result.is_ok() == (*tag == 1))
         );
         assert_eq!(std::fs::read(&file).unwrap(), b"\0\0vote");
     });

@@ -26,7 +26,7 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const MISMATCH: ErrorKind = ErrorKind::Unsupported;
 
 /// The kind of the error for a node that cannot take a connection now.
-const BUSY: ErrorKind = ErrorKind::ResourceBusy;
+pub(crate) const BUSY: ErrorKind = ErrorKind::ResourceBusy;
 
 /// The error for a node that is in a later epoch.
 #[derive(Debug, thiserror::Error)]
@@ -144,7 +144,7 @@ pub(crate) fn exchange(
     let tail = news.map(serde_json::to_vec).transpose()?.unwrap_or_default();
     let answer = dial_member(cluster, node, &hello(cluster, purpose::OUTLOOK, 0), &tail)?;
     let profile: Profile = serde_json::from_slice(&answer.tail)?;
-    profile.outlook.iter().try_for_each(KnownEpochs::check).map_err(io::Error::other)?;
+    profile.known.iter().try_for_each(KnownEpochs::check).map_err(io::Error::other)?;
     match profile.name == node.name {
         true => Ok(profile),
         false => Err(io::Error::new(MISMATCH, other_node(&profile.name))),

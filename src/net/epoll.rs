@@ -95,9 +95,9 @@ impl Epoll {
         self.list(token);
     }
 
-    fn receive(&mut self, token: Token, on_event: &mut dyn FnMut(Event<'_>)) {
+    fn receive(&mut self, token: Token, reads: usize, on_event: &mut dyn FnMut(Event<'_>)) {
         let connection = self.connections.live(token);
-        for _ in 0..READS_PER_TURN {
+        for _ in 0..reads {
             if !connection.is_readable || connection.is_paused || connection.is_closing {
                 return;
             }
@@ -217,9 +217,11 @@ impl Reactor for Epoll {
     fn drain(&mut self, on_event: &mut dyn FnMut(Event<'_>)) {
         self.accept(on_event);
         let count = self.listed.len();
+        // Many busy connections share what four may read, so that a turn brings little more than that.
+        let reads = (4 * READS_PER_TURN / count.max(1)).clamp(1, READS_PER_TURN);
         for position in 0..count {
             let token = self.listed[position];
-            self.receive(token, on_event);
+            self.receive(token, reads, on_event);
             let connection = self.connections.live(token);
             connection.is_listed = false;
             if connection.is_closing {

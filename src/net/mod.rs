@@ -22,6 +22,7 @@ mod uring;
 use std::fs::File;
 use std::io;
 use std::net::{TcpListener, TcpStream};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -93,12 +94,13 @@ pub(crate) enum Event<'a> {
     Written(usize, Vec<u8>, io::Result<()>),
 }
 
-/// A write to a file that a sync follows.
+/// Writes the `synced` part of `bytes` at `offset`, syncs, and then writes the bytes after that part.
 pub(crate) struct FileWrite {
     pub tag: usize,
     pub file: Arc<File>,
     pub offset: u64,
     pub bytes: Vec<u8>,
+    pub synced: Range<usize>,
 }
 
 /// One thread's sockets. A turn is [`Reactor::wait`], then [`Reactor::drain`], then queueing.

@@ -4,24 +4,34 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Node, NodeError, NodeOptions, find};
-use crate::cluster::{Cluster, Member, Storage};
+use bpaxos_wire::level;
+
+use super::error::{NodeError, find};
+use super::options::NodeOptions;
+use crate::cluster::{Charter, Cluster, KnownEpochs, Member, Profile, Storage};
 use crate::machine::MachineType;
+use crate::net::dial;
 use crate::protocol::Config;
+use crate::protocol::membership::Record;
 use crate::protocol::replica::checkpoint::Image;
+use crate::storage::MemoryFolder;
 use crate::storage::backup::Backup;
 use crate::storage::checkpoints::CheckpointFiles;
-use crate::storage::directory::{Directory, folder_of};
+use crate::storage::directory::{Directory, other_members};
 use crate::storage::lock::{self, Lock};
-use crate::storage::{Folder, MemoryFolder};
+use crate::storage::watched::{Calls, Watched};
 use crate::store::Store;
+use crate::util::random;
 
+/// The directory stays locked for as long as any thread holds this.
 pub(super) struct Data {
     pub directory: Directory,
+    /// Those to a real disk.
+    pub calls: Option<Calls>,
     lock: Option<Lock>,
 }
 
-pub(super) fn data_error(path: &Path) -> impl Fn(io::Error) -> NodeError {
+fn data_error(path: &Path) -> impl Fn(io::Error) -> NodeError {
     move |error| NodeError::Failed(format!("data directory {path:?}: {error}"))
 }
 
@@ -39,76 +49,59 @@ pub(super) fn needs_directory(name: &str) -> String {
 }
 
 /// `add` writes what the directory is to hold besides the logs and the manifest, which comes last.
-fn prepare(
+pub(super) fn prepare(
     cluster: &Cluster,
     name: &str,
     path: &Path,
     is_joiner: bool,
-    add: impl FnOnce(&Arc<dyn Folder>) -> io::Result<()>,
+    add: impl FnOnce(&Directory) -> io::Result<()>,
 ) -> Result<(), NodeError> {
     find(cluster, name)?;
     if cluster.storage == Storage::Memory {
         return Err(no_disk());
     }
     let fill = |folder| {
-        add(&folder)?;
-        Directory::create(folder, &cluster.charter(), name, is_joiner, crate::util::random())
-            .map(drop)
+        let directory = Directory(folder);
+        add(&directory)?;
+        directory.create(&Record::new(&cluster.charter(), name, is_joiner, random()))
     };
     lock::initialise(path, fill).map_err(data_error(path))
 }
 
-impl Node {
-    /// Prepares the data directory of the node called `name`. Do this once, before its first start.
-    pub fn init(cluster: &Cluster, name: &str, data: impl AsRef<Path>) -> Result<(), NodeError> {
-        prepare(cluster, name, data.as_ref(), false, |_| Ok(()))
+pub(super) fn restore(
+    cluster: &Cluster,
+    name: &str,
+    data: &Path,
+    path: &Path,
+) -> Result<(), NodeError> {
+    let member = &cluster.nodes[find(cluster, name)?];
+    let backup = Backup::open(path)
+        .map_err(|error| NodeError::Failed(format!("backup {path:?}: {error}")))?;
+    tracing::info!(cluster = ?backup.head.cluster, backup.head.barrier, "the backup is whole");
+    // Only epoch 0 starts from nothing, so no replica can take the empty state for the first.
+    let mut cluster = cluster.clone();
+    (cluster.epoch.number, cluster.epoch.backup) = (1, backup.id);
+    let config = Arc::new(Config::new(&cluster));
+    if cluster.storage == Storage::Disk {
+        config.charter.check().map_err(NodeError::Usage)?;
     }
-
-    /// Like [`Node::init`], for a cluster that runs already. Once started, the node waits until
-    /// `bpaxos reconfigure` makes it a member.
-    pub fn init_joining(
-        cluster: &Cluster,
-        name: &str,
-        data: impl AsRef<Path>,
-    ) -> Result<(), NodeError> {
-        prepare(cluster, name, data.as_ref(), true, |_| Ok(()))
-    }
-
-    /// Like [`Node::init`], for a new cluster that starts from a file of `bpaxos backup`. Prepare
-    /// each of its nodes from the same one.
-    pub fn restore(
-        cluster: &Cluster,
-        name: &str,
-        data: impl AsRef<Path>,
-        backup: impl AsRef<Path>,
-    ) -> Result<(), NodeError> {
-        let (member, path) = (&cluster.nodes[find(cluster, name)?], backup.as_ref());
-        let backup = Backup::open(path)
-            .map_err(|error| NodeError::Failed(format!("backup {path:?}: {error}")))?;
-        tracing::info!(cluster = ?backup.head.cluster, backup.head.barrier, "the backup is whole");
-        // Only epoch 0 starts from nothing, so no replica can take the empty state for the first.
-        let mut cluster = cluster.clone();
-        (cluster.epoch.number, cluster.epoch.backup) = (1, backup.id);
-        let config = Arc::new(Config::new(&cluster));
-        if cluster.storage == Storage::Disk {
-            config.charter.check().map_err(NodeError::Usage)?;
+    prepare(&cluster, name, data, false, |directory| {
+        if !member.is_replica() {
+            return Ok(());
         }
-        prepare(&cluster, name, data.as_ref(), false, |folder| {
-            if !member.is_replica() {
-                return Ok(());
-            }
-            let image = Image::without_sessions(backup.snapshot(), &config);
-            // Saving asks nothing of the machine's type.
-            let machine = MachineType::of::<Store>();
-            CheckpointFiles::new(folder_of(folder, &config.charter), config, machine)
-                .save(image)
-                .map(drop)
-        })
-    }
+        let image = Image::without_sessions(backup.snapshot(), &config);
+        // Saving asks nothing of the machine's type.
+        let (folder, machine) = (directory.folder_of(&config.charter), MachineType::of::<Store>());
+        CheckpointFiles::new(folder, config, machine).save(image).map(drop)
+    })
 }
 
 impl Data {
-    pub fn open(file: &Cluster, me: &Member, options: &NodeOptions) -> Result<Data, NodeError> {
+    pub fn open(
+        file: &Cluster,
+        me: &Member,
+        options: &NodeOptions,
+    ) -> Result<(Data, Record), NodeError> {
         let is_wanted = |path: &&Path| me.stores_data() || lock::is_initialised(path);
         match (file.storage, options.data.as_deref()) {
             (Storage::Memory, Some(_)) => Err(no_disk()),
@@ -118,28 +111,43 @@ impl Data {
             (_, path) => match path.filter(is_wanted) {
                 Some(path) => Data::on_disk(file, me, path).map_err(data_error(path)),
                 None => {
-                    let (folder, charter) = (Arc::new(MemoryFolder::default()), file.charter());
-                    let directory = Directory::create(
-                        folder,
-                        &charter,
-                        &me.name,
-                        options.join,
-                        crate::util::random(),
-                    )?;
-                    Ok(Data { directory, lock: None })
+                    let directory = Directory(Arc::new(MemoryFolder::default()));
+                    let record = Record::new(&file.charter(), &me.name, options.join, random());
+                    directory.create(&record)?;
+                    Ok((Data { directory, calls: None, lock: None }, record))
                 }
             },
         }
     }
 
-    fn on_disk(file: &Cluster, me: &Member, path: &Path) -> io::Result<Data> {
-        let lock = lock::open(path)?;
-        let directory = Directory::open(Arc::clone(&lock.folder), &file.charter(), &me.name)?;
-        Ok(Data { directory, lock: Some(lock) })
+    fn on_disk(file: &Cluster, me: &Member, path: &Path) -> io::Result<(Data, Record)> {
+        let (lock, calls) = (lock::open(path)?, Calls::default());
+        let folder = Watched { inner: Arc::clone(&lock.folder), calls: calls.clone() };
+        let directory = Directory(Arc::new(folder));
+        let record = directory.open(&file.charter(), &me.name)?;
+        Ok((Data { directory, calls: Some(calls), lock: Some(lock) }, record))
     }
 
-    /// Whether it can keep what `member` has to in a cluster with this `storage`.
-    pub fn suits(&self, member: &Member, storage: Storage) -> bool {
-        self.lock.is_some() || storage == Storage::Memory || !member.stores_data()
+    /// A directory of a first epoch fits no other `file`, unless the cluster has changed meanwhile.
+    pub fn catch_up_with(&self, file: &Cluster, record: Record) -> Result<Record, NodeError> {
+        let own = record.profile(level::NEWEST);
+        let is_misfit = |current: &&Charter| {
+            !own.is_joiner && current.is_founding() && current.shape() != file.charter().shape()
+        };
+        let Some(current) = record.current().filter(is_misfit) else { return Ok(record) };
+        let peers = current.nodes.iter().chain(&file.nodes).filter(|peer| peer.name != own.name);
+        let profiles = dial::ask_all(peers, |peer| dial::exchange(file, peer, None));
+        let is_usable = |news: &&KnownEpochs| {
+            own.learns_from(news) && news.current.epoch.level <= level::NEWEST
+        };
+        let news = profiles.iter().flatten().filter_map(Profile::reliable_news).filter(is_usable);
+        let adopt = |news: &KnownEpochs| {
+            let mut next = record.clone();
+            next.adopt(news.clone());
+            self.directory.save(&record, &next).map(|()| next)
+        };
+        let path = self.lock.as_ref().map(|lock| lock.folder.path("")).unwrap_or_default();
+        (news.max_by_key(|news| news.rank()).ok_or_else(other_members).and_then(adopt))
+            .map_err(data_error(&path))
     }
 }

@@ -8,11 +8,12 @@
 //!
 //! A role takes messages and the time, and writes to buffers that its host owns. It has no socket,
 //! clock, thread or ambient randomness, so the simulator runs the very code that the server runs.
-//! No role imports another.
+//! No role imports another. [`membership`] is built the same way, and decides which roles a node runs.
 
 pub(crate) mod acceptor;
 pub(crate) mod dependency;
 pub(crate) mod leader;
+pub(crate) mod membership;
 pub(crate) mod proposer;
 pub(crate) mod replica;
 pub(crate) mod support;
@@ -23,7 +24,7 @@ use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{BarrierRequest, Message};
 pub(crate) use support::config::{Config, Micros, NEVER};
 pub(crate) use support::event::Event;
-pub(crate) use support::journal::Placement;
+pub(crate) use support::journal::{Placement, VotePage, VoteRead};
 pub(crate) use support::outbox::{Destination, Outbox};
 
 use crate::machine::MachineType;
@@ -71,6 +72,22 @@ pub(crate) trait Actor: Send {
         Err("this role keeps no log")
     }
 
+    /// Hands over a read of old votes, to be done off the shard's thread.
+    fn take_read(&mut self) -> Option<VoteRead> {
+        None
+    }
+
+    /// `page` is `None` if the read has failed. Returns whether its segments are all still in use: if
+    /// not, their files may have been reused, and a failure is no sign of damage.
+    fn on_read(&mut self, _read: &VoteRead, _page: Option<VotePage>, _out: &mut Outbox) -> bool {
+        false
+    }
+
+    /// The bytes of its log, and how [full](bpaxos_wire::message::fill) the log is that it relies on.
+    fn log_status(&self, _now: Micros) -> Option<(usize, u8)> {
+        None
+    }
+
     /// Hands over slow work on checkpoints, to be done off the shard's thread.
     fn take_job(&mut self) -> Option<Job> {
         None
@@ -89,6 +106,13 @@ pub(crate) trait Actor: Send {
     fn replica_status(&self) -> Option<ReplicaStatus> {
         None
     }
+}
+
+/// Stands in for a voting role whose log cannot be trusted. To its peers it is as good as dead.
+pub(crate) struct Silent;
+
+impl Actor for Silent {
+    fn on_message(&mut self, _: u64, _: Message<'_>, _: Micros, _: &mut Outbox) {}
 }
 
 /// Makes the actor for `instance`. `seed` must be fresh for each life.

@@ -9,7 +9,7 @@ use crate::storage::{Blob, Folder};
 
 const SECTOR_BYTES: usize = 32;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct File {
     visible: Vec<u8>,
     durable: Vec<u8>,
@@ -25,6 +25,8 @@ pub struct State {
     changes: Vec<Vec<(String, Option<usize>)>>,
     /// The chance that a change fails.
     pub failure_rate: f32,
+    /// No checkpoint can be started.
+    pub refuses_checkpoints: bool,
     /// After this many more changes, the machine has crashed and nothing happens any more.
     pub fuse: Option<u32>,
 }
@@ -40,6 +42,13 @@ impl State {
         match self.fuse == Some(0) || self.random.f32() < self.failure_rate {
             true => Err(io::Error::other("a simulated failure")),
             false => Ok(()),
+        }
+    }
+
+    fn attempt_name(&mut self, name: &str) -> io::Result<()> {
+        match self.refuses_checkpoints && name.ends_with("checkpoint.saving") {
+            true => Err(io::Error::other("a simulated lack of room")),
+            false => self.attempt(),
         }
     }
 
@@ -73,6 +82,7 @@ impl Disk {
             durable_names,
             changes,
             failure_rate: 0.0,
+            refuses_checkpoints: false,
             fuse: None,
         })))
     }
@@ -111,13 +121,37 @@ impl Disk {
         is_torn
     }
 
-    /// Flips one bit of a file, if it is there.
-    pub fn rot(&self, name: &str) -> bool {
+    /// Another disk with all that can be read from this one, synced.
+    pub fn copy(&self) -> Disk {
+        let copy = Disk::new(self.state().random.u64(..));
+        for name in self.list().unwrap() {
+            copy.put(&name, self.get(&name).unwrap());
+        }
+        copy
+    }
+
+    pub fn get(&self, name: &str) -> Option<Vec<u8>> {
+        let state = self.state();
+        state.find(name).ok().map(|file| state.files[file].visible.clone())
+    }
+
+    /// Replaces a file behind the node's back.
+    pub fn put(&self, name: &str, bytes: Vec<u8>) {
+        let state = &mut *self.state();
+        state.names.insert(name.to_owned(), state.files.len());
+        state.durable_names.insert(name.to_owned(), state.files.len());
+        state.files.push(File { visible: bytes.clone(), durable: bytes, dirty: Vec::new() });
+    }
+
+    /// Flips one bit among the last `span` bytes of a file, if it is there.
+    pub fn rot(&self, name: &str, span: usize) -> bool {
         let state = &mut *self.state();
         let Ok(file) = state.find(name).map(|file| &mut state.files[file]) else { return false };
-        let at = state.random.usize(..file.durable.len());
-        file.visible[at] ^= 1;
-        file.durable[at] ^= 1;
+        let length = file.durable.len().min(file.visible.len());
+        let (at, bit) =
+            (state.random.usize(length.saturating_sub(span)..length), 1 << state.random.u8(..8));
+        file.visible[at] ^= bit;
+        file.durable[at] ^= bit;
         true
     }
 }
@@ -184,7 +218,7 @@ impl Folder for Disk {
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
         let mut state = self.state();
-        state.attempt()?;
+        state.attempt_name(name)?;
         let file = state.files.len();
         state.files.push(File::default());
         state.change(vec![(name.to_owned(), Some(file))]);
@@ -193,7 +227,7 @@ impl Folder for Disk {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let mut state = self.state();
-        let file = state.attempt().and_then(|()| state.find(from))?;
+        let file = state.attempt_name(to).and_then(|()| state.find(from))?;
         state.change(vec![(from.to_owned(), None), (to.to_owned(), Some(file))]);
         Ok(())
     }

@@ -1,152 +1,139 @@
-//! One simulated node: the real data directory on a simulated disk, and a term for each of its epochs.
+//! One simulated node: the real data directory on a simulated disk, and the real decider.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use super::disk::Disk;
-use super::term::Term;
-use crate::cluster::{Charter, KnownEpochs};
-use crate::protocol::replica::{Estate, ReplicaStatus, Tidings};
-use crate::protocol::{Config, Micros, Outbox};
+use super::runtime::Runtime;
+use crate::cluster::{Charter, KnownEpochs, Profile};
+use crate::protocol::membership::{Decider, Record};
+use crate::protocol::replica::ReplicaStatus;
+use crate::protocol::{Config, Micros, NEVER};
 use crate::storage::MemoryFolder;
 use crate::storage::directory::Directory;
 
 /// What is lost in a crash.
 pub struct Process {
     pub directory: Directory,
-    pub terms: Vec<Term>,
-    /// What is not in the manifest yet.
-    pub news: Option<KnownEpochs>,
-    estate: Option<(u64, Box<Estate>)>,
+    pub decider: Decider,
+    /// When the decider is next asked for actions, unless it waits for a save.
+    pub drive_at: Micros,
+    pub saving: Option<Box<(Record, Record)>>,
+    /// Oldest first.
+    pub runtimes: Vec<Runtime>,
+}
+
+/// A peer that is sure to answer a node whose disk has gone back in time, until that has retired its
+/// incarnation or is past `epoch`. Without any such peer the fault cannot be seen.
+pub struct Testimony {
+    pub profile: Profile,
+    pub incarnation: u64,
+    pub epoch: u64,
 }
 
 pub struct Host {
-    name: String,
+    pub name: String,
     pub incarnation: u64,
+    /// The highest level that its program has.
+    pub program: u32,
     pub disk: Disk,
     pub process: Option<Process>,
     /// Counts the starts, so that work of an earlier process can be told apart.
     pub life: u32,
     pub paused_until: Micros,
+    /// How many times as long as other disk work a checkpoint takes.
+    pub save_slowness: u64,
+    /// For each of its incarnations, the last epoch in which that has had a vote.
+    pub voted_in: BTreeMap<u64, u64>,
+    /// Only a node whose disk has been tampered with has a reason to distrust it.
+    pub is_tampered: bool,
+    pub testimony: Option<Testimony>,
+    /// Its last process was killed while it ran, so all that it wrote can be read.
+    pub was_killed: bool,
+}
+
+impl Process {
+    pub fn profile(&self) -> Profile {
+        let mut profile = self.decider.profile();
+        for runtime in &self.runtimes {
+            profile.sightings.extend(runtime.witness.sightings(runtime.seat.epoch()));
+        }
+        profile
+    }
 }
 
 impl Host {
     /// One that the first epoch does not name is a joiner.
-    pub fn new(node: usize, first: &Charter, seed: u64) -> Host {
-        let (name, disk) = (format!("n{node:02}"), Disk::new(seed));
-        let mut host = Host { name, incarnation: 0, disk, process: None, life: 0, paused_until: 0 };
+    pub fn new(node: usize, first: &Charter, program: u32, seed: u64) -> Host {
+        let mut host = Host {
+            name: format!("n{node:02}"),
+            incarnation: 0,
+            program,
+            disk: Disk::new(seed),
+            process: None,
+            life: 0,
+            paused_until: 0,
+            save_slowness: 1,
+            voted_in: BTreeMap::new(),
+            is_tampered: false,
+            testimony: None,
+            was_killed: false,
+        };
         host.replace_disk(first, first.member(&host.name).is_none(), seed);
         host
     }
 
+    /// The cluster file as its program reads it.
+    pub fn file(&self, first: &Charter) -> Charter {
+        let mut file = first.clone();
+        file.epoch.level = self.program;
+        file
+    }
+
     pub fn replace_disk(&mut self, first: &Charter, is_joiner: bool, seed: u64) {
-        (self.disk, self.incarnation) = (Disk::new(seed), seed.max(1));
-        let folder = Arc::new(self.disk.clone());
-        Directory::create(folder, first, &self.name, is_joiner, self.incarnation).unwrap();
+        (self.disk, self.incarnation, self.testimony) = (Disk::new(seed), seed.max(1), None);
+        let record = Record::new(&self.file(first), &self.name, is_joiner, self.incarnation);
+        Directory(Arc::new(self.disk.clone())).create(&record).unwrap();
     }
 
     /// Fails only if the disk does. `config` is that of the first epoch.
-    pub fn start(
-        &mut self,
-        config: &Config,
-        seed: u64,
-        now: Micros,
-        out: &mut Outbox,
-    ) -> io::Result<()> {
-        let (first, name) = (&config.charter, &self.name);
-        let directory = if config.is_durable {
-            Directory::open(Arc::new(self.disk.clone()), first, name)?
+    pub fn start(&mut self, config: &Config, seed: u64, now: Micros) -> io::Result<()> {
+        let (file, name) = (self.file(&config.charter), &self.name);
+        let (directory, record) = if config.is_durable {
+            let directory = Directory(Arc::new(self.disk.clone()));
+            directory.open(&file, name).map(|record| (directory.clone(), record))?
         } else {
-            let is_joiner = first.member(name).is_none_or(|own| own.votes() && self.life > 0);
-            self.incarnation = seed.max(1);
-            Directory::create(
-                Arc::new(MemoryFolder::default()),
-                first,
-                name,
-                is_joiner,
-                self.incarnation,
-            )?
+            let is_joiner = file.member(name).is_none_or(|own| own.votes() && self.life > 0);
+            let record = Record::new(&file, name, is_joiner, seed.max(1));
+            (Directory(Arc::new(MemoryFolder::default())), record)
         };
-        let mut process = Process { directory, terms: Vec::new(), news: None, estate: None };
-        process.arrange(config, seed, now, out)?;
-        self.life += 1;
-        self.process = Some(process);
+        (self.incarnation, self.life) = (record.incarnation, self.life + 1);
+        let decider = Decider::new(record, file, self.program, seed, now);
+        let runtimes = Vec::new();
+        self.process =
+            Some(Process { directory, decider, drive_at: NEVER, saving: None, runtimes });
         Ok(())
     }
 
-    /// The one that is in its manifest, if it runs.
-    pub fn outlook(&self) -> Option<KnownEpochs> {
-        self.process.as_ref()?.directory.profile().outlook
+    /// Those in its manifest, if it runs.
+    pub fn known(&self) -> Option<&KnownEpochs> {
+        self.process.as_ref()?.decider.record().known.as_ref()
     }
 
-    pub fn term(&mut self, epoch: u64) -> Option<&mut Term> {
-        self.process.as_mut()?.terms.iter_mut().find(|term| term.epoch == epoch)
+    pub fn runtimes(&self) -> impl DoubleEndedIterator<Item = &Runtime> {
+        self.process.iter().flat_map(|process| &process.runtimes)
+    }
+
+    pub fn runtime(&mut self, epoch: u64) -> Option<&mut Runtime> {
+        self.process.as_mut()?.runtimes.iter_mut().find(|runtime| runtime.seat.epoch() == epoch)
     }
 
     pub fn epochs(&self) -> Vec<u64> {
-        self.process.iter().flat_map(|process| &process.terms).map(|term| term.epoch).collect()
+        self.runtimes().map(|runtime| runtime.seat.epoch()).collect()
     }
 
     pub fn replica_status(&self) -> Option<ReplicaStatus> {
-        self.process.as_ref()?.terms.last()?.replica_status()
-    }
-}
-
-impl Process {
-    /// Returns whether `outlook` is news.
-    pub fn hear(&mut self, outlook: &KnownEpochs) -> bool {
-        let mut profile = self.directory.profile();
-        profile.outlook = self.news.clone().or(profile.outlook);
-        let is_news = profile.learns_from(outlook);
-        self.news = is_news.then(|| outlook.clone()).or(self.news.take());
-        is_news
-    }
-
-    /// What its replicas have found out.
-    pub fn take_tidings(&mut self, now: Micros, out: &mut Outbox) -> Option<KnownEpochs> {
-        let told =
-            |term: &mut Term| Some((term.take_tidings()?, Charter::clone(&term.config.charter)));
-        Some(match self.terms.iter_mut().find_map(told)? {
-            (Tidings::Settled, charter) => KnownEpochs::settled(charter),
-            (Tidings::Closed(current, estate), previous) => {
-                self.estate = Some((current.epoch.number, estate));
-                self.hand_over(now, out);
-                KnownEpochs { current, previous: Some(previous) }
-            }
-        })
-    }
-
-    fn hand_over(&mut self, now: Micros, out: &mut Outbox) {
-        for term in &mut self.terms {
-            if let Some((_, estate)) = self.estate.take_if(|(epoch, _)| *epoch == term.epoch) {
-                term.inherit(estate, now, out);
-            }
-        }
-    }
-
-    /// Makes the terms those that the manifest calls for. None of them sends anything yet.
-    pub fn arrange(
-        &mut self,
-        first: &Config,
-        seed: u64,
-        now: Micros,
-        out: &mut Outbox,
-    ) -> io::Result<()> {
-        let Some(outlook) = self.directory.profile().outlook else { return Ok(()) };
-        self.terms
-            .retain(|term| outlook.charters().any(|charter| charter.epoch.number == term.epoch));
-        for charter in outlook.charters() {
-            let is_running = self.terms.iter().any(|term| term.epoch == charter.epoch.number);
-            if let Some(node) = self.directory.place_in(charter).filter(|_| !is_running) {
-                let config = Arc::new(first.under(charter));
-                self.terms.push(Term::start(config, node, &self.directory, seed, now, out)?);
-            }
-        }
-        self.hand_over(now, out);
-        let older = self.terms.iter_mut().filter(|term| term.epoch < outlook.current.epoch.number);
-        older.for_each(Term::supersede);
-        // What a failure leaves behind does no harm.
-        let _ = self.directory.sweep();
-        Ok(())
+        self.runtimes().next_back()?.replica_status()
     }
 }

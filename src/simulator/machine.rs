@@ -9,7 +9,7 @@ use bpaxos_wire::hash::hash;
 use bpaxos_wire::{U32, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Footprint, RecordReader, Snapshot, StateMachine};
+use crate::{Conditions, Footprint, RecordReader, Snapshot, StateMachine};
 
 pub const KEYS: usize = 6;
 
@@ -63,6 +63,9 @@ pub struct Registers {
     histories: [u64; KEYS],
     last_of_session: BTreeMap<u32, u32>,
     executed: BTreeSet<u32>,
+    /// The level and the alarm. They are part of every command's history.
+    #[serde(skip)]
+    conditions: Option<[u64; 2]>,
 }
 
 impl StateMachine for Registers {
@@ -85,7 +88,9 @@ impl StateMachine for Registers {
         assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
         let last = self.last_of_session.insert(command.session.get(), id);
         assert!(last < Some(id), "session order: command {id} ran after {last:?}");
-        let history: Vec<u64> = command.keys().map(|key| self.histories[key]).collect();
+        let conditions = self.conditions.expect("conditions: a command has run without any");
+        let history: Vec<u64> =
+            command.keys().map(|key| self.histories[key]).chain(conditions).collect();
         TRACE.with_borrow_mut(|trace| {
             trace.orders.entry(trace.node).or_default().push(id);
             if trace.faulty == Some(trace.node) {
@@ -102,6 +107,15 @@ impl StateMachine for Registers {
             }
         }
         TRACE.with_borrow_mut(|trace| trace.replies.insert(id, reply.clone()));
+    }
+
+    fn set_conditions(&mut self, conditions: Conditions) {
+        self.conditions = Some([conditions.level.into(), conditions.is_out_of_memory.into()]);
+    }
+
+    /// It rises and falls, and differs between replicas that have run other commands so far.
+    fn memory_bytes(&self) -> u64 {
+        self.executed.len() as u64 % 16
     }
 
     fn snapshot(&mut self) -> Snapshot {

@@ -1,8 +1,9 @@
-//! A deterministic simulator that runs the real roles, client, log and checkpoints on encoded messages.
+//! A deterministic simulator that runs the real roles, membership, client and storage on encoded messages.
 //!
 //! `BPAXOS_SEEDS` is a count of seeds to run, or a range like `17..18`. With `BPAXOS_TRACE` set,
 //! every message is printed.
 
+mod actions;
 mod disk;
 mod epochs;
 mod exhaustive;
@@ -14,9 +15,10 @@ mod network;
 mod operator;
 mod order;
 mod referee;
+mod runtime;
 mod scenario;
 mod stories;
-mod term;
+mod tamper;
 mod users;
 mod world;
 
@@ -75,27 +77,23 @@ fn run_seeds(
     assert!(missed.is_empty() || count < SEEDS_FOR_COVERAGE, "never reached: {missed:?}");
 }
 
-/// The paths that every cluster has to reach, apart from those in `except`.
-fn paths(except: &[Event]) -> impl Iterator<Item = &'static str> {
+/// The paths that every cluster has to reach.
+fn paths() -> impl Iterator<Item = &'static str> {
     use Event::*;
     // Sound replicas never diverge, and few seeds restart a transfer. Stories bring those about.
     let elsewhere = [Disputed, Diverged, TransferRestarted, FastCommit, SlowCommit];
-    let events = Event::ALL
-        .iter()
-        .filter(move |event| !elsewhere.contains(event) && !except.contains(event));
+    let events = Event::ALL.iter().filter(move |event| !elsewhere.contains(event));
     events.map(|event| event.name()).chain(scenario::RARE_FAULTS.iter().copied())
 }
 
 #[test]
 fn random_faults_break_nothing() {
-    use Event::*;
-    let changes = [EpochClosed, LateVertexSkipped, CharterRefused, StateInherited];
-    run_seeds(Protocol::Bpaxos, false, seeds(3000), paths(&changes));
+    run_seeds(Protocol::Bpaxos, false, seeds(3000), paths());
 }
 
 #[test]
 fn changes_of_members_among_faults_break_nothing() {
-    let paths = paths(&[]).chain(scenario::RARE_CHANGES.iter().copied());
+    let paths = paths().chain(scenario::RARE_CHANGES.iter().copied());
     run_seeds(Protocol::Bpaxos, true, seeds(2000), paths);
 }
 

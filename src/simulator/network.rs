@@ -4,10 +4,11 @@ use std::rc::Rc;
 
 use bpaxos_wire::frame::Frame;
 use bpaxos_wire::ids::{Instance, members};
-use bpaxos_wire::message::{Kind, Message};
+use bpaxos_wire::message::{Kind, Message, Position};
 
 use super::epochs::Epoch;
 use super::world::{Happening, World};
+use crate::protocol::membership::Refusal;
 use crate::protocol::{Destination, Micros};
 
 /// How the network and the disks behave.
@@ -36,6 +37,15 @@ pub struct Packet {
     epoch: u64,
     receiver: Option<Instance>,
     frame: Rc<[u8]>,
+    /// Between two nodes, what would go ahead of it on their connection.
+    preamble: Option<Rc<Preamble>>,
+}
+
+struct Preamble {
+    runtime: u64,
+    place: usize,
+    roster: Rc<[u8]>,
+    position: Option<Position>,
 }
 
 impl World {
@@ -63,7 +73,9 @@ impl World {
             return self.held.push(packet);
         } else if packet.from == packet.to {
             return self.schedule(self.now, packet.to, Happening::Arrival(packet));
-        } else if self.is_lost(packet.from, packet.to) {
+        }
+        let is_from_role = packet.from < self.hosts.len() && packet.kind != Kind::Requests;
+        if (is_from_role && packet.preamble.is_none()) || self.is_lost(packet.from, packet.to) {
             return;
         }
         if self.random.f32() < self.weather.duplication {
@@ -83,6 +95,7 @@ impl World {
         let parcels: Vec<(Destination, Rc<[u8]>)> =
             self.out.parcels().map(|parcel| (parcel.to, parcel.frame.into())).collect();
         self.out.clear();
+        let preamble = parcels.first().and_then(|_| self.preamble(from, epoch));
         for (destination, frame) in parcels {
             let (sender, message) = self.open(from, epoch, &frame);
             if self.is_traced {
@@ -101,8 +114,11 @@ impl World {
                 epoch,
                 receiver: None,
                 frame,
+                preamble: preamble.clone(),
             };
             match destination {
+                // A node that has ordered an epoch needs no reply.
+                Destination::Client(0) => {}
                 Destination::Client(id) => self.transmit(Packet { to: id as usize, ..packet }),
                 Destination::Instances(role, mask) => {
                     for receiver in members(mask).map(|index| Instance { role, index }) {
@@ -115,17 +131,55 @@ impl World {
         }
     }
 
-    pub fn deliver(&mut self, packet: &Packet) {
+    /// A node that is not admitted has no connections.
+    fn preamble(&self, node: usize, epoch: u64) -> Option<Rc<Preamble>> {
+        let mut runtimes = self.hosts.get(node)?.runtimes();
+        let own = runtimes.find(|own| own.seat.epoch() == epoch && own.is_admitted)?;
+        let roster = Rc::clone(&own.roster);
+        Some(Rc::new(Preamble {
+            runtime: own.id,
+            place: own.seat.node,
+            roster,
+            position: own.position,
+        }))
+    }
+
+    /// Whether the receiver has a connection for `packet`, and believes its sender.
+    fn is_accepted(&mut self, packet: &Packet) -> bool {
         let Packet { from, to, epoch, .. } = *packet;
+        let Some(own) = self.hosts[to].runtime(epoch) else { return false };
+        let Some(preamble) = packet.preamble.as_ref().filter(|_| from != to && own.is_admitted)
+        else {
+            return from == to || own.is_admitted;
+        };
+        if !own.linked.contains(&preamble.runtime) {
+            let charter = own.seat.charter.clone();
+            match self.tell(to, |decider| decider.on_roster(&charter, &preamble.roster)) {
+                Ok(()) => {}
+                Err(Refusal::Mismatch(_)) => return false,
+                Err(Refusal::Saving) => {
+                    self.schedule(self.now + 5000, to, Happening::Arrival(packet.clone()));
+                    return false;
+                }
+            }
+        }
+        let own = self.hosts[to].runtime(epoch).unwrap();
+        own.linked.insert(preamble.runtime);
+        preamble.position.is_none_or(|position| own.witness.observe(preamble.place, &position))
+    }
+
+    pub fn deliver(&mut self, packet: Packet) {
+        let Packet { from, to, epoch, .. } = packet;
         match (self.open(from, epoch, &packet.frame), packet.receiver) {
             ((_, Message::Replies(_, replies)), _) => {
                 self.users.on_replies(to - self.hosts.len(), replies, self.now)
             }
-            ((sender, message), receiver) => {
-                let Some(term) = self.hosts[to].term(epoch) else { return };
-                term.actor(receiver.unwrap()).on_message(sender, message, self.now, &mut self.out);
+            ((sender, message), receiver) if self.is_accepted(&packet) => {
+                let actor = self.hosts[to].runtime(epoch).unwrap().actor(receiver.unwrap());
+                actor.on_message(sender, message, self.now, &mut self.out);
                 self.send_outbox(to, epoch);
             }
+            _ => {}
         }
     }
 }

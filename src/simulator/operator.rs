@@ -1,6 +1,6 @@
 //! Changes the simulated cluster's members at random.
 //!
-//! It is rasher than `bpaxos reconfigure`. It goes by any one node's outlook, checks nobody, waits for
+//! It is rasher than `bpaxos reconfigure`. It goes by what any one node knows, checks nobody, waits for
 //! no copy, and pursues several targets at once.
 
 use std::collections::BTreeSet;
@@ -49,8 +49,8 @@ impl Operator {
         Charter { storage: world.config.charter.storage, ..Charter::for_tests(faults, &nodes) }
     }
 
-    fn next(&self, world: &World, outlook: &KnownEpochs, target: &Charter) -> Option<Charter> {
-        let (mut current, mut target) = (outlook.current.clone(), target.clone());
+    fn next(&self, world: &World, known: &KnownEpochs, target: &Charter) -> Option<Charter> {
+        let (mut current, mut target) = (known.current.clone(), target.clone());
         let is_founding = current.is_founding();
         for node in current.nodes.iter_mut().filter(|_| is_founding) {
             node.incarnation = self.founders[host_of(&node.name)];
@@ -58,7 +58,10 @@ impl Operator {
         for node in &mut target.nodes {
             node.incarnation = world.hosts[host_of(&node.name)].incarnation;
         }
-        target.epoch.founders = self.founders.clone();
+        target.epoch.founders =
+            if is_founding { self.founders.clone() } else { current.founders() };
+        // Like the program of the first level, it leaves the level to the replicas.
+        target.epoch.level = bpaxos_wire::level::FIRST;
         next_charter(&current, &target)
     }
 
@@ -72,11 +75,11 @@ impl Operator {
             world.random.usize(..world.users.cores.len()),
         );
         let rivals = if world.random.u8(..4) == 0 { 2 } else { 1 };
-        let Some(outlook) = world.hosts[node].outlook().filter(KnownEpochs::is_settled) else {
+        let Some(known) = world.hosts[node].known().cloned().filter(KnownEpochs::is_settled) else {
             return;
         };
         for target in self.targets.iter().take(rivals) {
-            if let Some(next) = self.next(world, &outlook, target) {
+            if let Some(next) = self.next(world, &known, target) {
                 world.order(client, operation::END_EPOCH, &next.encode());
             }
         }
@@ -89,13 +92,13 @@ impl Operator {
             world.run_until("every node knows that the latest epoch is settled", |world| {
                 let rank = 2 * world.epochs.len() as u64 - 1;
                 let knows = |host: &super::host::Host| {
-                    host.process.is_none() || host.outlook().map_or(1, |own| own.rank()) == rank
+                    host.process.is_none() || host.known().map_or(1, |own| own.rank()) == rank
                 };
                 world.users.journal.are_orders_done() && world.hosts.iter().all(knows)
             });
-            let outlook =
+            let known =
                 KnownEpochs::settled(Charter::clone(&world.epochs.last().unwrap().config.charter));
-            let Some(next) = self.next(world, &outlook, target) else { break };
+            let Some(next) = self.next(world, &known, target) else { break };
             world.order(0, operation::END_EPOCH, &next.encode());
             world.run_until("the epoch has ended", |world| {
                 world.epochs.len() as u64 > next.epoch.number

@@ -3,7 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bpaxos_wire::ids::Role;
+use bpaxos_wire::level;
 
+use super::disk::Disk;
+use super::host::Host;
 use super::machine::KEYS;
 use super::network::Weather;
 use super::operator::Operator;
@@ -24,6 +27,17 @@ pub const RARE_FAULTS: &[&str] = &[
     "crash inside a log write",
     "whole cluster down",
     "damaged checkpoint",
+    "flipped bit",
+    "lost writes",
+    "directory gone back",
+    "log found damaged",
+    "damage found by a read",
+    "log found to have gone back",
+    "directory found to be from before a repair",
+    "voter replaced under its name",
+    "level raised",
+    "first level agreed",
+    "log full for good",
     "f=2",
     "outcome unknown",
     "not executed",
@@ -34,7 +48,6 @@ pub const RARE_FAULTS: &[&str] = &[
 pub const RARE_CHANGES: &[&str] = &[
     "waypoint",
     "faults changed",
-    "voter replaced under its name",
     "slept through a change",
     "restart between two epochs",
     "crash inside a change of epoch",
@@ -82,6 +95,8 @@ fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, us
         turn_bytes: pick(random, &[100, 100_000]),
         kept_bytes: pick(random, &[200, 100_000, 100_000]),
         sessions: pick(random, &[4, 100, 100]),
+        cached_log_bytes: pick(random, &[0, 1000, 100_000]),
+        memory_bytes: pick(random, &[12, u64::MAX, u64::MAX]),
         ..config.limits
     };
     // An unreplicated server has nowhere to fetch what its replica has no room for.
@@ -91,11 +106,26 @@ fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, us
     (config, nodes.len())
 }
 
+/// The level of each host's program. Most have the same, and the `doomed` may have the other.
+fn random_programs(nodes: usize, doomed: &BTreeSet<usize>, random: &mut fastrand::Rng) -> Vec<u32> {
+    let (is_old, is_mixed) = (random.u8(..4) == 0, random.u8(..4) == 0);
+    let is_old = |node| is_old != (is_mixed && doomed.contains(&node));
+    (0..nodes).map(|node| if is_old(node) { level::FIRST } else { level::NEWEST }).collect()
+}
+
+/// Just above what can stay in a log however much is collected: a segment, or a block of each column.
+fn small_log_bytes(config: &Config) -> usize {
+    let Limits { segment_bytes, page_bytes, .. } = config.limits;
+    3000 + if config.is_durable { 2 * segment_bytes } else { 4 * page_bytes * config.columns() }
+}
+
 struct Scenario {
     world: World,
     sessions: Vec<usize>,
-    /// The f nodes that may lose something for good: their life, their memory or a checkpoint.
+    /// The f nodes that may lose something for good: their life, their memory or what they stored.
     doomed: BTreeSet<usize>,
+    /// An earlier state of their disks.
+    copies: BTreeMap<usize, Disk>,
     operator: Option<Operator>,
 }
 
@@ -156,21 +186,49 @@ impl Scenario {
         if world.is_up(node) {
             return;
         }
-        let (host, fate) = (&mut world.hosts[node], world.random.u8(..4));
-        if self.doomed.contains(&node) && fate == 0 {
-            if newest_checkpoint(&host.disk).unwrap().is_some_and(|name| host.disk.rot(&name)) {
-                world.note("damaged checkpoint");
+        let (host, fate) = (&mut world.hosts[node], world.random.u8(..8));
+        if world.random.bool() {
+            host.program = level::NEWEST;
+        }
+        match (fate, self.copies.get(&node)) {
+            _ if !self.doomed.contains(&node) || !world.config.is_durable => {}
+            (0, _) => {
+                let checkpoint = newest_checkpoint(&host.disk).unwrap();
+                if checkpoint.is_some_and(|name| host.disk.rot(&name, usize::MAX)) {
+                    world.note("damaged checkpoint");
+                }
             }
-        } else if self.doomed.contains(&node) && fate == 1 && self.operator.is_some() {
-            host.replace_disk(&world.config.charter, true, world.random.u64(..));
+            (1, _) if self.operator.is_some() => {
+                host.replace_disk(&world.config.charter, true, world.random.u64(..))
+            }
+            (2..4, _) => world.flip_log_bit(node),
+            (4, Some(copy)) => world.lose_writes(node, copy),
+            (5..7, Some(copy)) if world.turn_back(node, copy.copy()) => {
+                world.note("directory gone back")
+            }
+            _ => {}
         }
         world.restart(node);
+    }
+
+    /// Copies the disk of a doomed node, damages it, or restarts the node so that more can befall it.
+    fn tamper(&mut self) {
+        let (kind, world) = (self.world.random.u8(..6), &mut self.world);
+        let Some(&node) = world.random.choice(&self.doomed) else { return };
+        if kind == 0 || !self.copies.contains_key(&node) {
+            self.copies.insert(node, world.hosts[node].disk.copy());
+        } else if kind == 1 {
+            world.flip_log_bit(node);
+        } else {
+            world.crash(node, kind == 2);
+            self.revive(node);
+        }
     }
 
     fn fault(&mut self) {
         let nodes = self.world.hosts.len();
         let random = &mut self.world.random;
-        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..24));
+        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..31));
         let (fuse, pause_us) = (random.u32(1..12), random.u64(..300_000));
         let world = &mut self.world;
         match kind {
@@ -190,6 +248,8 @@ impl Scenario {
                     self.revive(node);
                 }
             }
+            24..29 if self.world.config.is_durable => self.tamper(),
+            29..31 => self.hamper_checkpoints(),
             _ => {
                 (0..nodes).filter(|other| coin || *other == node).for_each(|node| self.revive(node))
             }
@@ -204,8 +264,15 @@ impl Scenario {
         self.mend_network();
         for node in 0..self.world.hosts.len() {
             let mut disk = self.world.hosts[node].disk.state();
-            (disk.failure_rate, disk.fuse) = (0.0, None);
+            (disk.failure_rate, disk.refuses_checkpoints, disk.fuse) = (0.0, false, None);
             drop(disk);
+            self.world.hosts[node].save_slowness = 1;
+            let is_old = std::mem::replace(&mut self.world.hosts[node].program, level::NEWEST)
+                < level::NEWEST;
+            // An older program takes no part in a cluster that was founded at a later level.
+            if is_old && self.may_crash(node) {
+                self.world.crash(node, false);
+            }
             match self.doomed.contains(&node) && self.world.random.bool() {
                 true => self.world.crash(node, true),
                 false => self.revive(node),
@@ -213,23 +280,104 @@ impl Scenario {
         }
     }
 
-    fn check_progress(&mut self) {
+    /// Whether f+1 replicas of the latest epoch run, without which no log shrinks and no epoch settles.
+    fn has_enough_replicas(world: &World) -> bool {
+        let latest = world.epochs.last().unwrap();
+        let is_there = |host: &&usize| {
+            let (host, charter) = (&world.hosts[**host], &latest.config.charter);
+            let seat = host.process.as_ref().and_then(|own| own.decider.record().seat(charter));
+            seat.is_some_and(|seat| seat.member().is_replica())
+        };
+        latest.hosts.iter().filter(is_there).count() > latest.config.membership.faults
+    }
+
+    /// Every damaged node that runs gets its vote back, and the level rises if all members can.
+    fn check_repairs(&mut self) {
+        self.world.run_until("the repairs and the raise are done", |world| {
+            let mut processes = world.hosts.iter().filter_map(|host| host.process.as_ref());
+            let is_repaired = processes.all(|process| process.decider.repair().is_none());
+            let latest = world.epochs.last().unwrap();
+            let members = latest.hosts.iter().map(|&host| &world.hosts[host]);
+            let is_at = |host: &Host, level| {
+                host.runtimes().next_back().is_some_and(|own| own.seat.charter.epoch.level == level)
+            };
+            let is_low = latest.config.charter.epoch.waypoint.is_none()
+                && members.clone().all(|host| {
+                    is_at(host, level::FIRST)
+                        && host.process.as_ref().unwrap().profile().newest_level > level::FIRST
+                });
+            !Scenario::has_enough_replicas(world) || (is_repaired && !is_low)
+        });
+    }
+
+    /// Some replicas cannot save, or are slow to. Often enough commands follow to fill a small log.
+    fn hamper_checkpoints(&mut self) {
         let world = &mut self.world;
-        world.run_until("every command has ended", |world| world.users.are_done());
+        let (is_slow, share) = (world.random.bool(), pick(&mut world.random, &[0.0, 0.5, 1.0]));
+        for host in &mut world.hosts {
+            let is_hit = world.random.f32() < share;
+            host.disk.state().refuses_checkpoints = is_hit && !is_slow;
+            host.save_slowness = if is_hit && is_slow { 100 } else { 1 };
+        }
+        match world.random.u8(..4) {
+            0 => world.run_for(1_200_000),
+            _ if world.config.limits.log_bytes < 100_000 => self.flood(),
+            _ => {}
+        }
+    }
+
+    fn flood(&mut self) {
+        for turn in 0..12 {
+            let session = self.sessions[turn % self.sessions.len()];
+            self.world.submit(session, [0, 1 << (turn % KEYS)], 400, LONG_US);
+            self.world.run_for(5000);
+        }
+    }
+
+    fn check_progress(&mut self) {
+        if self.world.config.limits.log_bytes < 100_000 && self.world.random.u8(..4) == 0 {
+            self.flood();
+        }
+        self.check_repairs();
+        let world = &mut self.world;
+        let is_stuck = |world: &World| {
+            let limit = world.config.limits.log_bytes;
+            let mut runtimes = world.hosts.iter().flat_map(Host::runtimes);
+            runtimes.any(|own| own.log_bytes(world.now) >= limit - limit / 8)
+                && !Scenario::has_enough_replicas(world)
+        };
+        let succeeds = |world: &mut World, session: usize| {
+            let id = world.submit(session, [(1 << KEYS) - 1, 0], 0, LONG_US);
+            world.run_until("a new command has ended", |world| {
+                world.users.result(id).is_some() || is_stuck(world)
+            });
+            if world.users.result(id) == Some(&Err(crate::ClientError::LogFull)) {
+                world.run_for(3_000_000);
+            }
+            world.users.result(id).is_some_and(Result::is_ok) || is_stuck(world)
+        };
+        world.run_until("every command has ended", |world| {
+            world.users.are_done() || is_stuck(world)
+        });
         assert!(world.now < LONG_US, "progress: a command ran into its long deadline");
         self.operator.iter().for_each(|operator| operator.finish(world));
         for &session in &self.sessions {
             // The session may have expired, or the reply may have been dropped to make room.
-            let succeeds = |_| {
-                let id = world.submit(session, [(1 << KEYS) - 1, 0], 0, LONG_US);
-                world
-                    .run_until("a new command has ended", |world| world.users.result(id).is_some());
-                world.users.result(id).unwrap().is_ok()
-            };
-            assert!((0..5).any(succeeds), "progress: a session gets nothing done");
+            let has_succeeded = (0..8).any(|_| succeeds(world, session));
+            assert!(has_succeeded, "progress: a session gets nothing done");
+        }
+        if is_stuck(world) {
+            // Even then a barrier has room.
+            world.barrier();
+            return world.note("log full for good");
         }
         let replicas = |world: &World| -> Vec<_> {
-            world.hosts.iter().filter_map(|host| host.replica_status()).collect()
+            let latest = world.epochs.len() as u64 - 1;
+            let runtimes = world.hosts.iter().flat_map(Host::runtimes);
+            runtimes
+                .filter(|own| own.seat.epoch() == latest)
+                .filter_map(|own| own.replica_status())
+                .collect()
         };
         world.run_until("idle replicas have executed the same", |world| {
             replicas(world).windows(2).all(|pair| pair[0].executed == pair[1].executed)
@@ -248,10 +396,20 @@ impl Scenario {
 /// Runs one seed. Panics with the name of the check that failed, or returns what it has reached.
 pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'static str, u64> {
     let mut random = fastrand::Rng::with_seed(bpaxos_wire::hash::hash(&seed.to_le_bytes()));
-    let (config, nodes) = random_cluster(protocol, &mut random);
+    let (mut config, nodes) = random_cluster(protocol, &mut random);
     let (faults, clients) = (config.membership.faults, random.usize(1..4));
     let nodes = nodes + if has_changes { random.usize(1..5) } else { 0 };
-    let mut world = World::new(config, nodes, clients, random.u64(..));
+    let least_faults = if has_changes && random.bool() { 1 } else { faults };
+    let doomed = (0..least_faults).map(|_| random.usize(..nodes)).collect();
+    let programs = match protocol {
+        Protocol::Bpaxos => random_programs(nodes, &doomed, &mut random),
+        _ => vec![level::NEWEST; nodes],
+    };
+    // The first level has no way to keep a small limit.
+    if protocol == Protocol::Bpaxos && !programs.contains(&level::FIRST) && random.bool() {
+        config.limits.log_bytes = small_log_bytes(&config);
+    }
+    let mut world = World::new(config, &programs, clients, random.u64(..));
     world.weather = Weather {
         loss: pick(&mut random, &[0.0, 0.0, 0.01, 0.1]),
         duplication: pick(&mut random, &[0.0, 0.02, 0.2]),
@@ -261,10 +419,8 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
     };
     let sessions =
         (0..random.usize(2..8)).map(|session| world.users.open(session % clients)).collect();
-    let least_faults = if has_changes && random.bool() { 1 } else { faults };
-    let doomed = (0..least_faults).map(|_| random.usize(..nodes)).collect();
     let operator = has_changes.then(|| Operator::new(&world, least_faults));
-    let mut scenario = Scenario { world, sessions, doomed, operator };
+    let mut scenario = Scenario { world, sessions, doomed, copies: BTreeMap::new(), operator };
     let (fault_rate, pace_us) =
         (pick(&mut random, &[0.05, 0.2, 0.5]), pick(&mut random, &[3000, 20_000, 60_000]));
     for _ in 0..random.usize(20..70) {

@@ -1,24 +1,31 @@
 //! Hosts and clients, moved forward one event at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
 use std::sync::Arc;
 
+use super::actions::Step;
 use super::epochs::Epoch;
 use super::host::Host;
 use super::machine::{TRACE, Trace};
 use super::network::{Packet, Weather};
-use super::term::Work;
+use super::runtime::{Outcome, Work};
 use super::users::Users;
-use crate::cluster::KnownEpochs;
 use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
 
 pub enum Happening {
     Arrival(Packet),
-    Finish { work: Work, epoch: u64, life: u32 },
+    Finish {
+        work: Work,
+        epoch: u64,
+        runtime: u64,
+    },
     Turn,
-    News(Rc<KnownEpochs>),
-    Record { life: u32 },
+    Step {
+        step: Box<Step>,
+        life: u32,
+    },
+    /// These two are for clients.
+    Moved(u64),
     Patrol,
 }
 
@@ -46,14 +53,16 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(config: Config, nodes: usize, clients: usize, seed: u64) -> World {
+    /// `programs` has the highest level of each host's program.
+    pub fn new(config: Config, programs: &[u32], clients: usize, seed: u64) -> World {
+        let nodes = programs.len();
         TRACE.set(Trace::default());
         let (config, mut random) = (Arc::new(config), fastrand::Rng::with_seed(seed));
         let mut world = World {
             now: 0,
             weather: Weather::CALM,
             hosts: (0..nodes)
-                .map(|node| Host::new(node, &config.charter, random.u64(..)))
+                .map(|node| Host::new(node, &config.charter, programs[node], random.u64(..)))
                 .collect(),
             users: Users::new(clients, &config, random.u64(..)),
             epochs: vec![Epoch::new(Arc::clone(&config))],
@@ -116,10 +125,14 @@ impl World {
         for number in own {
             let Epoch { config, hosts, .. } = &self.epochs[number as usize];
             let Some(place) = hosts.iter().position(|&host| host == node) else { continue };
-            let is_up = is_up && self.hosts[node].term(number).is_some();
+            let is_admitted = self.hosts[node].runtime(number).map(|runtime| runtime.is_admitted);
+            let is_up =
+                is_up && is_admitted.is_some_and(|is_admitted| is_admitted || party == node);
             for peer in config.membership.instances_on(place).iter() {
                 match client {
-                    None => self.hosts[party].term(number).unwrap().on_link(peer, is_up, self.now),
+                    None => {
+                        self.hosts[party].runtime(number).unwrap().on_link(peer, is_up, self.now)
+                    }
                     Some(client) => self.users.cores[client].on_link(peer, is_up),
                 }
             }
@@ -140,23 +153,27 @@ impl World {
     /// A node whose disk fails meanwhile stays down.
     pub fn restart(&mut self, node: usize) {
         self.hosts[node].disk.state().fuse.take_if(|fuse| *fuse == 0);
-        if let Err(error) =
-            self.hosts[node].start(&self.config, self.random.u64(..), self.now, &mut self.out)
-        {
-            assert!(
-                error.to_string().contains("simulated"),
-                "durability: node {node} cannot start: {error}"
-            );
-            return self.note("failed start");
+        if let Err(error) = self.hosts[node].start(&self.config, self.random.u64(..), self.now) {
+            return self.fail_start(node, &error);
         }
+        self.drive(node);
         if self.hosts[node].epochs().len() == 2 {
             self.note("restart between two epochs");
         }
-        self.introduce(node);
+    }
+
+    pub fn fail_start(&mut self, node: usize, error: &std::io::Error) {
+        let is_simulated = error.to_string().contains("simulated");
+        assert!(is_simulated, "durability: node {node} cannot start: {error}");
+        self.crash(node, false);
+        self.hosts[node].was_killed = false;
+        self.note("failed start");
     }
 
     /// A process that is killed has its connections closed. A power cut tells nobody.
     pub fn crash(&mut self, node: usize, is_power_cut: bool) {
+        let host = &mut self.hosts[node];
+        host.was_killed = !is_power_cut && (host.was_killed || host.process.is_some());
         (self.hosts[node].process, self.hosts[node].paused_until) = (None, 0);
         if !is_power_cut {
             (0..self.parties()).for_each(|other| self.hint(other, node, false));
@@ -166,14 +183,20 @@ impl World {
     }
 
     fn take_turn(&mut self, party: usize) {
-        let mut due = NEVER;
+        let mut due;
         if let Some(client) = party.checked_sub(self.hosts.len()) {
             due = self.users.end_turn(client, self.now, &mut self.out);
             self.send_outbox(party, self.users.epochs[client]);
         } else {
+            if self.hosts[party].process.as_ref().is_some_and(|own| own.drive_at <= self.now) {
+                self.drive(party);
+            }
+            let Some(process) = &self.hosts[party].process else { return };
+            due = if process.saving.is_some() { NEVER } else { process.drive_at };
             for epoch in self.hosts[party].epochs() {
-                let (term, mut started) = (self.hosts[party].term(epoch).unwrap(), Vec::new());
-                due = due.min(term.end_turn(self.now, &mut self.out, &mut started));
+                let (runtime, mut started) =
+                    (self.hosts[party].runtime(epoch).unwrap(), Vec::new());
+                due = due.min(runtime.end_turn(self.now, &mut self.out, &mut started));
                 started.into_iter().for_each(|work| self.start_work(party, epoch, work));
                 self.send_outbox(party, epoch);
             }
@@ -183,15 +206,26 @@ impl World {
     }
 
     fn start_work(&mut self, node: usize, epoch: u64, work: Work) {
-        let at = self.now + self.disk_us();
-        self.schedule(at, node, Happening::Finish { work, epoch, life: self.hosts[node].life });
+        let slowness = if work == Work::Keeping { self.hosts[node].save_slowness } else { 1 };
+        let (at, runtime) =
+            (self.now + slowness * self.disk_us(), self.hosts[node].runtime(epoch).unwrap().id);
+        self.schedule(at, node, Happening::Finish { work, epoch, runtime });
     }
 
-    fn finish_work(&mut self, node: usize, epoch: u64, work: Work) {
-        let Some(term) = self.hosts[node].term(epoch) else { return };
-        if !term.finish(work, self.now, &mut self.out) {
-            self.note("failed log write");
-            self.start_work(node, epoch, work);
+    fn finish_work(&mut self, node: usize, (epoch, id): (u64, u64), work: Work) {
+        let Some(runtime) = self.hosts[node].runtime(epoch).filter(|own| own.id == id) else {
+            return;
+        };
+        match runtime.finish(work, self.now, &mut self.out) {
+            Outcome::Done => {}
+            Outcome::Failed => {
+                self.note("failed log write");
+                self.start_work(node, epoch, work);
+            }
+            Outcome::Damage(problem) => {
+                self.note("damage found by a read");
+                self.tell(node, |decider| decider.on_damage(problem));
+            }
         }
         if self.hosts[node].disk.state().fuse != Some(0) {
             return self.send_outbox(node, epoch);
@@ -222,15 +256,13 @@ impl World {
             Happening::Patrol => return self.patrol(party),
             _ if !self.is_up(party) => return,
             Happening::Turn => return self.take_turn(party),
-            Happening::News(outlook) => return self.hear(party, &outlook),
-            Happening::Arrival(packet) => self.deliver(&packet),
-            Happening::Finish { life, .. } | Happening::Record { life }
-                if life != self.hosts[party].life =>
-            {
-                return;
+            Happening::Moved(epoch) => return self.move_client(party, epoch),
+            Happening::Arrival(packet) => self.deliver(packet),
+            Happening::Finish { work, epoch, runtime } => {
+                self.finish_work(party, (epoch, runtime), work)
             }
-            Happening::Finish { work, epoch, .. } => self.finish_work(party, epoch, work),
-            Happening::Record { .. } => self.record(party),
+            Happening::Step { life, .. } if life != self.hosts[party].life => return,
+            Happening::Step { step, .. } => return self.take_step(party, *step),
         }
         // What arrives at about the same time shares a turn.
         self.wake(party, self.now + self.weather.jitter_us / 4);
@@ -282,5 +314,25 @@ impl World {
         let tag = self.order(0, bpaxos_wire::request::operation::BARRIER, &[]);
         self.run_until("a barrier is ordered", |world| world.users.journal.orders[tag].is_some());
         self.users.journal.orders[tag].unwrap()
+    }
+}
+
+/// A traced run that fails ends with the state of each node.
+impl Drop for World {
+    fn drop(&mut self) {
+        for host in self.hosts.iter().filter(|_| self.is_traced && std::thread::panicking()) {
+            let repair = host.process.as_ref().map(|process| process.decider.repair());
+            let rank = host.known().map(|known| known.rank());
+            println!("{}: program {}, rank {rank:?}, repair {repair:?}", host.name, host.program);
+            for own in host.runtimes() {
+                let (epoch, level) = (own.seat.epoch(), own.seat.charter.epoch.level);
+                let (roles, log_bytes) = (own.seat.member().role_names(), own.log_bytes(self.now));
+                println!(
+                    "  epoch {epoch}, level {level}, {roles:?}, admitted {}, log {log_bytes}",
+                    own.is_admitted
+                );
+                own.replica_status().inspect(|replica| println!("    {replica:?}"));
+            }
+        }
     }
 }

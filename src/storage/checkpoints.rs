@@ -21,9 +21,12 @@ const RECEIVING: &str = "checkpoint.receiving";
 const SPARE: &str = "checkpoint.spare";
 const DAMAGED: &str = "checkpoint.damaged";
 const DIVERGED: &str = "checkpoint.diverged";
+/// Empty. It is there while the state goes back to a copy that is not confirmed.
+const COPIED: &str = "checkpoint.copied";
 
 /// The name of every file that holds a checkpoint.
-pub(super) const NAMES: [&str; 6] = [CHECKPOINT, SAVING, RECEIVING, SPARE, DAMAGED, DIVERGED];
+pub(super) const NAMES: [&str; 7] =
+    [CHECKPOINT, SAVING, RECEIVING, SPARE, DAMAGED, DIVERGED, COPIED];
 
 /// A large file is synced in steps of this size, so that the log's syncs never queue behind it all.
 const STEP_BYTES: u64 = 2 << 20;
@@ -44,6 +47,8 @@ struct Shelf {
     spare: Option<Arc<dyn Blob>>,
     /// A replacement has begun and is not known to be on disk.
     is_unsettled: bool,
+    /// Whether the file [`COPIED`] is there.
+    is_copy: bool,
 }
 
 pub(crate) struct CheckpointFiles {
@@ -108,13 +113,15 @@ impl CheckpointFiles {
         {
             self.folder.remove(leftover)?;
         }
+        let is_copy = names.iter().any(|name| name == COPIED);
+        self.shelf().is_copy = is_copy;
         if !names.iter().any(|name| name == CHECKPOINT) {
             return Ok(None);
         }
         // A process that was killed can leave a rename that is visible but not on disk.
         self.folder.sync()?;
         let (blob, path) = (self.folder.open(CHECKPOINT)?, self.folder.path(CHECKPOINT));
-        match self.read(&blob) {
+        match self.read(&blob, is_copy) {
             Ok((barrier, loaded)) => {
                 self.shelf().current = Some(Stored { barrier, blob });
                 Ok(Some(loaded))
@@ -127,10 +134,10 @@ impl CheckpointFiles {
         }
     }
 
-    fn read(&self, blob: &Arc<dyn Blob>) -> io::Result<(u64, Done)> {
+    fn read(&self, blob: &Arc<dyn Blob>, is_copy: bool) -> io::Result<(u64, Done)> {
         let (state, summary) =
             Opened::new(&mut blob.reader(0))?.load(&self.config, self.machine)?;
-        let summary = Summary { bytes: blob.length()?, ..summary };
+        let summary = Summary { bytes: blob.length()?, is_copy, ..summary };
         Ok((summary.barrier, Done::Loaded(Box::new(state), summary)))
     }
 
@@ -158,6 +165,8 @@ impl CheckpointFiles {
                 });
                 Some(Done::Lent { replica, piece })
             }
+            // If it fails, the next save tries again.
+            Job::Confirm => self.set_copy(false).ok().and(None),
             Job::Discard => {
                 *self.shelf() = Shelf::default();
                 let moved = self.folder.rename(CHECKPOINT, DIVERGED);
@@ -169,14 +178,34 @@ impl CheckpointFiles {
         }
     }
 
+    fn set_copy(&self, is_copy: bool) -> io::Result<()> {
+        if self.shelf().is_copy != is_copy {
+            match is_copy {
+                true => self.folder.create(COPIED).and_then(|_| self.folder.sync())?,
+                false => self.folder.remove_if_there(COPIED)?,
+            }
+            self.shelf().is_copy = is_copy;
+        }
+        Ok(())
+    }
+
     pub fn save(&self, image: Image) -> io::Result<Done> {
+        let is_copy = image.is_copy;
         let spare = self.shelf().spare.take().filter(|blob| Arc::strong_count(blob) == 1);
         let spare = spare.filter(|_| self.folder.rename(SPARE, SAVING).is_ok());
         let blob = spare.map_or_else(|| self.folder.create(SAVING), Ok)?;
         let mut appender = Appender(&*blob, 0);
         let (summary, bytes) = (image.write(&self.config, &mut appender)?, appender.1);
         blob.truncate(bytes)?;
-        self.commit(SAVING, Stored { barrier: summary.barrier, blob })?;
+        if is_copy {
+            self.set_copy(true)?;
+        }
+        let barrier = summary.barrier;
+        self.commit(SAVING, Stored { barrier, blob })?;
+        // A newer copy may have been stored since this state was frozen.
+        if !is_copy && self.since(barrier + 1).is_none() {
+            self.set_copy(false)?;
+        }
         Ok(Done::Saved(Summary { bytes, ..summary }))
     }
 
@@ -188,7 +217,8 @@ impl CheckpointFiles {
             self.shelf().receiving = Some(blob);
             return Ok(Done::Received);
         }
-        let (barrier, loaded) = self.read(&blob)?;
+        let (barrier, loaded) = self.read(&blob, true)?;
+        self.set_copy(true)?;
         self.commit(RECEIVING, Stored { barrier, blob }).map(|()| loaded)
     }
 
@@ -205,8 +235,13 @@ impl CheckpointFiles {
         }
         self.folder.sync()?;
         self.shelf().is_unsettled = false;
+        let room_bytes = 2 * new.blob.length().unwrap_or(0) + STEP_BYTES;
         let old = self.shelf().current.replace(new);
-        if is_exchanged && self.folder.rename(name, SPARE).is_ok() {
+        let is_oversized = |old: &Stored| old.blob.length().is_ok_and(|bytes| bytes > room_bytes);
+        if is_exchanged && old.as_ref().is_some_and(is_oversized) {
+            // The state has shrunk. If the file stays, the next save replaces it.
+            let _ = self.folder.remove(name);
+        } else if is_exchanged && self.folder.rename(name, SPARE).is_ok() {
             // After a failed sync, `current` may be another file than the one that was swapped out.
             self.shelf().spare = old.filter(|_| was_settled).map(|old| old.blob);
         }

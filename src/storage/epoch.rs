@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Blob, Folder, checkpoints, log};
+use super::{Blob, Folder, checkpoints, log, witness};
 use crate::cluster::VOTING_ROLES;
 
 /// The files of epoch 0 have none.
@@ -12,13 +12,13 @@ fn prefix(epoch: u64) -> String {
     if epoch == 0 { String::new() } else { format!("epoch-{epoch}.") }
 }
 
-/// The epoch that a log or a checkpoint belongs to. Other files belong to none.
+/// The epoch that a log, a checkpoint or the witness file belongs to. Other files belong to none.
 pub(super) fn epoch_of(name: &str) -> Option<u64> {
     let number = name.strip_prefix("epoch-").and_then(|rest| rest.split_once('.')?.0.parse().ok());
     let epoch = number.unwrap_or(0);
     let own = name.strip_prefix(&prefix(epoch))?;
     let is_log = VOTING_ROLES.iter().any(|&role| log::writes(role, own));
-    (is_log || checkpoints::NAMES.contains(&own)).then_some(epoch)
+    (is_log || own == witness::NAME || checkpoints::NAMES.contains(&own)).then_some(epoch)
 }
 
 pub(super) struct EpochFolder {

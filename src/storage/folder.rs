@@ -69,6 +69,15 @@ impl dyn Blob {
     }
 }
 
+impl dyn Folder + '_ {
+    pub fn remove_if_there(&self, name: &str) -> io::Result<()> {
+        match self.remove(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
+
 pub(crate) struct DiskFolder(pub PathBuf);
 
 impl Blob for File {

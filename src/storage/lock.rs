@@ -45,7 +45,7 @@ pub(crate) fn open(path: &Path) -> io::Result<Lock> {
         return Err(io::Error::other(format!(
             "it is missing or not initialised. For a node that has never run, run `bpaxos init`. \
              Otherwise check the path and the mount; if the data is lost, {}",
-            crate::storage::REPLACE_NODE
+            crate::protocol::membership::REPLACE_NODE
         )));
     }
     lock(path)

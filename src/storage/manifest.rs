@@ -4,41 +4,31 @@ use std::io;
 use std::path::Path;
 
 use bpaxos_wire::hash::hash;
+use bpaxos_wire::level;
 use serde::{Deserialize, Serialize};
 
 use super::Folder;
 use crate::cluster::KnownEpochs;
+use crate::protocol::membership::{REPLACE_NODE, Record, Roster};
 
 pub(super) const MANIFEST: &str = "node.json";
 const NEW_MANIFEST: &str = "node.json.new";
-const FORMAT: u32 = 1;
 const MAX_MANIFEST_BYTES: u64 = 1 << 20;
 
-/// The incarnations that a node knows in the first epoch.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Roster {
-    /// One for each node, its own included, or 0 where it knows none.
-    pub incarnations: Vec<u64>,
-    /// Whether enough peers have recorded its own for it to vote.
-    pub is_admitted: bool,
-}
-
-impl Roster {
-    pub fn new(nodes: usize, node: usize, incarnation: u64) -> Roster {
-        let mut incarnations = vec![0; nodes];
-        incarnations[node] = incarnation;
-        Roster { incarnations, is_admitted: false }
-    }
-}
-
-#[derive(Serialize, Deserialize)]
+/// The format is the feature level that the directory needs. These two fields never change, so that
+/// any program can refuse a later one.
+#[derive(Deserialize)]
 struct Format {
     format: u32,
+    needs: Option<String>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Manifest {
     pub format: u32,
+    /// The first version of bpaxos that reads this format, from format 2 on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub needs: Option<String>,
     pub cluster: String,
     /// These two are from the identity of the epoch that the directory was made for. A joiner has 0.
     pub membership: u64,
@@ -50,6 +40,10 @@ pub(super) struct Manifest {
     pub incarnation: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outlook: Option<KnownEpochs>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub retired: Vec<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_voted: bool,
     /// The hash of this file's compact JSON, with 0 here.
     pub checksum: u64,
 }
@@ -59,8 +53,32 @@ impl Manifest {
         hash(&serde_json::to_vec(&Manifest { checksum: 0, ..self.clone() }).unwrap_or_default())
     }
 
-    pub fn write(&self, folder: &dyn Folder) -> io::Result<()> {
-        let mut manifest = Manifest { format: FORMAT, ..self.clone() };
+    /// Its incarnation is 0 if it has none.
+    pub fn into_record(self) -> Record {
+        let Manifest { cluster, node: name, roster, outlook: known, retired, has_voted, .. } = self;
+        let (first, incarnation) = ((self.membership, self.epoch), self.incarnation.unwrap_or(0));
+        Record { cluster, name, first, roster, incarnation, retired, has_voted, known }
+    }
+
+    pub fn write(record: &Record, folder: &dyn Folder) -> io::Result<()> {
+        let format = record.level();
+        let needs = level::first_version(format).filter(|_| format > level::FIRST);
+        let Record { cluster, name, first, roster, incarnation, retired, has_voted, known } =
+            record.clone();
+        let mut manifest = Manifest {
+            format,
+            needs: needs.map(str::to_owned),
+            cluster,
+            membership: first.0,
+            epoch: first.1,
+            node: name,
+            roster,
+            incarnation: Some(incarnation),
+            outlook: known,
+            retired,
+            has_voted,
+            checksum: 0,
+        };
         manifest.checksum = manifest.proper_checksum();
         let blob = folder.create(NEW_MANIFEST)?;
         blob.write_at(format!("{}\n", serde_json::to_string_pretty(&manifest)?).as_bytes(), 0)?;
@@ -71,11 +89,15 @@ impl Manifest {
 
     pub fn read(folder: &dyn Folder) -> io::Result<Manifest> {
         let bytes = folder.open(MANIFEST)?.read(0, MAX_MANIFEST_BYTES)?;
-        if let Ok(Format { format }) = serde_json::from_slice(&bytes)
-            && format != FORMAT
+        if let Ok(Format { format, needs }) = serde_json::from_slice(&bytes)
+            && format > level::NEWEST
         {
+            let needs = needs.map_or("a later bpaxos".to_owned(), |version| {
+                format!("bpaxos {version:?} or later")
+            });
             return Err(io::Error::other(format!(
-                "it has format {format}, and this program reads {FORMAT}; run the bpaxos that wrote it"
+                "it has format {format}, and this program reads up to {}; it needs {needs}",
+                level::NEWEST
             )));
         }
         // The first epoch comes from a cluster file, which may list more nodes than a change can.
@@ -86,9 +108,7 @@ impl Manifest {
         (serde_json::from_slice::<Manifest>(&bytes).ok())
             .filter(|manifest| manifest.checksum == manifest.proper_checksum())
             .filter(|manifest| manifest.outlook.iter().all(is_sound))
-            .ok_or_else(|| {
-                io::Error::other(format!("{MANIFEST} is damaged; {}", crate::storage::REPLACE_NODE))
-            })
+            .ok_or_else(|| io::Error::other(format!("{MANIFEST} is damaged; {REPLACE_NODE}")))
     }
 }
 

@@ -12,12 +12,10 @@ pub(crate) mod lock;
 pub(crate) mod log;
 mod manifest;
 mod memory;
+pub(crate) mod roles;
+pub(crate) mod watched;
+pub(crate) mod witness;
 
 pub(crate) use folder::{Blob, DiskFolder, Folder};
-pub(crate) use manifest::{Roster, cluster_of};
+pub(crate) use manifest::cluster_of;
 pub(crate) use memory::MemoryFolder;
-
-/// The way out for a node whose directory is gone.
-pub(crate) const REPLACE_NODE: &str = "give it a new directory with `bpaxos init --join` and run \
-                                       `bpaxos reconfigure`; see \"Replace a node\" in \
-                                       docs/operations.md";

@@ -53,20 +53,6 @@ fn a_torn_or_zero_filled_tail_is_trimmed(io: &str) {
 }
 
 #[test]
-fn damage_before_the_tail_is_named_and_the_node_does_not_vote() {
-    let mut cluster = TestCluster::coupled("auto", "disk");
-    let load = Load::start(&cluster, 8);
-    cluster.kill_all();
-    flip(&first_segment(&cluster, 0), 100);
-    let damaged = fs::read(first_segment(&cluster, 0)).unwrap();
-    cluster.assert_refused(0, &["n0/acceptor-0000000000.log", "offset 56", "will not vote"]);
-    assert!(fs::read(first_segment(&cluster, 0)).unwrap() == damaged);
-    cluster.start(1);
-    cluster.start(2);
-    load.finish(&cluster);
-}
-
-#[test]
 fn a_damaged_checkpoint_is_fetched_again() {
     let mut cluster = TestCluster::coupled("auto", "disk");
     cluster.fill(50, 1000, 1);

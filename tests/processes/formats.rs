@@ -40,6 +40,18 @@ fn format_1_opens_whole() {
     let cluster = from_golden("format-1", 3).started();
     assert_holds(&cluster, &[("in the log", "two")]);
     assert_eq!(get(&mut cluster.client(), b"deleted"), None);
+    eventually("the level has risen", || cluster.status()["level"] == 2);
+    assert_holds(&cluster, &[("in the log", "two")]);
+}
+
+#[test]
+fn a_node_that_is_down_holds_the_level_back_and_is_named() {
+    let mut cluster = from_golden("format-1", 3);
+    (0..2).for_each(|node| cluster.start(node));
+    let status = cluster.await_agreement();
+    assert_eq!((&status["level"], &status["level_held_back_by"]), (&1.into(), &["n2"].into()));
+    let manifest = fs::read_to_string(cluster.data(0).join("node.json")).unwrap();
+    assert!(manifest.contains("\"format\": 1"));
 }
 
 /// A restored cluster was killed while n3 joined it. Only n0 had a checkpoint of the new epoch, so

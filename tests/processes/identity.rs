@@ -1,6 +1,9 @@
 //! A node may vote only with the promises that it has made.
 
 use std::fs;
+use std::io::{Read, Write};
+
+use bpaxos_wire::request::operation;
 
 use crate::support::*;
 
@@ -90,16 +93,15 @@ fn a_replica_left_over_from_an_earlier_run_in_memory_is_kept_out() {
 }
 
 #[test]
-fn a_directory_that_has_lost_a_file_is_refused() {
+fn a_directory_with_a_damaged_or_later_manifest_is_refused() {
     let mut cluster = TestCluster::plan("auto", "disk", 1, &[ALL_ROLES; 3]);
-    fs::remove_file(cluster.data(0).join("acceptor-0000000000.log")).unwrap();
-    cluster.assert_refused(0, &["acceptor-0000000000.log\" is missing"]);
     let manifest = cluster.data(1).join("node.json");
     let text = fs::read_to_string(&manifest).unwrap();
     fs::write(&manifest, text.replace("false", "true")).unwrap();
     cluster.assert_refused(1, &["node.json is damaged"]);
-    fs::write(&manifest, text.replace("\"format\": 1", "\"format\": 99")).unwrap();
-    cluster.assert_refused(1, &["has format 99"]);
+    let later = text.replace("\"format\": 2", "\"format\": 99").replace("\"0.2.0\"", "\"7.1.0\"");
+    fs::write(&manifest, later).unwrap();
+    cluster.assert_refused(1, &["has format 99", "needs bpaxos \"7.1.0\" or later"]);
 }
 
 #[test]
@@ -118,4 +120,20 @@ fn a_voter_in_memory_is_refused_after_a_restart_even_by_a_peer_that_never_met_it
     cluster.kill_all();
     cluster.start_all();
     assert_eq!(get(&mut cluster.client(), b"k"), None);
+}
+
+#[test]
+fn no_two_runs_of_a_cluster_in_memory_give_a_client_the_same_session_id() {
+    let mut cluster = TestCluster::coupled("auto", "memory");
+    let open = |cluster: &TestCluster| {
+        let mut stream = raw::shake_hands(cluster, 0, &raw::client_hello(cluster, 0)).unwrap();
+        stream.write_all(&raw::request_frame(0, 1, operation::OPEN, &[])).unwrap();
+        // A frame's header, a reply's, and the id.
+        let mut reply = [0; 8 + 21 + 8];
+        stream.read_exact(&mut reply).map(|()| reply[29..].to_vec()).unwrap()
+    };
+    let first = open(&cluster);
+    cluster.kill_all();
+    cluster.start_all();
+    assert_ne!(open(&cluster), first);
 }

@@ -8,12 +8,14 @@ mod crashes;
 mod disks;
 mod formats;
 mod identity;
+mod limits;
 mod logs;
 mod members;
 mod monitoring;
 mod network;
 mod redis_memory;
 mod redis_port;
+mod repairs;
 mod store_limits;
 #[path = "../support/mod.rs"]
 mod support;

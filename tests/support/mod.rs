@@ -370,3 +370,14 @@ pub fn get(client: &mut Client, key: &[u8]) -> Option<Vec<u8>> {
         other => panic!("{other:?}"),
     }
 }
+
+/// The whole response, or as much as came before the connection was closed.
+pub fn http_get(address: SocketAddr, path: &str) -> String {
+    use std::io::{Read, Write};
+    let (mut stream, mut response) =
+        (std::net::TcpStream::connect(address).unwrap(), String::new());
+    let request = format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n");
+    let _ =
+        stream.write_all(request.as_bytes()).and_then(|()| stream.read_to_string(&mut response));
+    response
+}

@@ -22,7 +22,8 @@ pub const MAX_WELCOME_TAIL_BYTES: usize = 1 << 20;
 /// The values of [`Hello::purpose`].
 pub mod purpose {
     /// A shard of another node wants to exchange frames. Both tails are rosters: for each node, a
-    /// `U64` with the incarnation that it is known by, or 0.
+    /// `U64` with the incarnation that it is known by, or 0. From level 2 on, the epoch's level
+    /// follows as one more.
     pub const PEER: u8 = 1;
     /// A client wants to exchange frames.
     pub const CLIENT: u8 = 2;

@@ -28,6 +28,11 @@ pub mod operation {
     /// Makes its vertex the last barrier of the epoch, if the body is a charter that may follow. The
     /// reply echoes `sequence`; its body is 1 if it has, and else 0.
     pub const END_EPOCH: u8 = 7;
+    /// Sets the memory alarm of replica `sequence / 2` to `sequence % 2`. Only a leader makes this
+    /// one and the next, from level 2, and they have no reply.
+    pub const ALARM: u8 = 8;
+    /// Makes session ids start from `sequence`, unless some have been given out.
+    pub const SEED: u8 = 9;
 }
 
 /// The values of [`Reply::status`].
@@ -42,6 +47,9 @@ pub mod status {
     pub const REPLY_TOO_LARGE: u8 = 3;
     /// No session can be opened until some have expired.
     pub const TABLE_FULL: u8 = 4;
+    /// From a leader, for no request in particular and with no body: the log is nearly full, so no
+    /// more commands should be started. Clients of level 1 ignore it.
+    pub const LOG_FULL: u8 = 5;
 }
 
 /// In [`Request::flags`]: every replica answers. A client sets it when it has asked before, or

@@ -54,7 +54,7 @@ pub(super) struct Uring {
     dirty: Vec<Token>,
     /// Closing, with no operation left.
     finished: Vec<Token>,
-    /// Each with the bytes written so far.
+    /// Each with how far its buffer is written.
     writes: Slab<(FileWrite, usize)>,
 }
 
@@ -141,15 +141,19 @@ impl Uring {
         }
     }
 
-    /// Writes the rest of a file's buffer, or syncs once all of it is written.
-    fn continue_write(&mut self, key: usize) {
-        let (write, written) = self.writes.live(key);
-        let (file, rest) = (Fd(write.file.as_raw_fd()), &write.bytes[*written..]);
-        let (operation, entry) = if rest.is_empty() {
+    /// Goes on with a file's buffer: writes up to the sync, syncs, or writes what follows the sync.
+    fn continue_write(&mut self, key: usize, is_sync_due: bool) {
+        let (write, position) = self.writes.live(key);
+        let file = Fd(write.file.as_raw_fd());
+        let (operation, entry) = if is_sync_due {
             (Operation::Sync, opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build())
         } else {
+            let end =
+                if *position < write.synced.end { write.synced.end } else { write.bytes.len() };
+            let rest = &write.bytes[*position..end];
             let entry = opcode::Write::new(file, rest.as_ptr(), rest.len() as u32);
-            (Operation::Write, entry.offset(write.offset + *written as u64).build())
+            let offset = write.offset + (*position - write.synced.start) as u64;
+            (Operation::Write, entry.offset(offset).build())
         };
         // SAFETY: the slab keeps the file and the buffer until a completion removes them.
         unsafe { self.ring.start(operation, key, entry) };
@@ -159,11 +163,15 @@ impl Uring {
         let result = match (completion.operation, completion.result) {
             (_, code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
             (Operation::Write, 0) => Err(io::ErrorKind::WriteZero.into()),
-            (Operation::Write, count) => {
-                self.writes.live(completion.key).1 += count as usize;
-                return self.continue_write(completion.key);
+            (operation, count) => {
+                let (write, position) = self.writes.live(completion.key);
+                *position += count as usize;
+                let is_sync_due = operation == Operation::Write && *position == write.synced.end;
+                if is_sync_due || *position < write.bytes.len() {
+                    return self.continue_write(completion.key, is_sync_due);
+                }
+                Ok(())
             }
-            _ => Ok(()),
         };
         let (write, _) = self.writes.remove(completion.key);
         on_event(Event::Written(write.tag, write.bytes, result));
@@ -260,8 +268,9 @@ impl Reactor for Uring {
     }
 
     fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
-        let key = self.writes.insert((write, 0));
-        self.continue_write(key);
+        let start = write.synced.start;
+        let key = self.writes.insert((write, start));
+        self.continue_write(key, false);
         Ok(())
     }
 
@@ -324,6 +333,7 @@ impl Drop for Uring {
         if let Err(error) = self.ring.quiesce(|completion| drop(accepted(&completion))) {
             // The kernel may still write to memory that is about to be freed.
             tracing::error!(%error, "cannot end the operations of an io_uring");
+            crate::logs::flush(Duration::from_millis(100));
             std::process::abort();
         }
     }

@@ -32,6 +32,8 @@ pub(super) struct Ledger {
     pub chosen: u64,
     /// The votes below this are gone. It is never above `chosen`.
     pub collected: u64,
+    /// The votes below this are not in memory. It lies between `collected` and `chosen`.
+    pub evicted: u64,
     /// Sorted by index. A thrifty proposer leaves gaps.
     slots: VecDeque<Slot>,
     blocks: VecDeque<Block>,
@@ -53,7 +55,7 @@ impl Ledger {
 
     /// Whether a vote for `index` in `ballot` would add nothing.
     pub fn has_vote(&self, index: u64, ballot: Ballot) -> bool {
-        index < self.collected
+        index < self.evicted
             || (self.slots.get(self.position(index)))
                 .is_some_and(|slot| slot.index == index && self.read(slot).0.ballot >= ballot)
     }
@@ -97,6 +99,12 @@ impl Ledger {
     pub fn collect(&mut self, mark: u64, pool: &mut Pool) -> usize {
         self.collected = self.collected.max(mark);
         self.chosen = self.chosen.max(mark);
+        self.evict(mark, pool)
+    }
+
+    /// Takes the votes below `mark`, which must be chosen, out of memory. Returns their bytes.
+    pub fn evict(&mut self, mark: u64, pool: &mut Pool) -> usize {
+        self.evicted = self.evicted.max(mark);
         self.slots.drain(..self.position(mark));
         let mut freed = 0;
         while let Some(block) = self.blocks.pop_front_if(|block| block.end <= mark) {
@@ -105,5 +113,9 @@ impl Ledger {
             pool.give(block.bytes);
         }
         freed
+    }
+
+    pub fn shrink(&mut self) {
+        self.slots.shrink_to_fit();
     }
 }

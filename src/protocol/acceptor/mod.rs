@@ -2,35 +2,55 @@
 //!
 //! A promise or a vote is on disk before its answer leaves. A collected index is reported as chosen
 //! or collected, never as empty, or a no-op could replace a chosen value.
+//!
+//! With a disk it holds only its recent votes in memory. The others are all chosen, so only a replica
+//! that is behind asks for them, and they are read from the log.
 
 mod ledger;
+mod segments;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Ballot, Column, VertexId};
+use bpaxos_wire::ids::{Ballot, Column, Role, VertexId};
 use bpaxos_wire::message::{
-    Accept, Accepted, Fetch, Fetched, LAST_PAGE, Message, Preempted, Prepare, Promise,
+    Accept, Accepted, Fetch, Fetched, LAST_PAGE, LogUse, Message, Preempted, Prepare, Promise, fill,
 };
 use bpaxos_wire::request::Vote;
 
 use ledger::Ledger;
+use segments::Segments;
 
 use super::support::collection::Collection;
 use super::support::journal::{Journal, Record, kind};
 use super::support::pool::Pool;
-use super::{Actor, Config, Event, Micros, Outbox, Placement};
+use super::{Actor, Config, Event, Micros, NEVER, Outbox, Placement, VotePage, VoteRead};
+
+/// The reads of old votes that may be under way. A replica whose fetch finds no room asks again.
+const MAX_READS: usize = 16;
+
+/// After this many idle beats without a vote, spare memory is given back.
+const IDLE_BEATS: u64 = 3;
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Acceptor {
     index: u8,
     config: Arc<Config>,
     ledgers: Vec<Ledger>,
-    log_bytes: usize,
+    /// The votes in memory.
+    cached_bytes: usize,
     collection: Collection,
     journal: Journal,
-    /// For each segment on disk, its number and a vector that covers the votes in it.
-    segments: VecDeque<(u64, Vec<u64>)>,
+    segments: Segments,
+    /// The segment of the write under way.
+    writing: u64,
+    /// The fetches that the host reads for, and those that it has yet to be given.
+    reading: Vec<(u8, VertexId)>,
+    reads: VecDeque<VoteRead>,
+    /// How full the proposers were last told that the log is, and when they are told again.
+    told_fill: u8,
+    tell_at: Micros,
+    voted_at: Micros,
     page: Vec<u8>,
     pool: Pool,
 }
@@ -40,10 +60,16 @@ impl Acceptor {
         Acceptor {
             index,
             ledgers: vec![Ledger::default(); config.columns()],
-            log_bytes: 0,
+            cached_bytes: 0,
             collection: Collection::new(&config),
             journal: Journal::new(&config),
-            segments: VecDeque::from([(0, vec![0; config.columns()])]),
+            segments: Segments::new(config.columns()),
+            writing: 0,
+            reading: Vec::new(),
+            reads: VecDeque::new(),
+            told_fill: fill::ROOMY,
+            tell_at: 0,
+            voted_at: 0,
             page: Vec::new(),
             pool: Pool::new(2 * config.limits.checkpoint_log_bytes),
             config,
@@ -57,13 +83,38 @@ impl Acceptor {
         ledger.promised = ledger.promised.max(record.ballot);
         ledger.chosen = ledger.chosen.max(record.chosen.get());
         if record.kind == kind::COLLECTED {
-            self.log_bytes -= ledger.collect(index.get(), &mut self.pool);
-        } else if record.kind == kind::VOTE && !ledger.has_vote(index.get(), record.ballot) {
-            let vote = Vote { index, ballot: record.ballot, length: (value.len() as u32).into() };
-            let block_bytes = 2 * self.config.limits.page_bytes;
-            self.log_bytes += ledger.vote(vote, value, block_bytes, &mut self.pool);
-            let (_, ends) = self.segments.back_mut().expect("a segment is open");
-            ends[column] = ends[column].max(index.get() + 1);
+            self.cached_bytes -= ledger.collect(index.get(), &mut self.pool);
+        } else if record.kind == kind::VOTE {
+            self.segments.add_vote(column, index.get(), size_of::<Record>() + value.len());
+            if !ledger.has_vote(index.get(), record.ballot) {
+                let length = (value.len() as u32).into();
+                let vote = Vote { index, ballot: record.ballot, length };
+                let block_bytes = 2 * self.config.limits.page_bytes;
+                self.cached_bytes += ledger.vote(vote, value, block_bytes, &mut self.pool);
+            }
+        }
+    }
+
+    fn log_bytes(&self) -> usize {
+        if self.config.is_durable { self.segments.bytes } else { self.cached_bytes }
+    }
+
+    fn fill(&self) -> u8 {
+        let limit = self.config.limits.log_bytes;
+        match self.log_bytes() {
+            bytes if bytes >= limit => fill::FULL,
+            bytes if bytes >= limit - limit / 8 => fill::TIGHT,
+            _ => fill::ROOMY,
+        }
+    }
+
+    /// Over the limit, drops from memory the chosen votes that can be read from the disk.
+    fn evict(&mut self) {
+        if self.cached_bytes > self.config.limits.cached_log_bytes {
+            for (column, ledger) in self.ledgers.iter_mut().enumerate() {
+                let mark = ledger.chosen.min(self.segments.stored_mark(column));
+                self.cached_bytes -= ledger.evict(mark, &mut self.pool);
+            }
         }
     }
 
@@ -106,7 +157,9 @@ impl Acceptor {
         {
             return;
         }
-        if self.log_bytes >= limits.log_bytes || self.journal.is_full(&self.config) {
+        // Leaders of the first level do not hold back, so there the limit has to be kept here.
+        let is_overfull = !self.config.has_guards() && self.log_bytes() / 2 >= limits.log_bytes;
+        if is_overfull || self.journal.is_full(&self.config) {
             return out.count(Event::VoteRefused);
         }
         if !self.ledgers[vertex.column.position()].has_vote(vertex.index.get(), ballot) {
@@ -122,7 +175,9 @@ impl Acceptor {
         let ledger = &self.ledgers[fetch.from.column.position()];
         let (start, mut end) = (fetch.from.index.get(), fetch.from.index.get());
         self.page.clear();
-        if start >= ledger.collected {
+        if (ledger.collected..ledger.evicted).contains(&start) {
+            return self.start_read(replica, fetch);
+        } else if start >= ledger.collected {
             end =
                 ledger.page(start, fetch.end.get(), self.config.limits.page_bytes, &mut self.page);
         }
@@ -131,8 +186,19 @@ impl Acceptor {
         out.send(self.index, replica, &page, &[&self.page]);
     }
 
+    fn start_read(&mut self, replica: u8, fetch: &Fetch) {
+        let (from, column) = (fetch.from, fetch.from.column.position());
+        if self.reading.len() < MAX_READS && !self.reading.contains(&(replica, from)) {
+            let wanted = from.index.get()..fetch.end.get().min(self.ledgers[column].evicted);
+            let (end, segments) = self.segments.locate(column, wanted);
+            let page_bytes = self.config.limits.page_bytes;
+            self.reading.push((replica, from));
+            self.reads.push_back(VoteRead { replica, from, end, segments, page_bytes });
+        }
+    }
+
     fn collect(&mut self, now: Micros, out: &mut Outbox) {
-        let log_bytes = self.log_bytes;
+        let log_bytes = self.log_bytes();
         for column in 0..self.ledgers.len() {
             let safe = self.collection.safe_mark(column, &self.config);
             let mark = safe.min(self.collection.needed_mark(column, log_bytes, now, &self.config));
@@ -145,30 +211,30 @@ impl Acceptor {
             }
         }
         out.count_many(Event::SegmentDropped, self.drop_segments());
+        if now > self.voted_at + IDLE_BEATS * self.config.timing.idle_us {
+            self.pool.clear();
+            self.ledgers.iter_mut().for_each(Ledger::shrink);
+        }
     }
 
-    /// Lets go of the oldest segments while all their votes are collected. Returns how many.
     fn drop_segments(&mut self) -> usize {
-        let is_collected = |(_, ends): &&(u64, Vec<u64>)| {
-            ends.iter().zip(&self.ledgers).all(|(&end, ledger)| end <= ledger.collected)
-        };
-        let closed = self.segments.range(..self.segments.len() - 1);
-        let count = closed.take_while(is_collected).count();
-        self.segments.drain(..count);
-        self.journal.placement.keep_from = self.segments[0].0;
+        let count = self.segments.drop_collected(|column| self.ledgers[column].collected);
+        self.journal.placement.keep_from = self.segments.first();
         count
-    }
-
-    fn open_segment(&mut self) {
-        self.segments.push_back((self.journal.placement.segment, vec![0; self.ledgers.len()]));
     }
 }
 
 impl Actor for Acceptor {
     fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
         match message {
-            Message::Prepare(prepare, ()) => self.on_prepare(from as u8, prepare, out),
-            Message::Accept(accept, value) => self.on_accept(from as u8, accept, value, out),
+            Message::Prepare(prepare, ()) => {
+                self.tell_at = 0;
+                self.on_prepare(from as u8, prepare, out);
+            }
+            Message::Accept(accept, value) => {
+                (self.tell_at, self.voted_at) = (0, now);
+                self.on_accept(from as u8, accept, value, out);
+            }
             Message::Fetch(fetch, ()) => self.on_fetch(from as u8, fetch, out),
             Message::Holdings(holdings, vectors) => {
                 self.collection.report(from as usize, holdings, vectors, now);
@@ -178,10 +244,21 @@ impl Actor for Acceptor {
         }
     }
 
+    fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
+        let fill = if self.config.has_guards() { self.fill() } else { fill::ROOMY };
+        if fill != self.told_fill || (fill != fill::ROOMY && now >= self.tell_at) {
+            (self.told_fill, self.tell_at) = (fill, now + self.config.timing.idle_us);
+            let proposers = self.config.membership.all(Role::Proposer);
+            out.send_all(self.index, proposers, &LogUse { fill }, &[]);
+        }
+        if fill == fill::ROOMY { NEVER } else { self.tell_at }
+    }
+
     fn take_write(&mut self, buffer: &mut Vec<u8>) -> Option<Placement> {
         let placement = self.journal.take_write(buffer)?;
+        self.writing = placement.segment;
         if self.journal.roll(&self.config) {
-            self.open_segment();
+            self.segments.open(self.journal.placement.segment);
             for (column, ledger) in self.ledgers.iter().enumerate() {
                 let state = Record {
                     kind: kind::COLLECTED,
@@ -198,20 +275,42 @@ impl Actor for Acceptor {
 
     fn on_synced(&mut self, out: &mut Outbox) {
         self.journal.on_synced(out);
+        self.segments.on_synced(self.writing);
+        self.evict();
+    }
+
+    fn take_read(&mut self) -> Option<VoteRead> {
+        self.reads.pop_front()
+    }
+
+    fn on_read(&mut self, read: &VoteRead, page: Option<VotePage>, out: &mut Outbox) -> bool {
+        self.reading.retain(|&other| other != (read.replica, read.from));
+        if let Some(VotePage { end, votes }) = page {
+            out.count(Event::VotesRead);
+            let collected = self.ledgers[read.from.column.position()].collected.into();
+            let page = Fetched { from: read.from, end: end.into(), collected };
+            out.send(self.index, read.replica, &page, &[&votes]);
+        }
+        read.segments.iter().all(|&(number, _)| number >= self.segments.first())
+    }
+
+    fn log_status(&self, _: Micros) -> Option<(usize, u8)> {
+        Some((self.log_bytes(), self.fill()))
     }
 
     fn replay(&mut self, segment: u64, records: &[u8]) -> Result<(), &'static str> {
         let records = self.journal.replay(&self.config, segment, records)?;
-        if self.segments.back().is_some_and(|&(open, _)| open != segment) {
-            self.open_segment();
-        }
+        self.segments.open(segment);
+        self.writing = segment;
         for (record, value) in records {
             if ![kind::PROMISE, kind::VOTE, kind::COLLECTED].contains(&record.kind) {
                 return Err("a record is not an acceptor's");
             }
             self.apply(record, value);
         }
+        self.segments.on_replayed();
         self.drop_segments();
+        self.evict();
         Ok(())
     }
 }

@@ -2,17 +2,25 @@
 //! dependencies, and hands it to a proposer.
 //!
 //! A vertex is proposed only with the union of a quorum of answers to that very batch.
+//!
+//! The log's limit is kept here, before a command has a vertex. An acceptor that refused a vote would
+//! hold up the whole column, and with it the barrier that could make room.
 
 mod stream;
+mod throttle;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::message::{DependencyReply, DependencyRequest, Marks, Message, Propose};
+use bpaxos_wire::message::{DependencyReply, DependencyRequest, Marks, Message, Propose, fill};
+use bpaxos_wire::request::{Reply, operation, status};
 use stream::{Stream, Verdict};
+use throttle::Throttle;
+use zerocopy::IntoBytes;
 
+use super::support::fill::FillReport;
 use super::support::intake::{Batch, Intake, add_dependencies};
 use super::support::peers::Peers;
 use super::support::retry::Retry;
@@ -39,9 +47,10 @@ pub(crate) struct Leader {
     first: u64,
     proposed: usize,
     vertices_bytes: usize,
-    /// The weights of the vertices just below `first` that no replica is known to have executed.
-    unexecuted: VecDeque<usize>,
-    unexecuted_bytes: usize,
+    throttle: Throttle,
+    log_fill: FillReport,
+    /// Goes ahead of its first requests, so that no two runs of a cluster share session ids.
+    session_seed: Option<u64>,
     stream: Stream,
     dependency_nodes: Peers,
     dependency_retry: Retry,
@@ -57,8 +66,9 @@ impl Leader {
             first: 0,
             proposed: 0,
             vertices_bytes: 0,
-            unexecuted: VecDeque::new(),
-            unexecuted_bytes: 0,
+            throttle: Throttle::default(),
+            log_fill: FillReport::default(),
+            session_seed: (config.has_guards() && !config.is_durable).then_some(seed),
             stream: Stream::new(index, &config, seed),
             dependency_nodes: Peers::quorum(&config, me, Role::Dependency),
             dependency_retry: Retry::new(config.timing.retry_us),
@@ -75,7 +85,7 @@ impl Leader {
     }
 
     fn is_throttled(&self) -> bool {
-        self.unexecuted_bytes >= self.config.limits.unexecuted_bytes
+        self.throttle.bytes >= self.config.limits.unexecuted_bytes
     }
 
     /// Gives vertices to as many batches as the pipeline has room for.
@@ -154,6 +164,7 @@ impl Leader {
         match self.stream.base {
             None => {
                 (self.stream.base, self.stream.received, self.first) = (Some(base), base, base);
+                self.throttle.rebase(base);
                 self.stream.on_progress();
             }
             // The proposer restarted, and a stray `Attach` opened the stream a second time.
@@ -166,20 +177,36 @@ impl Leader {
             let Vertex { batch, started_at, .. } =
                 self.vertices.pop_front().expect("a vertex is proposed");
             out.commit_us.record(now - started_at);
+            self.throttle.add(self.first, batch.weight());
             self.first += 1;
             self.proposed -= 1;
             self.vertices_bytes -= batch.weight();
-            self.unexecuted_bytes += batch.weight();
-            self.unexecuted.push_back(batch.weight());
             self.intake.pool.give(batch.into_value());
             self.stream.on_progress();
         }
-        while self.first - (self.unexecuted.len() as u64) < marks.executed.get()
-            && let Some(weight) = self.unexecuted.pop_front()
-        {
-            self.unexecuted_bytes -= weight;
-            if self.proposed == 0 {
-                self.stream.on_progress();
+        if self.throttle.release(marks.executed.get()) && self.proposed == 0 {
+            self.stream.on_progress();
+        }
+    }
+
+    /// While the log is short of room, each frame of requests is answered with a notice of that.
+    #[inline]
+    fn on_requests(&mut self, client: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
+        let log_fill = self.log_fill.at(now);
+        if log_fill != fill::ROOMY {
+            out.count(Event::ClientHeldBack);
+            let notice = Reply { status: status::LOG_FULL, ..Reply::default() };
+            out.reply(self.index, client, notice.as_bytes());
+        }
+        match message {
+            Message::Requests(_, requests) if log_fill == fill::FULL => {
+                self.intake.add_urgent(client, requests, out)
+            }
+            requests => {
+                if let Some(seed) = self.session_seed.take() {
+                    self.intake.add_own(operation::SEED, seed, out);
+                }
+                self.intake.on_message(client, requests, out);
             }
         }
     }
@@ -187,9 +214,11 @@ impl Leader {
     /// Starts a new stream, in which the unconfirmed batches will get new vertices.
     fn renumber(&mut self, out: &mut Outbox) {
         out.count_many(Event::BatchRenumbered, self.vertices.len());
+        for (index, vertex) in (self.first..).zip(self.vertices.range(..self.proposed)) {
+            self.throttle.add(index, vertex.batch.weight());
+        }
         self.vertices.drain(..).rev().for_each(|vertex| self.intake.put_back(vertex.batch));
-        (self.proposed, self.vertices_bytes, self.unexecuted_bytes) = (0, 0, 0);
-        self.unexecuted.clear();
+        (self.proposed, self.vertices_bytes) = (0, 0);
         self.stream.restart(out);
     }
 
@@ -223,7 +252,11 @@ impl Actor for Leader {
                 }
             }
             Message::Detached(end, ()) if end.stream.get() == self.stream.id => self.renumber(out),
-            requests => self.intake.on_message(from, requests, out),
+            Message::LogRoom(room, ()) if from == u64::from(self.stream.proposer) => {
+                self.log_fill = FillReport::new(room.fill, now, &self.config);
+            }
+            Message::Requests(..) => self.on_requests(from, message, now, out),
+            other => self.intake.on_message(from, other, out),
         }
     }
 
@@ -242,6 +275,10 @@ impl Actor for Leader {
             self.widen(now, out);
         }
         self.dependency_retry.due().min(self.stream.retry.due())
+    }
+
+    fn log_status(&self, now: Micros) -> Option<(usize, u8)> {
+        Some((0, self.log_fill.at(now)))
     }
 
     fn queued_bytes(&self) -> usize {

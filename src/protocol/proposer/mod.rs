@@ -6,6 +6,7 @@
 
 mod audience;
 mod election;
+mod room;
 mod seat;
 
 use std::sync::Arc;
@@ -13,8 +14,10 @@ use std::sync::Arc;
 use audience::Audience;
 use bpaxos_wire::ids::{Column, Instance, Role};
 use bpaxos_wire::message::Message;
+use room::Room;
 use seat::Seat;
 
+use super::support::fill::FillReport;
 use super::support::peers::Peers;
 use super::support::pool::Pool;
 use super::support::random::Random;
@@ -27,6 +30,7 @@ struct Common {
     life: u64,
     config: Arc<Config>,
     acceptors: Peers,
+    room: Room,
     audience: Audience,
     random: Random,
     pool: Pool,
@@ -50,6 +54,7 @@ impl Proposer {
                 index,
                 life: random.draw() << 8 | u64::from(index),
                 acceptors: Peers::quorum(&config, me, Role::Acceptor),
+                room: Room::new(&config),
                 audience: Audience::new(me, &config),
                 random,
                 pool: Pool::new(4 * config.limits.window_bytes),
@@ -85,6 +90,9 @@ impl Actor for Proposer {
             Message::Preempted(refusal, ()) => {
                 seats[refusal.column.position()].on_preempted(refusal.promised, now, common, out);
             }
+            Message::LogUse(log, ()) => {
+                common.room.on_report(from as u8, FillReport::new(log.fill, now, &common.config));
+            }
             Message::Progress(progress, executed) => {
                 common.audience.on_progress(from as u8, progress.serving != 0, executed);
             }
@@ -104,6 +112,7 @@ impl Actor for Proposer {
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         let common = &mut self.common;
         common.acceptors.pardon(now);
+        common.room.review(&common.acceptors, now, &common.config);
         common.audience.review(now, &common.config);
         self.seats.iter_mut().fold(NEVER, |due, seat| due.min(seat.end_turn(now, common, out)))
     }

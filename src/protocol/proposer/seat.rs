@@ -8,7 +8,8 @@ use std::collections::VecDeque;
 use bpaxos_wire::ids::{Ballot, Column, Role, VertexId};
 use bpaxos_wire::limits::MAX_COUNTER;
 use bpaxos_wire::message::{
-    Accept, Accepted, Chosen, Detached, Heartbeat, LAST_PAGE, Marks, Prepare, Promise, Propose,
+    Accept, Accepted, Chosen, Detached, Heartbeat, LAST_PAGE, LogRoom, Marks, Prepare, Promise,
+    Propose, fill,
 };
 use bpaxos_wire::request::{Entries, Vote};
 
@@ -59,6 +60,8 @@ pub(super) struct Seat {
     back_off_until: Micros,
     retry: Retry,
     are_marks_due: bool,
+    /// How full the log was when the leader last heard of it.
+    told_fill: u8,
     heartbeat_at: Micros,
 }
 
@@ -77,6 +80,7 @@ impl Seat {
             back_off_until: 0,
             retry: Retry::new(config.timing.retry_us),
             are_marks_due: false,
+            told_fill: fill::ROOMY,
             heartbeat_at: 0,
         }
     }
@@ -131,7 +135,8 @@ impl Seat {
     fn propose(&mut self, value: Vec<u8>, me: &Common, out: &mut Outbox) {
         self.window_bytes += value.len();
         self.window.push_back(Proposal { value, asked: 0, voted: 0 });
-        self.send_accept(self.window.len() - 1, me.acceptors.picked(), me, out);
+        let acceptors = me.room.voters.unwrap_or(me.acceptors.picked());
+        self.send_accept(self.window.len() - 1, acceptors, me, out);
     }
 
     fn send_accept(&mut self, position: usize, acceptors: u64, me: &Common, out: &mut Outbox) {
@@ -283,6 +288,17 @@ impl Seat {
         self.send_prepares(u64::MAX, me, out);
     }
 
+    /// It goes ahead of the marks that let the leader start more vertices.
+    fn tell_room(&mut self, now: Micros, me: &Common, out: &mut Outbox) {
+        let fill = me.room.fill;
+        let sends_marks = self.are_marks_due && self.next() >= self.settle_end;
+        let is_repeat_due = fill != fill::ROOMY && (sends_marks || now >= self.heartbeat_at);
+        if let Some(stream) = self.stream.filter(|_| fill != self.told_fill || is_repeat_due) {
+            self.told_fill = fill;
+            out.send(me.index, stream.leader, &LogRoom { fill }, &[]);
+        }
+    }
+
     fn lead(&mut self, now: Micros, me: &mut Common, out: &mut Outbox) -> Micros {
         while self.next() < self.settle_end && self.has_room(&me.config) {
             if self.stream.is_some_and(|stream| stream.base.is_some()) {
@@ -291,6 +307,7 @@ impl Seat {
             out.count(Event::NoopProposed);
             self.propose(Vec::new(), me, out);
         }
+        self.tell_room(now, me, out);
         let next = self.next();
         if let Some(stream) = &mut self.stream
             && self.are_marks_due

@@ -18,14 +18,22 @@ use super::jobs::{Done, Job};
 use super::transfer::Transfer;
 use crate::protocol::{Config, Event, Micros, Outbox};
 
+/// The wait between failing saves starts at an idle beat, and doubles this many times.
+const MAX_RETRY_DOUBLINGS: u32 = 3;
+
 pub(super) struct Archive {
     replica: u8,
     pub stored: Summary,
     pub is_saving: bool,
     /// Of the barriers that pass during a save, only the last is saved next.
     queued: Option<Image>,
-    /// After a failed save, when to ask for another barrier.
-    pub save_again_at: Option<Micros>,
+    /// The saves that have failed since the last one that did not, and when the latest has.
+    failures: u32,
+    failed_at: Micros,
+    /// Whether the last copy from a peer could not be stored.
+    has_copy_failed: bool,
+    /// The barrier of the copy that the state comes from, until others have confirmed it.
+    pub copied_at: Option<u64>,
     pub digests: Digests,
     pub standing: Standing,
     /// The barrier of each peer's checkpoint.
@@ -45,7 +53,10 @@ impl Archive {
             stored: Summary { executed: vec![0; config.columns()], ..Summary::default() },
             is_saving: false,
             queued: None,
-            save_again_at: None,
+            failures: 0,
+            failed_at: 0,
+            has_copy_failed: false,
+            copied_at: None,
             digests: Digests::new(replicas),
             standing: Standing::Sound,
             offers: vec![0; replicas],
@@ -56,11 +67,22 @@ impl Archive {
         }
     }
 
-    pub fn save(&mut self, image: Image) {
-        self.save_again_at = None;
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0 || self.has_copy_failed
+    }
+
+    /// How long ago the last save has failed, if it is time for another.
+    pub fn retry_due_since(&self, now: Micros, config: &Config) -> Option<Micros> {
+        let doublings = self.failures.checked_sub(1)?.min(MAX_RETRY_DOUBLINGS);
+        let waited_us = now.saturating_sub(self.failed_at);
+        (!self.is_saving && waited_us >= config.timing.idle_us << doublings).then_some(waited_us)
+    }
+
+    pub fn save(&mut self, mut image: Image) {
         if std::mem::replace(&mut self.is_saving, true) {
             self.queued = Some(image);
         } else {
+            image.is_copy = self.copied_at.is_some();
             self.jobs.push_back(Job::Save(image));
         }
     }
@@ -74,7 +96,9 @@ impl Archive {
 
     fn adopt(&mut self, summary: Summary, out: &mut Outbox) {
         if summary.barrier > self.stored.barrier {
-            self.digests.add(summary.barrier, summary.digest);
+            let is_copy = summary.is_copy && self.copied_at.is_some();
+            self.digests.add(summary.barrier, summary.digest, is_copy);
+            (self.failures, self.has_copy_failed) = (0, false);
             self.stored = summary;
             self.has_news = true;
             self.judge(out);
@@ -82,6 +106,10 @@ impl Archive {
     }
 
     fn judge(&mut self, out: &mut Outbox) {
+        if self.copied_at.take_if(|barrier| self.digests.is_confirmed_since(*barrier)).is_some() {
+            out.count(Event::CopyConfirmed);
+            self.jobs.push_back(Job::Confirm);
+        }
         let standing = self.digests.standing();
         if self.standing != Standing::Diverged && standing != self.standing {
             self.standing = standing;
@@ -120,12 +148,13 @@ impl Archive {
         match done {
             Done::Saved(summary) => {
                 out.count(Event::CheckpointSaved);
+                self.failures = 0;
                 self.adopt(summary, out);
                 self.save_next();
             }
             Done::SaveFailed => {
                 out.count(Event::CheckpointFailed);
-                self.save_again_at = Some(now + config.timing.idle_us);
+                (self.failures, self.failed_at) = (self.failures.saturating_add(1), now);
                 self.save_next();
             }
             Done::Lent { replica, piece } => {
@@ -135,11 +164,16 @@ impl Archive {
                 }
             }
             Done::Received => self.transfer.on_stored(),
-            Done::ReceiveFailed => self.transfer.finish(now + config.timing.idle_us),
+            Done::ReceiveFailed => {
+                self.has_copy_failed = true;
+                self.transfer.finish(now + config.timing.idle_us);
+            }
             Done::Loaded(state, summary) => {
                 let executed = summary.executed.clone();
                 out.count_many(Event::CheckpointInstalled, self.transfer.is_storing().into());
                 self.transfer.finish(now);
+                self.has_copy_failed = false;
+                self.copied_at = summary.is_copy.then_some(summary.barrier);
                 self.adopt(summary, out);
                 return Some((state, executed));
             }

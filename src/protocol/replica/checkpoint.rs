@@ -2,6 +2,9 @@
 //!
 //! After the magic and the version come five sections of records: the head and the executed vector,
 //! the sessions, their kept replies, the machine, and the digest.
+//!
+//! Version 2 adds the memory alarms to the first section. It is written only while one is raised, so
+//! that older programs can read every other checkpoint.
 
 use std::io::{self, Read, Write};
 
@@ -18,7 +21,7 @@ use crate::machine::{MachineType, RecordReader, RecordWriter, Snapshot};
 use crate::protocol::Config;
 
 const MAGIC: [u8; 12] = *b"BPAXOS-CHKPT";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 layout! {
     struct Head {
@@ -34,12 +37,16 @@ pub(crate) struct Summary {
     pub executed: Vec<u64>,
     pub digest: u64,
     pub bytes: u64,
+    /// Its state goes back to a copy from a peer that others have not confirmed.
+    pub is_copy: bool,
 }
 
 /// A frozen [`State`], ready to be written on another thread.
 pub(crate) struct Image {
     pub barrier: u64,
+    pub is_copy: bool,
     executed: Vec<u64>,
+    alarms: u64,
     sessions: [Snapshot; 2],
     machine: Snapshot,
 }
@@ -48,7 +55,9 @@ impl Image {
     pub(super) fn new(state: &mut State, executed: &[u64]) -> Image {
         Image {
             barrier: state.barriers,
+            is_copy: false,
             executed: executed.to_vec(),
+            alarms: state.alarms,
             sessions: state.sessions.snapshot(),
             machine: state.machine.freeze(),
         }
@@ -57,16 +66,20 @@ impl Image {
     /// The first checkpoint of a restored cluster.
     pub fn without_sessions(machine: Snapshot, config: &Config) -> Image {
         let (executed, sessions) = (vec![0; config.columns()], Sessions::default().snapshot());
-        Image { barrier: 1, executed, sessions, machine }
+        Image { barrier: 1, is_copy: false, executed, alarms: 0, sessions, machine }
     }
 
     /// The summary's `bytes` are left for the caller to fill in.
     pub fn write(self, config: &Config, sink: &mut dyn Write) -> io::Result<Summary> {
-        sink.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        let version = if self.alarms == 0 { 1 } else { VERSION };
+        sink.write_all(&[&MAGIC[..], &version.to_le_bytes()].concat())?;
         let mut records = RecordWriter::new(sink);
         let head = Head { identity: config.identity, barrier: self.barrier.into() };
         let executed: Vec<U64> = self.executed.iter().map(|&count| count.into()).collect();
         records.write_parts(&[head.as_bytes(), executed.as_bytes()])?;
+        if self.alarms != 0 {
+            records.write(&self.alarms.to_le_bytes())?;
+        }
         records.end_section()?;
         let mut section = |snapshot: Snapshot| {
             snapshot.write(&mut records)?;
@@ -75,10 +88,12 @@ impl Image {
         // Replicas may differ in their kept replies and, by no-ops, in their executed vectors.
         let [sessions, kept] = self.sessions;
         let (sessions, _, machine) = (section(sessions)?, section(kept)?, section(self.machine)?);
+        let sessions = sessions.wrapping_add(self.alarms);
         let digest = hash([sessions.to_le_bytes(), machine.to_le_bytes()].as_flattened());
         records.write(&digest.to_le_bytes())?;
         records.end_section()?;
-        Ok(Summary { barrier: self.barrier, executed: self.executed, digest, bytes: 0 })
+        let Image { barrier, executed, is_copy, .. } = self;
+        Ok(Summary { barrier, executed, digest, bytes: 0, is_copy })
     }
 }
 
@@ -88,6 +103,7 @@ pub(crate) struct Opened<'a> {
     identity: Identity,
     pub barrier: u64,
     executed: Vec<u64>,
+    alarms: u64,
 }
 
 fn malformed() -> io::Error {
@@ -105,8 +121,11 @@ impl<'a> Opened<'a> {
             })
             .map(|vector| vector.iter().map(|count| count.get()).collect())
             .ok_or_else(malformed)?;
+        let alarms =
+            records.read()?.map_or(Some(U64::ZERO), |mask| U64::read_from_bytes(mask).ok());
+        let (barrier, alarms) = (head.barrier.get(), alarms.ok_or_else(malformed)?.get());
         records.end_section()?;
-        Ok(Opened { records, identity: head.identity, barrier: head.barrier.get(), executed })
+        Ok(Opened { records, identity: head.identity, barrier, executed, alarms })
     }
 
     /// Reads and checks the rest.
@@ -117,10 +136,10 @@ impl<'a> Opened<'a> {
         let sessions = Sessions::restore(&mut self.records)?;
         let machine = (machine.restore)(&mut self.records)?;
         self.records.end_section()?;
-        let (digest, Opened { barrier, executed, .. }) = (self.read_digest()?, self);
+        let (digest, Opened { barrier, executed, alarms, .. }) = (self.read_digest()?, self);
         Ok((
-            State { machine, sessions, barriers: barrier },
-            Summary { barrier, executed, digest, bytes: 0 },
+            State { machine, sessions, barriers: barrier, alarms },
+            Summary { barrier, executed, digest, ..Summary::default() },
         ))
     }
 

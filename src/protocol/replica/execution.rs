@@ -13,7 +13,7 @@ use bpaxos_wire::request::{
 
 use super::sessions::Sessions;
 use crate::cluster::Charter;
-use crate::machine::Machine;
+use crate::machine::{Conditions, Machine};
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Config, Event, Outbox};
 
@@ -27,11 +27,13 @@ pub(crate) struct State {
     pub(super) sessions: Sessions,
     /// How many barriers have passed.
     pub(super) barriers: u64,
+    /// The mask of the replicas that have raised their memory alarm.
+    pub(super) alarms: u64,
 }
 
 impl State {
     pub(super) fn new(machine: Box<dyn Machine>, barriers: u64) -> State {
-        State { machine, sessions: Sessions::default(), barriers }
+        State { machine, sessions: Sessions::default(), barriers, alarms: 0 }
     }
 }
 
@@ -55,6 +57,8 @@ pub(super) struct Executor {
     pub log_bytes: usize,
     /// The commands that have run since the process started.
     pub commands: u64,
+    /// Whether any request since the last barrier may have changed the state.
+    pub is_changed: bool,
     is_at_barrier: bool,
     result: Vec<u8>,
     replies: Vec<u8>,
@@ -68,7 +72,7 @@ fn reply_to(request: &Request, status: u8, body: &[u8]) -> Reply {
 
 impl Executor {
     pub fn new(replica: u8, config: &Config, machine: Box<dyn Machine>) -> Executor {
-        Executor {
+        let mut executor = Executor {
             replica,
             limits: config.limits,
             charter: Arc::clone(&config.charter),
@@ -76,9 +80,33 @@ impl Executor {
             successor: None,
             log_bytes: 0,
             commands: 0,
+            is_changed: false,
             is_at_barrier: false,
             result: Vec::new(),
             replies: Vec::new(),
+        };
+        executor.tell_conditions();
+        executor
+    }
+
+    /// Goes on from a state at a barrier.
+    pub fn install(&mut self, state: State) {
+        (self.state, self.log_bytes, self.is_changed) = (state, 0, false);
+        self.tell_conditions();
+    }
+
+    fn tell_conditions(&mut self) {
+        let (level, is_out_of_memory) = (self.charter.epoch.level, self.state.alarms != 0);
+        self.state.machine.agree(Conditions { level, is_out_of_memory });
+    }
+
+    #[cold]
+    fn set_alarm(&mut self, change: u64, out: &mut Outbox) {
+        let (bit, is_raised) = (1 << (change / 2 % 64), change % 2 == 1);
+        if (self.state.alarms & bit != 0) != is_raised {
+            out.count(if is_raised { Event::AlarmRaised } else { Event::AlarmCleared });
+            (self.state.alarms, self.is_changed) = (self.state.alarms ^ bit, true);
+            self.tell_conditions();
         }
     }
 
@@ -108,9 +136,11 @@ impl Executor {
                     duty == Duty::All || (duty == Duty::Flagged && request.flags == ALL_ANSWER);
                 match request.operation {
                     operation::COMMAND | operation::SKIP => {
+                        self.is_changed = true;
                         self.run_in_session(client, request, command, answers, out);
                     }
                     operation::END_EPOCH => self.end_epoch(request, command, answers, out),
+                    operation::ALARM => self.set_alarm(request.sequence.get(), out),
                     _ => self.run_outside_session(client, request, answers),
                 }
                 if self.replies.len() >= self.limits.page_bytes {
@@ -121,7 +151,7 @@ impl Executor {
         }
         if self.is_at_barrier {
             self.state.barriers += 1;
-            self.log_bytes = 0;
+            (self.log_bytes, self.is_changed) = (0, false);
             out.count_many(Event::SessionExpired, self.state.sessions.expire(self.limits.sessions));
         }
         std::mem::take(&mut self.is_at_barrier)
@@ -144,7 +174,7 @@ impl Executor {
         answers: bool,
         out: &mut Outbox,
     ) {
-        let State { machine, sessions, barriers } = &mut self.state;
+        let State { machine, sessions, barriers, .. } = &mut self.state;
         let mut answer = |reply: &Reply, body: &[u8]| {
             if answers {
                 reply.put(body, &mut self.replies);
@@ -193,7 +223,10 @@ impl Executor {
 
     fn run_outside_session(&mut self, client: u64, request: &Request, answers: bool) {
         let State { sessions, barriers, .. } = &mut self.state;
+        self.is_changed |=
+            matches!(request.operation, operation::OPEN | operation::CLOSE | operation::SEED);
         let (status, number) = match request.operation {
+            operation::SEED => return sessions.seed(request.sequence.get()),
             operation::OPEN if sessions.count() >= 2 * self.limits.sessions => {
                 (status::TABLE_FULL, 0)
             }
@@ -221,7 +254,12 @@ impl Executor {
     #[cold]
     fn end_epoch(&mut self, request: &Request, charter: &[u8], answers: bool, out: &mut Outbox) {
         let is_valid = |next: &Charter| self.successor.is_none() && self.charter.may_lead_to(next);
-        let successor = Charter::decode(charter).ok().filter(is_valid);
+        let mut successor = Charter::decode(charter).ok();
+        // The `reconfigure` of an older program knows nothing of the level, and must not lower it.
+        if let Some(Charter { epoch, .. }) = &mut successor {
+            epoch.level = epoch.level.max(self.charter.epoch.level);
+        }
+        let successor = successor.filter(|next| is_valid(next) && next.check().is_ok());
         if answers {
             self.answer_with_number(request, status::OK, successor.is_some().into());
         }

@@ -11,6 +11,7 @@ use crate::cluster::Charter;
 pub(crate) struct Estate {
     pub(super) state: State,
     pub(super) commands: u64,
+    pub(super) is_copy: bool,
 }
 
 /// What a replica has to tell its host.

@@ -17,6 +17,8 @@ pub(crate) enum Job {
     Receive { chunk: Chunk, bytes: Vec<u8> },
     /// The state has diverged: set the checkpoint aside, so that no restart uses it.
     Discard,
+    /// The stored state no longer counts as a copy.
+    Confirm,
 }
 
 pub(crate) enum Done {

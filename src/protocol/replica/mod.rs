@@ -4,6 +4,7 @@
 //! [`recovery`] for a vertex that is never chosen, [`catch_up`] for one that was missed, and
 //! [`archive`] for one that is no longer kept. [`handover`] is for a change of members.
 
+mod alarm;
 mod archive;
 mod barriers;
 mod catch_up;
@@ -14,19 +15,22 @@ mod graph;
 mod handover;
 mod jobs;
 mod kept;
+mod petition;
 mod recovery;
 mod sessions;
+mod status;
 #[cfg(test)]
 mod tests;
 mod transfer;
 
 use std::sync::Arc;
 
+use alarm::Alarm;
 use archive::Archive;
 use barriers::Barriers;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::message::{Chosen, Gossip, Message, Progress};
+use bpaxos_wire::message::{AlarmRequest, BarrierRequest, Chosen, Gossip, Message, Progress};
 use bpaxos_wire::request::Value;
 use catch_up::CatchUp;
 use checkpoint::Image;
@@ -36,8 +40,9 @@ use graph::Graph;
 use handover::Handover;
 pub(crate) use handover::{Estate, Tidings};
 pub(crate) use jobs::{Done, Job};
+use petition::Petition;
 use recovery::Recovery;
-use serde::{Deserialize, Serialize};
+pub(crate) use status::ReplicaStatus;
 use zerocopy::IntoBytes;
 
 use super::{Actor, Config, Event, Micros, NEVER, Outbox};
@@ -46,21 +51,8 @@ use crate::machine::MachineType;
 /// A busy replica reports to acceptors and peers once for this many signs of life.
 const PROGRESS_PER_REPORT: u64 = 10;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ReplicaStatus {
-    pub standing: Standing,
-    /// It has yet to get the state that its epoch starts from.
-    #[serde(default)]
-    pub is_blank: bool,
-    pub executed: Vec<u64>,
-    /// The vertices that are known to be chosen, and are not executed yet.
-    pub lag: u64,
-    pub commands: u64,
-    pub sessions: usize,
-    pub checkpoint_bytes: u64,
-    /// Barriers with their digests, newest first.
-    pub digests: Vec<(u64, u64)>,
-}
+/// What a vertex with just a request for a barrier counts for, rounded up.
+const ECHO_BYTES: usize = 128;
 
 /// When something was last sent, and whether there is more to tell.
 #[derive(Default)]
@@ -90,6 +82,9 @@ pub(crate) struct Replica {
     archive: Archive,
     handover: Handover,
     barriers: Barriers,
+    barrier_petition: Petition<BarrierRequest>,
+    alarm: Alarm,
+    alarm_petition: Petition<AlarmRequest>,
     progress: Beat,
     report: Beat,
 }
@@ -108,7 +103,10 @@ impl Replica {
             catch_up: CatchUp::new(me, &config),
             archive: Archive::new(index, &config),
             handover: Handover::default(),
-            barriers: Barriers::new(me, &config),
+            barriers: Barriers::default(),
+            barrier_petition: Petition::new(me, &config),
+            alarm: Alarm::new(index, &config),
+            alarm_petition: Petition::new(me, &config),
             progress: Beat::default(),
             report: Beat::default(),
             config,
@@ -160,21 +158,27 @@ impl Replica {
 
     fn pass_barrier(&mut self, out: &mut Outbox) {
         let Executor { state, successor, commands, .. } = &mut self.executor;
-        self.barriers.on_passed(*commands);
+        self.barriers.on_passed(*commands, state.machine.size_bytes(), self.graph.executed());
         let Some(successor) = successor.take() else {
             return self.archive.save(Image::new(state, self.graph.executed()));
         };
         out.count(Event::EpochClosed);
         let husk = State::new((self.machine.initial)(), state.barriers);
-        let estate = Estate { state: std::mem::replace(state, husk), commands: *commands };
-        self.handover.close(successor, estate);
+        let (state, is_copy) = (std::mem::replace(state, husk), self.archive.copied_at.is_some());
+        self.handover.close(successor, Estate { state, commands: *commands, is_copy });
     }
 
     /// A checkpoint from a peer may have come first.
-    fn inherit(&mut self, estate: Estate, out: &mut Outbox) {
+    fn inherit(&mut self, mut estate: Estate, out: &mut Outbox) {
         if self.is_blank() {
             out.count(Event::StateInherited);
-            (self.executor.state, self.executor.commands) = (estate.state, estate.commands);
+            // Replicas are numbered anew, so each takes over a raised alarm, and clears its own.
+            if estate.state.alarms != 0 {
+                estate.state.alarms = self.config.membership.all(Role::Replica);
+            }
+            self.archive.copied_at = estate.is_copy.then_some(estate.state.barriers);
+            self.executor.commands = estate.commands;
+            self.executor.install(estate.state);
             self.archive.has_news = true;
             self.pass_barrier(out);
         }
@@ -217,18 +221,51 @@ impl Replica {
             && self.chosen.iter().enumerate().all(has_all)
     }
 
-    /// The number of the next barrier, if there is a reason for it. In an epoch that has ended a
-    /// barrier depends on the closing one, so asking for it leads this replica there.
-    fn wanted_barrier(&mut self, now: Micros) -> Option<u64> {
-        let Executor { state, log_bytes, commands, .. } = &self.executor;
+    /// Whether it holds a state that it may base requests on.
+    fn may_ask(&self) -> bool {
+        self.archive.standing == Standing::Sound && !self.is_blank() && !self.handover.is_closed
+    }
+
+    /// Tries a failed checkpoint again, if the state is still that of its barrier. Otherwise returns
+    /// whether to ask for a new barrier, which makes every replica save: soon only if the log cannot
+    /// be collected without this one.
+    fn retry_save(&mut self, now: Micros, out: &mut Outbox) -> bool {
+        let Some(waited_us) = self.archive.retry_due_since(now, &self.config) else { return false };
+        let Executor { state, is_changed, .. } = &mut self.executor;
+        if !*is_changed {
+            out.count(Event::CheckpointRetried);
+            self.archive.save(Image::new(state, &self.barriers.executed));
+            return false;
+        }
+        let holders = self.archive.sources(state.barriers.saturating_sub(1)).count_ones() as usize;
+        holders <= self.config.membership.faults
+            || waited_us >= barriers::longest_age_us(self.archive.stored.bytes, &self.config)
+    }
+
+    /// The next barrier, if there is a reason for it. In an epoch that has ended a barrier depends on
+    /// the closing one, so asking for it leads this replica there. One that is behind asks too: under
+    /// overload all are, and a number that has been used does nothing.
+    fn wanted_barrier(&mut self, now: Micros, out: &mut Outbox) -> Option<BarrierRequest> {
+        let needs_retry = self.may_ask() && self.retry_save(now, out);
+        let Executor { state, log_bytes, commands, is_changed, .. } = &self.executor;
+        // The other replicas' requests for the last barrier are no reason for the next.
+        let echo_bytes = if *is_changed { 0 } else { self.peer_marks.len() * ECHO_BYTES };
         let (limits, stored_bytes) = (&self.config.limits, self.archive.stored.bytes);
         let has_reason = self.barriers.is_overdue(*commands, stored_bytes, &self.config, now)
-            || *log_bytes >= limits.checkpoint_interval_bytes(stored_bytes)
+            || log_bytes.saturating_sub(echo_bytes)
+                >= limits.checkpoint_interval_bytes(stored_bytes)
+            || self.barriers.has_shrunk(state.machine.size_bytes(), stored_bytes)
             || state.sessions.count() > limits.sessions
             || self.handover.is_superseded
-            || self.archive.save_again_at.is_some_and(|at| now >= at);
-        (has_reason && !self.archive.is_saving && !self.handover.is_closed && self.is_serving())
-            .then_some(state.barriers + 1)
+            || needs_retry;
+        (has_reason && !self.archive.is_saving && self.may_ask())
+            .then_some(BarrierRequest { number: (state.barriers + 1).into() })
+    }
+
+    fn wanted_alarm(&self, now: Micros) -> Option<AlarmRequest> {
+        let State { machine, alarms, .. } = &self.executor.state;
+        (self.config.has_guards() && self.may_ask())
+            .then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
     }
 
     fn send_beats(&mut self, now: Micros, out: &mut Outbox) -> Micros {
@@ -254,7 +291,7 @@ impl Replica {
 }
 
 impl Actor for Replica {
-    fn on_message(&mut self, from: u64, message: Message<'_>, _: Micros, out: &mut Outbox) {
+    fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
         if self.archive.standing == Standing::Diverged {
             return;
         }
@@ -267,7 +304,16 @@ impl Actor for Replica {
             Message::Fetched(page, votes) => {
                 self.catch_up.on_fetched(from as u8, page, votes, &mut self.graph, out);
             }
-            Message::Gossip(gossip, vectors) => self.on_gossip(from as usize, gossip, vectors, out),
+            Message::Gossip(gossip, vectors) => {
+                let is_level = vectors[0]
+                    .iter()
+                    .zip(self.graph.executed())
+                    .all(|(its, own)| its.get() >= *own);
+                if is_level || self.peer_marks[from as usize] != vectors[0] {
+                    self.alarm.on_keeping_up(from as usize, now);
+                }
+                self.on_gossip(from as usize, gossip, vectors, out);
+            }
             Message::ChunkRequest(request, ()) => {
                 self.archive.on_chunk_request(from as u8, request)
             }
@@ -283,7 +329,8 @@ impl Actor for Replica {
         self.recovery.on_link(peer, is_up);
         self.catch_up.on_link(peer, is_up);
         self.archive.transfer.on_link(peer, is_up);
-        self.barriers.leaders.on_link(peer, is_up);
+        self.barrier_petition.leaders.on_link(peer, is_up);
+        self.alarm_petition.leaders.on_link(peer, is_up);
         self.archive.has_news |= is_up;
     }
 
@@ -297,13 +344,14 @@ impl Actor for Replica {
             true => self.archive.sources(self.executor.state.barriers),
             false => 0,
         };
-        let barrier = self.wanted_barrier(now);
+        let (barrier, alarm) = (self.wanted_barrier(now, out), self.wanted_alarm(now));
         let dues = [
             if has_more { now } else { NEVER },
             self.archive.transfer.end_turn(sources, now, out),
             fetch_due,
             self.recovery.end_turn(&self.graph, &self.chosen, &self.config, now, out),
-            self.barriers.end_turn(barrier, now, out),
+            self.barrier_petition.end_turn(barrier, now, out),
+            self.alarm_petition.end_turn(alarm, now, out),
             self.send_beats(now, out),
         ];
         dues.into_iter().fold(NEVER, Micros::min)
@@ -321,7 +369,8 @@ impl Actor for Replica {
             return;
         };
         if state.barriers > self.executor.state.barriers {
-            (self.executor.state, self.executor.log_bytes) = (*state, 0);
+            self.barriers.on_passed(self.executor.commands, state.machine.size_bytes(), &executed);
+            self.executor.install(*state);
         }
         executed.iter().enumerate().for_each(|(column, &count)| self.learn_chosen(column, count));
         self.graph.skip_to(executed.into_iter());
@@ -339,7 +388,6 @@ impl Actor for Replica {
     }
 
     fn replica_status(&self) -> Option<ReplicaStatus> {
-        let digests = self.archive.digests.own.iter().filter(|digest| digest.barrier != 0);
         Some(ReplicaStatus {
             standing: self.archive.standing,
             is_blank: self.is_blank(),
@@ -351,7 +399,12 @@ impl Actor for Replica {
             commands: self.executor.commands,
             sessions: self.executor.state.sessions.count(),
             checkpoint_bytes: self.archive.stored.bytes,
-            digests: digests.map(|digest| (digest.barrier.get(), digest.value.get())).collect(),
+            digests: self.archive.digests.list(),
+            is_checkpoint_failing: self.archive.is_failing(),
+            is_copy: self.archive.copied_at.is_some(),
+            memory_bytes: self.executor.state.machine.size_bytes(),
+            max_memory_bytes: self.config.limits.memory_bytes,
+            is_out_of_memory: self.executor.state.alarms != 0,
         })
     }
 }

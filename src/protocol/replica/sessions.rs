@@ -54,9 +54,15 @@ impl Sessions {
         self.slots.len() - self.free.len()
     }
 
+    /// Serials start at random, so that a client which outlives a cluster in memory does not find its
+    /// old sessions' ids in use in the next one.
+    pub fn seed(&mut self, seed: u64) {
+        if self.last_serial == 0 {
+            self.last_serial = hash(seed.as_bytes()) % MAX_SERIAL + 1;
+        }
+    }
+
     pub fn open(&mut self, owner: u64, barriers: u64) -> u64 {
-        // Serials start from the first client's random id. A client that outlives a cluster in
-        // memory then does not find its old sessions' ids in use in the next one.
         let last = if self.last_serial == 0 { hash(owner.as_bytes()) } else { self.last_serial };
         self.last_serial = last % MAX_SERIAL + 1;
         let slot = self.free.pop().map_or(self.slots.len(), |Reverse(slot)| slot);

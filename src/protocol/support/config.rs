@@ -36,7 +36,7 @@ impl Config {
         let mut limits = Limits::default();
         // Without acceptors there is no log for a checkpoint to shorten.
         if cluster.membership.count(Role::Acceptor) == 0 {
-            limits.checkpoint_log_bytes = usize::MAX;
+            (limits.checkpoint_log_bytes, limits.log_bytes) = (usize::MAX, usize::MAX);
         }
         Config {
             charter: Arc::new(cluster.charter()),
@@ -79,6 +79,11 @@ impl Config {
         let (membership, identity) = (charter.membership(), charter.identity());
         let is_durable = charter.storage == Storage::Disk;
         Config { charter: Arc::new(charter.clone()), membership, identity, is_durable, ..*self }
+    }
+
+    /// Whether the epoch's feature level has the limits on the log and on memory.
+    pub fn has_guards(&self) -> bool {
+        self.charter.epoch.level >= bpaxos_wire::level::GUARDS
     }
 
     pub fn columns(&self) -> usize {
@@ -141,8 +146,13 @@ pub(crate) struct Limits {
     pub segment_bytes: usize,
     /// With this much waiting for the disk, a role takes no more work.
     pub unsynced_bytes: usize,
-    /// With this much that it may not collect, an acceptor stops voting.
+    /// With this much that acceptors may not collect, leaders take no commands. Clients are told to
+    /// stop an eighth earlier.
     pub log_bytes: usize,
+    /// The votes that an acceptor with a disk also holds in memory.
+    pub cached_log_bytes: usize,
+    /// With this much state, a replica raises its memory alarm.
+    pub memory_bytes: u64,
     /// The least log between two checkpoints.
     pub checkpoint_log_bytes: usize,
     /// The chosen vertices that a replica holds, over all columns.
@@ -177,6 +187,8 @@ impl Default for Limits {
             segment_bytes: 16 * MIB,
             unsynced_bytes: 32 * MIB,
             log_bytes: 4096 * MIB,
+            cached_log_bytes: 96 * MIB,
+            memory_bytes: u64::MAX,
             checkpoint_log_bytes: 32 * MIB,
             graph_bytes: 48 * MIB,
             turn_bytes: 2 * MIB,
@@ -191,8 +203,8 @@ impl Limits {
     /// The log bytes between checkpoints. They grow with the state, so that the cost for each
     /// command stays the same.
     pub fn checkpoint_interval_bytes(&self, checkpoint_bytes: u64) -> usize {
-        let scaled = (checkpoint_bytes as usize).saturating_mul(2).min(self.log_bytes / 8);
-        scaled.max(self.checkpoint_log_bytes)
+        let scaled = (checkpoint_bytes as usize).saturating_mul(2);
+        scaled.max(self.checkpoint_log_bytes).min(self.log_bytes / 8)
     }
 
     /// The most vertices of a column that a proposer has in flight.

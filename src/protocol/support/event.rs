@@ -42,7 +42,13 @@ events! {
     Collected "collections",
     /// An acceptor kept votes for a replica that is behind.
     CollectionHeld "collections_held",
-    /// An acceptor's log or its queue for the disk was full.
+    /// A leader told a client that the log is nearly full.
+    ClientHeldBack "clients_held_back",
+    /// A leader dropped commands, as the log was full.
+    CommandsRefused "commands_refused",
+    /// An acceptor read a page of old votes from its files.
+    VotesRead "vote_pages_read",
+    /// An acceptor's queue for the disk was full, or below level 2 its log.
     VoteRefused "votes_refused",
     SegmentDropped "segments_dropped",
     /// A replica waited too long for a vertex.
@@ -59,6 +65,12 @@ events! {
     SessionExpired "sessions_expired",
     CheckpointSaved "checkpoints",
     CheckpointFailed "checkpoints_failed",
+    /// A replica tried a failed checkpoint again without another barrier.
+    CheckpointRetried "checkpoints_retried",
+    /// Other replicas confirmed a copied state, whose digests are votes from then on.
+    CopyConfirmed "copies_confirmed",
+    AlarmRaised "memory_alarms",
+    AlarmCleared "memory_alarms_cleared",
     CheckpointInstalled "checkpoints_installed",
     TransferRestarted "transfers_restarted",
     Disputed "digest_disputes",

@@ -96,7 +96,7 @@ impl Intake {
         self.waiting_bytes
     }
 
-    /// Takes a client's requests or a replica's request for a barrier, and ignores anything else.
+    /// Takes a client's requests or a replica's, and ignores anything else.
     #[inline]
     pub fn on_message(&mut self, from: u64, message: Message<'_>, out: &mut Outbox) {
         match message {
@@ -104,11 +104,32 @@ impl Intake {
                 self.add(from, fixed.batch_size.get() as usize, requests, out)
             }
             Message::BarrierRequest(wish, ()) => {
-                let (sequence, operation) = (wish.number, operation::NUMBERED_BARRIER);
-                let request = Request { sequence, operation, ..Request::default() };
-                self.add(0, 0, Entries::new(request.as_bytes()), out);
+                self.add_own(operation::NUMBERED_BARRIER, wish.number.get(), out)
+            }
+            Message::AlarmRequest(wish, ()) if self.config.has_guards() => {
+                let change = 2 * u64::from(wish.replica) + u64::from(wish.raised != 0);
+                self.add_own(operation::ALARM, change, out);
             }
             _ => {}
+        }
+    }
+
+    /// Adds a request that the cluster makes for itself.
+    pub fn add_own(&mut self, operation: u8, sequence: u64, out: &mut Outbox) {
+        let request = Request { sequence: sequence.into(), operation, ..Request::default() };
+        self.add(0, 0, Entries::new(request.as_bytes()), out);
+    }
+
+    /// Takes only those of a client's `requests` that have room in a full log: the ones that test the
+    /// cluster, or can bring it to a checkpoint.
+    pub fn add_urgent(&mut self, client: u64, requests: Entries<'_, Request>, out: &mut Outbox) {
+        for (request, body) in requests {
+            match request.operation {
+                operation::PING | operation::BARRIER | operation::END_EPOCH => {
+                    self.add(client, 0, Entries::new(&[request.as_bytes(), body].concat()), out)
+                }
+                _ => out.count(Event::CommandsRefused),
+            }
         }
     }
 

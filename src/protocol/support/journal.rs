@@ -49,6 +49,23 @@ pub(crate) struct Placement {
     pub keep_from: u64,
 }
 
+/// Asks the host for a page of a column's votes from the log, for a replica that fetches them.
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct VoteRead {
+    pub replica: u8,
+    pub from: VertexId,
+    pub end: u64,
+    /// Those that may hold one, each with the least count of votes that its file must have.
+    pub segments: Vec<(u64, u64)>,
+    pub page_bytes: usize,
+}
+
+/// The highest vote for each index up to `end` that has any, in their wire layout.
+pub(crate) struct VotePage {
+    pub end: u64,
+    pub votes: Vec<u8>,
+}
+
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Journal {
     is_durable: bool,

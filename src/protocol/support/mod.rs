@@ -3,6 +3,7 @@
 pub(crate) mod collection;
 pub(crate) mod config;
 pub(crate) mod event;
+pub(crate) mod fill;
 pub(crate) mod histogram;
 pub(crate) mod intake;
 pub(crate) mod journal;

@@ -65,8 +65,13 @@ impl Peers {
         self.picked.trailing_zeros() as u8
     }
 
+    /// The mask of those that are reachable and have answered in time.
+    pub fn trusted(&self) -> u64 {
+        self.reachable & !self.suspected
+    }
+
     pub fn is_trusted(&self, index: u8) -> bool {
-        (self.reachable & !self.suspected) >> index & 1 == 1
+        self.trusted() >> index & 1 == 1
     }
 
     /// Returns whether `peer` is one of these.

@@ -31,6 +31,11 @@ impl Pool {
         buffer
     }
 
+    /// Gives the memory back.
+    pub fn clear(&mut self) {
+        self.room_bytes += self.buffers.drain(..).map(|buffer| buffer.capacity()).sum::<usize>();
+    }
+
     #[inline]
     pub fn give(&mut self, mut buffer: Vec<u8>) {
         if (1..=self.room_bytes).contains(&buffer.capacity()) {

@@ -2,11 +2,16 @@
 //!
 //! One block is written at a time, and synced before the next. So only the last block can be torn,
 //! and a bad block with another after it is damage.
+//!
+//! Between a block's sync and its answers, an empty block is written after it: the *mark*. So a block
+//! that was acknowledged is never the last, and damage to it cannot pass for a tear. The mark is synced
+//! with the next block, or by itself once the log is idle.
 
 mod format;
 mod recovery;
 #[cfg(test)]
 mod tests;
+mod votes;
 
 use std::fs::File;
 use std::io;
@@ -16,13 +21,22 @@ use std::sync::Arc;
 use bpaxos_wire::ids::Role;
 pub(crate) use format::Owner;
 use format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
+pub(crate) use votes::VoteReader;
 
 use super::{Blob, Folder};
-use crate::protocol::{Actor, Placement};
+use crate::protocol::{Actor, Micros, Placement};
 
 /// The log is a ring of this many files, and grows beyond it only while more is needed. Twice what a
 /// busy log needs, so that a late checkpoint finds files to overwrite, and the disk's use is steady.
 const RING_SEGMENTS: u64 = 6;
+
+/// A mark is synced by itself once the log has been idle for this long.
+pub(crate) const MARK_SYNC_US: Micros = 100_000;
+
+const MARK_BYTES: usize = BLOCK_HEADER_BYTES;
+
+/// Far above what a role writes: a full segment, and then one largest block.
+const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 
 /// A closed segment's name differs from the open one's, so that the loss of the newest one shows.
 fn file_name(role: Role, segment: u64, is_closed: bool) -> String {
@@ -49,15 +63,20 @@ pub(crate) struct Log {
     folder: Arc<dyn Folder>,
     role: Role,
     owner: Owner,
-    /// The open segment, where its sound blocks end, and the oldest segment that is still there.
+    /// The open segment, where its synced blocks end, and the oldest segment that is still there.
     blob: Arc<dyn Blob>,
     segment: u64,
     offset: u64,
     first_segment: u64,
     /// As of the last synced block. The segments below it are obsolete.
     keep_from: u64,
+    /// That of the block at `offset`.
     sequence: u64,
-    /// The block that is being written, and where it goes.
+    /// That block is a mark, which is written and not synced.
+    is_marked: bool,
+    /// The sequence after the last block with records. Only lost votes can make it fall.
+    end: u64,
+    /// What is being written: the last mark and, unless that is all, a block and its own mark.
     pub block: Vec<u8>,
     placement: Placement,
     /// A write failed, and may have left bytes after `offset`.
@@ -107,40 +126,83 @@ fn create_segment(
 impl Log {
     /// Makes an empty log, unless an attempt that was cut short has done so.
     pub fn create(folder: &dyn Folder, role: Role, owner: &Owner) -> io::Result<()> {
-        match folder.list()?.iter().any(|name| segment_of(role, name).is_some()) {
+        match Log::exists(folder, role)? {
             true => folder.sync(),
             false => create_segment(folder, role, owner, 0, None).map(drop),
         }
+    }
+
+    pub fn exists(folder: &dyn Folder, role: Role) -> io::Result<bool> {
+        Ok(folder.list()?.iter().any(|name| segment_of(role, name).is_some()))
     }
 
     pub fn path(&self) -> std::path::PathBuf {
         self.folder.path(&file_name(self.role, self.placement.segment, false))
     }
 
+    pub fn vote_reader(&self) -> VoteReader {
+        VoteReader::new(Arc::clone(&self.folder), self.owner)
+    }
+
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub fn has_unsynced_mark(&self) -> bool {
+        self.is_marked
+    }
+
     /// Makes a block of the records that `actor` wants synced. Returns whether it has any.
     pub fn gather(&mut self, actor: &mut dyn Actor) -> bool {
-        self.block.resize(BLOCK_HEADER_BYTES, 0);
+        self.block.resize(MARK_BYTES + BLOCK_HEADER_BYTES, 0);
         actor.take_write(&mut self.block).map(|placement| self.seal(placement)).is_some()
     }
 
+    /// Makes the next write one of just the last mark. Returns whether that needs a sync.
+    pub fn gather_mark(&mut self) -> bool {
+        self.block.resize(MARK_BYTES, 0);
+        self.seal_last_mark();
+        self.is_marked
+    }
+
+    fn seal_last_mark(&mut self) {
+        let place = (self.segment, self.offset);
+        self.owner.seal(&mut self.block[..MARK_BYTES], place, self.sequence, self.keep_from);
+    }
+
     fn seal(&mut self, placement: Placement) {
-        let is_new = placement.segment != self.segment;
-        let offset = if is_new { SEGMENT_HEADER_BYTES as u64 } else { self.offset };
-        self.owner.seal(
-            &mut self.block,
-            (placement.segment, offset),
-            self.sequence,
-            placement.keep_from,
-        );
+        self.seal_last_mark();
+        let Placement { segment, keep_from } = placement;
+        let offset = match segment == self.segment {
+            true => self.written_bytes(),
+            false => SEGMENT_HEADER_BYTES as u64,
+        };
+        let (sequence, end) = (self.sequence + u64::from(self.is_marked), self.block.len());
+        self.block.resize(end + MARK_BYTES, 0);
+        let (block, mark) = self.block[MARK_BYTES..].split_at_mut(end - MARK_BYTES);
+        self.owner.seal(block, (segment, offset), sequence, keep_from);
+        self.owner.seal(mark, (segment, offset + block.len() as u64), sequence + 1, keep_from);
         self.placement = placement;
     }
 
-    /// The file and offset for the block, if one write and one sync are all that it takes. The
-    /// caller then does those, and reports to [`Log::on_written`].
-    pub fn plain_target(&self) -> Option<(Arc<File>, u64)> {
+    /// Where the open segment ends, with its mark.
+    fn written_bytes(&self) -> u64 {
+        self.offset + if self.is_marked { MARK_BYTES as u64 } else { 0 }
+    }
+
+    /// The part of the block that goes to `offset` before the sync. The rest follows the sync.
+    fn synced_part(&self) -> Range<usize> {
+        let start = if self.is_marked { 0 } else { MARK_BYTES };
+        start..MARK_BYTES.max(self.block.len() - MARK_BYTES)
+    }
+
+    /// The file, the offset and the [synced part](Log::synced_part), if two writes and one sync are
+    /// all that it takes. The caller then does those, and reports to [`Log::on_written`].
+    pub fn plain_target(&self) -> Option<(Arc<File>, u64, Range<usize>)> {
         let is_plain =
             !self.is_dirty && self.placement.segment == self.segment && self.surplus().is_empty();
-        Arc::clone(&self.blob).into_file().filter(|_| is_plain).map(|file| (file, self.offset))
+        let file = Arc::clone(&self.blob).into_file().filter(|_| is_plain)?;
+        Some((file, self.offset, self.synced_part()))
     }
 
     /// The obsolete segments beyond those that are kept for reuse.
@@ -152,8 +214,11 @@ impl Log {
     pub fn on_written(&mut self, is_synced: bool) {
         self.is_dirty = !is_synced;
         if is_synced {
-            self.offset += self.block.len() as u64;
-            self.sequence += 1;
+            let has_records = self.block.len() > MARK_BYTES;
+            self.offset += self.synced_part().len() as u64;
+            self.sequence += u64::from(self.is_marked) + u64::from(has_records);
+            self.is_marked = has_records;
+            self.end = if has_records { self.sequence } else { self.end };
             self.keep_from = self.placement.keep_from;
         }
     }
@@ -162,6 +227,12 @@ impl Log {
     /// afresh, because a sync that failed once may report success without having saved anything.
     pub fn write(&mut self) -> io::Result<Obsolete> {
         if self.placement.segment != self.segment {
+            if self.is_marked {
+                self.blob.write_at(&self.block[..MARK_BYTES], self.offset)?;
+                self.blob.sync()?;
+                self.offset = self.written_bytes();
+                (self.sequence, self.is_marked) = (self.sequence + 1, false);
+            }
             let next = self.placement.segment;
             let is_ring_full = next - self.first_segment >= RING_SEGMENTS;
             let obsolete =
@@ -173,9 +244,12 @@ impl Log {
             self.folder.rename(&open, &closed)?;
             (self.blob, self.segment, self.offset) = (blob, next, SEGMENT_HEADER_BYTES as u64);
         }
-        let cut = if self.is_dirty { self.blob.truncate(self.offset) } else { Ok(()) };
-        let result = (cut.and_then(|()| self.blob.write_at(&self.block, self.offset)))
-            .and_then(|()| self.blob.sync());
+        let cut = if self.is_dirty { self.blob.truncate(self.written_bytes()) } else { Ok(()) };
+        let part = self.synced_part();
+        let (mark, mark_offset) = (&self.block[part.end..], self.offset + part.len() as u64);
+        let result = (cut.and_then(|()| self.blob.write_at(&self.block[part], self.offset)))
+            .and_then(|()| self.blob.sync())
+            .and_then(|()| self.blob.write_at(mark, mark_offset));
         self.on_written(result.is_ok());
         result?;
         let segments = self.surplus();
@@ -183,11 +257,11 @@ impl Log {
         Ok(Obsolete { folder: Arc::clone(&self.folder), role: self.role, segments })
     }
 
-    /// Ends the log with an empty block, so that damage to the last real one cannot pass for a tear.
+    /// Syncs the last mark, and cuts off what is left from the file's earlier use.
     pub fn close(mut self) -> io::Result<()> {
-        self.block.resize(BLOCK_HEADER_BYTES, 0);
-        self.seal(self.placement);
-        self.write()?.remove();
-        self.blob.truncate(self.offset)
+        if self.gather_mark() {
+            self.write()?.remove();
+        }
+        self.blob.truncate(self.offset).and_then(|()| self.blob.sync())
     }
 }

@@ -6,15 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bpaxos_wire::ids::Role;
+use bpaxos_wire::limits::MAX_COUNTER;
 
 use super::format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
-use super::{Log, Owner, file_name, segment_of};
+use super::{Log, MARK_BYTES, MAX_SEGMENT_BYTES, Owner, file_name, segment_of};
 use crate::machine::records::damaged;
 use crate::protocol::Placement;
 use crate::storage::Folder;
-
-/// Far above what a role writes: a full segment, and then one largest block.
-const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 
 /// Takes the segment's number and the records of each block.
 type Replay<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<(), &'static str>;
@@ -29,9 +27,12 @@ struct Segment {
 struct Tail {
     segment: u64,
     path: PathBuf,
-    last_block: Vec<u8>,
+    /// The bytes before `offset` that may be readable without being on disk.
+    last_write: Vec<u8>,
     offset: usize,
     sequence: Option<u64>,
+    /// The sequence after the last block with records.
+    end: u64,
     keep_from: u64,
 }
 
@@ -71,8 +72,8 @@ impl Log {
             return Err(recovery.missing(first.number - 1));
         }
         let blob = recovery.tidy(&segments)?;
-        let Tail { segment, offset, sequence, keep_from, .. } = recovery.tail;
-        Ok(Log {
+        let Tail { segment, offset, sequence, keep_from, end, .. } = recovery.tail;
+        let mut log = Log {
             folder,
             role,
             owner,
@@ -82,10 +83,17 @@ impl Log {
             first_segment: keep_from,
             keep_from,
             sequence: sequence.unwrap_or(0),
+            is_marked: sequence == Some(end),
+            end,
             block: Vec::new(),
             placement: Placement { segment, keep_from },
             is_dirty: false,
-        })
+        };
+        // A last block without a mark was never acknowledged, but its votes may be from now on.
+        if log.gather_mark() {
+            log.write()?.remove();
+        }
+        Ok(log)
     }
 }
 
@@ -119,9 +127,10 @@ impl Recovery<'_> {
             return Err(damage(SEGMENT_HEADER_BYTES, "its first block fails its checksum"));
         }
         let (mut offset, mut last_start) = (SEGMENT_HEADER_BYTES, SEGMENT_HEADER_BYTES);
+        let mut follows_mark = false;
         while let Some((header, records)) = self.owner.block_at(number, &bytes, offset) {
             let sequence = header.sequence.get();
-            if self.tail.sequence.is_some_and(|expected| expected != sequence) {
+            if sequence > MAX_COUNTER || self.tail.sequence.is_some_and(|next| next != sequence) {
                 return Err(self::damage(
                     &self.tail.path,
                     self.tail.offset,
@@ -129,11 +138,17 @@ impl Recovery<'_> {
                 ));
             }
             replay(number, records).map_err(|problem| damage(offset, problem))?;
-            self.tail.sequence = Some(sequence.wrapping_add(1));
+            self.tail.sequence = Some(sequence + 1);
+            self.tail.end = if records.is_empty() { self.tail.end } else { sequence + 1 };
             self.tail.keep_from = header.keep_from.get().min(number);
-            (last_start, offset) = (offset, offset + BLOCK_HEADER_BYTES + records.len());
+            last_start = offset - if follows_mark { MARK_BYTES } else { 0 };
+            follows_mark = records.is_empty();
+            offset += BLOCK_HEADER_BYTES + records.len();
         }
-        let is_header = |later| self.owner.header_at(number, &bytes, later).is_some();
+        // A mark is synced with the block after it, so a tear can spare that block and not the mark.
+        let is_header = |later| {
+            later != offset + MARK_BYTES && self.owner.header_at(number, &bytes, later).is_some()
+        };
         if (offset + 1..bytes.len()).any(is_header) {
             return Err(damage(offset, "a block fails its checksum, and it is not the last"));
         }
@@ -146,7 +161,7 @@ impl Recovery<'_> {
         if offset > last_start || number == 0 {
             self.tail.path = path.clone();
             (self.tail.segment, self.tail.offset) = (number, offset);
-            self.tail.last_block = bytes[last_start..offset].to_vec();
+            self.tail.last_write = bytes[last_start..offset].to_vec();
         }
         Ok(())
     }
@@ -158,7 +173,7 @@ impl Recovery<'_> {
         let blob = self.folder.open(&self.name(blob.ok_or_else(|| self.missing(tail.segment))?))?;
         // After a kill or a failed sync, the last block can be readable without being on disk.
         blob.truncate(tail.offset as u64)?;
-        blob.write_at(&tail.last_block, (tail.offset - tail.last_block.len()) as u64)?;
+        blob.write_at(&tail.last_write, (tail.offset - tail.last_write.len()) as u64)?;
         blob.sync()?;
         let is_needed =
             |segment: &&Segment| (tail.keep_from..=tail.segment).contains(&segment.number);

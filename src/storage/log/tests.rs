@@ -5,16 +5,19 @@ const ROLE: Role = Role::Acceptor;
 const OPEN: &str = "acceptor-0000000002.log";
 const CLOSED: [&str; 2] = ["acceptor-0000000000.closed.log", "acceptor-0000000001.closed.log"];
 
-/// Where the second of a segment's two blocks starts, and where it ends.
-const SECOND: u64 = (SEGMENT_HEADER_BYTES + BLOCK_HEADER_BYTES + 3) as u64;
-const END: u64 = SECOND + BLOCK_HEADER_BYTES as u64 + 3;
+/// Where each of a segment's two blocks and their marks start, and where the last mark ends.
+const FIRST: u64 = SEGMENT_HEADER_BYTES as u64;
+const FIRST_MARK: u64 = FIRST + BLOCK_HEADER_BYTES as u64 + 3;
+const SECOND: u64 = FIRST_MARK + MARK_BYTES as u64;
+const LAST_MARK: u64 = SECOND + BLOCK_HEADER_BYTES as u64 + 3;
+const END: u64 = LAST_MARK + MARK_BYTES as u64;
 
 fn owner() -> Owner {
     Owner { identity: Default::default(), incarnation: 7 }
 }
 
 fn append(log: &mut Log, number: u8, segment: u64, keep_from: u64) {
-    log.block = [vec![0; BLOCK_HEADER_BYTES], vec![number; 3]].concat();
+    log.block = [vec![0; MARK_BYTES + BLOCK_HEADER_BYTES], vec![number; 3]].concat();
     log.seal(Placement { segment, keep_from });
     log.write().unwrap().remove();
 }
@@ -46,7 +49,7 @@ fn flip(folder: &Arc<dyn Folder>, name: &str, offset: u64) {
 
 #[test]
 fn a_tail_cut_or_zeroed_anywhere_is_trimmed_and_the_log_goes_on() {
-    for (cut, zeros) in (SECOND..END).flat_map(|cut| [(cut, 0), (cut, 4096)]) {
+    for (cut, zeros) in (FIRST_MARK..LAST_MARK).flat_map(|cut| [(cut, 0), (cut, 4096)]) {
         let folder = filled();
         folder.open(OPEN).unwrap().truncate(cut).unwrap();
         folder.open(OPEN).unwrap().write_at(&vec![0; zeros], cut).unwrap();
@@ -56,12 +59,13 @@ fn a_tail_cut_or_zeroed_anywhere_is_trimmed_and_the_log_goes_on() {
 }
 
 #[test]
-fn damage_anywhere_before_the_tail_names_the_file_and_offset_and_changes_nothing() {
-    for (name, offset) in (0..SECOND).map(|at| (OPEN, at)).chain((0..END).map(|at| (CLOSED[1], at)))
+fn damage_anywhere_before_the_last_mark_names_the_file_and_offset_and_changes_nothing() {
+    for (name, offset) in
+        (0..LAST_MARK).map(|at| (OPEN, at)).chain((0..END).map(|at| (CLOSED[1], at)))
     {
         let folder = filled();
         flip(&folder, name, offset);
-        let start = [SECOND, SEGMENT_HEADER_BYTES as u64, 0]
+        let start = [LAST_MARK, SECOND, FIRST_MARK, FIRST, 0]
             .into_iter()
             .find(|&start| offset >= start)
             .unwrap();
@@ -73,11 +77,24 @@ fn damage_anywhere_before_the_tail_names_the_file_and_offset_and_changes_nothing
 }
 
 #[test]
-fn after_a_clean_stop_damage_to_the_last_block_is_not_taken_for_a_tear() {
+fn a_lost_last_mark_is_written_again_and_the_end_of_the_log_stays() {
+    for cut in LAST_MARK..=END {
+        let folder = filled();
+        let end = open(&folder).unwrap().0.end();
+        folder.open(OPEN).unwrap().truncate(cut).unwrap();
+        open(&folder).unwrap().0.close().unwrap();
+        assert_eq!(open(&folder).unwrap().0.end(), end);
+        flip(&folder, OPEN, LAST_MARK - 1);
+        assert!(open(&folder).err().unwrap().contains(&format!("offset {SECOND}")));
+    }
+}
+
+#[test]
+fn a_tear_that_spares_a_block_and_not_the_mark_before_it_is_trimmed() {
     let folder = filled();
-    open(&folder).unwrap().0.close().unwrap();
-    flip(&folder, OPEN, END - 1);
-    assert!(open(&folder).err().unwrap().contains(&format!("offset {SECOND}")));
+    folder.open(OPEN).unwrap().truncate(LAST_MARK).unwrap();
+    folder.open(OPEN).unwrap().write_at(&[0; MARK_BYTES], FIRST_MARK).unwrap();
+    assert_eq!(open(&folder).unwrap().1, [0, 1, 2, 3, 4]);
 }
 
 #[test]

@@ -9,6 +9,20 @@ pub const READS_EVERYTHING: u8 = 1;
 /// In [`DependencyRequest::scope`]: the batch conflicts with every other.
 pub const WRITES_EVERYTHING: u8 = 2;
 
+/// The values of [`LogUse::fill`] and [`LogRoom::fill`].
+pub mod fill {
+    /// There is room.
+    pub const ROOMY: u8 = 0;
+    /// Clients are told to start no more commands.
+    pub const TIGHT: u8 = 1;
+    /// Leaders take no commands.
+    pub const FULL: u8 = 2;
+}
+
+/// Set in [`Digest::barrier`] if the state comes from a copy that others have yet to confirm. Such a
+/// digest is no vote.
+pub const COPIED: u64 = 1 << 63;
+
 /// How many digests a [`Gossip`] carries.
 pub const GOSSIP_DIGESTS: usize = 8;
 
@@ -220,4 +234,37 @@ layout! {
     /// Tells a client that the epoch has ended. The tail is the charter of a later one. It is sent
     /// on every client connection, whichever roles that reaches.
     pub struct Moved {}
+
+    /// How far a voter's logs have come: the dependency node's, then the acceptor's. A node sends
+    /// it ahead of any other frame that follows a sync. From level 2.
+    pub struct Position {
+        /// The voter's incarnation.
+        incarnation: U64,
+        /// Drawn at random when its process starts.
+        life: U64,
+        /// Where the logs ended when this process opened them, in blocks.
+        start: [U64; 2],
+        /// Where they end now.
+        end: [U64; 2],
+    }
+
+    /// Says how full an acceptor's log is. It is repeated while the log is not roomy. From level 2.
+    pub struct LogUse {
+        /// One of [`fill`].
+        fill: u8,
+    }
+
+    /// Tells a leader how full the logs are that its vertices need. Repeated likewise. From level 2.
+    pub struct LogRoom {
+        /// One of [`fill`].
+        fill: u8,
+    }
+
+    /// Asks a leader to order a change of a replica's memory alarm. From level 2.
+    pub struct AlarmRequest {
+        /// The replica's index.
+        replica: u8,
+        /// 1 to raise the alarm, 0 to clear it.
+        raised: u8,
+    }
 }

@@ -46,6 +46,9 @@ macro_rules! party {
     (Client) => {
         None
     };
+    (Node) => {
+        None
+    };
     ($role:ident) => {
         Some(Role::$role)
     };
@@ -82,7 +85,7 @@ macro_rules! messages {
                 }
             }
 
-            /// The role that sends this kind, or `None` for a client.
+            /// The role that sends this kind, or `None` for a client or a whole node.
             #[inline]
             pub fn sender(self) -> Option<Role> {
                 match self {
@@ -90,7 +93,7 @@ macro_rules! messages {
                 }
             }
 
-            /// The role that receives this kind, or `None` for a client.
+            /// The role that receives this kind, or `None` for a client or a whole node.
             #[inline]
             pub fn receiver(self) -> Option<Role> {
                 match self {
@@ -146,6 +149,10 @@ messages! {
     23 ChunkRequest: Replica -> Replica, [checkpoint, offset], ();
     24 Chunk: Replica -> Replica, [checkpoint, offset, total_bytes], &'a [u8];
     25 Moved: Leader -> Client, [], &'a [u8];
+    26 Position: Node -> Node, [], ();
+    27 LogUse: Acceptor -> Proposer, [], ();
+    28 LogRoom: Proposer -> Leader, [], ();
+    29 AlarmRequest: Replica -> Leader, [], ();
     64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
     65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
     66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
