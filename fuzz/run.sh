@@ -29,6 +29,8 @@ case $target in
     roles='"leader","dependency","proposer","acceptor","replica"'
     printf '{"current":%s,"previous":%s}\n' \
       "$(charter 3 1 1,2,3 '{"from":1,"to":2}')" "$(charter 2 0 '' null)" "$(charter 4 2 1,2,3 null)" null >"$corpus/news"
+    printf '{"name":"n01","incarnation":2,"voters":[1,2,3],"is_admitted":true,"is_joiner":false,"outlook":{"current":%s,"previous":null},"newest_level":2,"address":"n01:1","sightings":[{"epoch":0,"incarnation":1,"life":5,"end":[%s,0]}]}\n' \
+      "$(charter 2 0 '' null,'"level":2')" 0 "$(charter 2 0 '' null,'"level":2')" 1 "$(charter 2 0 '' null)" 0 >"$corpus/profiles"
     ;;
   redis)
     printf '%s\r\n' 'HELLO 3' 'WATCH a' MULTI 'SET a "\x31" NX GET' 'INCRBY a 5' EXEC 'MSET b 1 c 2' \

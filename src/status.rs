@@ -117,11 +117,12 @@ impl NodeStatus {
                 ("diverged", "its digest is outvoted, so it answers nobody")
             }
             Some(Standing::Disputed) => ("disputed", "its digest differs from a peer's"),
-            _ if replica.is_some_and(|replica| replica.is_checkpoint_failing) => {
-                ("checkpoint-error", "its replica cannot store a checkpoint; its log says why")
-            }
-            _ if replica.is_some_and(|replica| replica.is_blank) => {
-                ("copying", "its replica has no state yet")
+            _ if replica.is_some_and(|replica| replica.is_checkpoint_failing) => (
+                "checkpoint-error",
+                "its replica cannot store or read a checkpoint; its log says why",
+            ),
+            _ if replica.is_some_and(|replica| replica.is_blank || replica.needs_copy) => {
+                ("copying", "its replica waits for a copy of the state")
             }
             _ if self.shards.iter().any(|shard| shard.is_log_full) => {
                 ("log-full", "the log is full until f+1 replicas have saved a checkpoint")

@@ -76,7 +76,28 @@ CHANGE_FAULTS: dict[str, list[tuple[str, str, str]]] = {
         ("protocol/replica/mod.rs", "self.archive.holders() > self.config.membership.faults", "self.archive.holders() > 0")
     ],
     "a new replica that starts empty": [("protocol/replica/mod.rs", "&& self.config.identity.epoch != 0", "&& false")],
-    "a place taken by another incarnation": [("storage/directory.rs", "member.incarnation == self.incarnation", "true")],
+    "a place taken by another incarnation": [("protocol/membership/record.rs", "&& holder != self.incarnation", "&& false")],
+    "a level that falls": [("protocol/replica/execution.rs", "epoch.level.max(self.charter.epoch.level)", "epoch.level")],
+}
+
+# These need a damaged disk, a full log or two levels. The stories are tried where the random seeds find nothing.
+GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
+    "no mark before the answer": [("storage/log/mod.rs", "self.blob.write_at(mark, mark_offset)", "self.blob.write_at(&mark[..0], mark_offset)")],
+    "a torn mark taken for damage": [("storage/log/recovery.rs", "later != offset + MARK_BYTES &&", "")],
+    "a mark that is never synced": [("storage/log/mod.rs", "MARK_SYNC_US: Micros = 100_000", "MARK_SYNC_US: Micros = 1 << 50")],
+    "a vote before the roll call": [("protocol/membership/decider.rs", "seat.votes() && !self.is_cleared", "false")],
+    "a sighting that is ignored": [("protocol/membership/witness.rs", "start < end", "start < end && false")],
+    "a voter that is never repaired": [("protocol/membership/roll_call.rs", "next.nodes[node].incarnation = record.incarnation;", "next.nodes.get(node + 999)?;")],
+    "an old log replayed at the newest level": [("protocol/replica/execution.rs", "(self.charter.epoch.level, self", "(bpaxos_wire::level::NEWEST, self")],
+    "a first level that is not followed": [("protocol/membership/admission.rs", "is_binding && !has_part", "is_binding && !has_part && false")],
+    "a full log that refuses votes": [("protocol/acceptor/mod.rs", "!self.config.has_guards() && self.log_bytes() / 2 >= limits.log_bytes", "self.fill() != fill::ROOMY && limits.log_bytes > 0")],
+    "a leader that ignores the limit": [("protocol/leader/mod.rs", "if log_fill == fill::FULL", "if false")],
+    "a throttle that a new stream lifts": [("protocol/leader/mod.rs", "self.throttle.rebase(base);", "self.throttle.rebase(0); self.throttle.release(0);")],
+    "a vote evicted before it is stored": [("protocol/acceptor/mod.rs", "ledger.chosen.min(self.segments.stored_mark(column))", "ledger.chosen")],
+    "a page from a damaged segment": [("storage/log/votes.rs", "if found < votes", "if found < votes && false")],
+    "a copy that votes on digests": [("protocol/replica/archive.rs", "summary.is_copy && self.copied_at.is_some()", "false")],
+    "an alarm that a checkpoint forgets": [("protocol/replica/checkpoint.rs", "alarms: state.alarms,", "alarms: 0,")],
+    "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !*is_changed {", "if !*is_changed || true {")],
 }
 
 
@@ -99,7 +120,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory) / "bpaxos"
         shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns("target", ".git", "fuzz"))
-        for name, edits in (FAULTS | CHANGE_FAULTS).items():
+        for name, edits in (FAULTS | CHANGE_FAULTS | GUARD_FAULTS).items():
             if sys.argv[1:] and name not in sys.argv[1:]:
                 continue
             for file, old, new in edits:
@@ -107,7 +128,9 @@ def main() -> None:
                 if text.count(old) != 1:
                     raise SystemExit(f"src/{file} no longer has exactly one {old!r}; update this script")
                 (copy / "src" / file).write_text(text.replace(old, new))
-            simulator = verdict(copy, "random_faults_break_nothing" if name in FAULTS else "changes_of_members")
+            simulator = verdict(copy, "changes_of_members" if name in CHANGE_FAULTS else "random_faults_break_nothing")
+            if simulator == "not caught" and name in GUARD_FAULTS:
+                simulator = verdict(copy, "stories")
             exhaustive = verdict(copy, "exhaustive") if name in FAULTS else "outside its model"
             print(f"{name}\n  simulator: {simulator}\n  exhaustive: {exhaustive}", flush=True)
             missed += [name] if simulator == "not caught" else []

@@ -12,6 +12,7 @@ use bpaxos_wire::level;
 use bpaxos_wire::limits::{MAX_CHARTER_BYTES, MAX_COUNTER};
 use serde::{Deserialize, Serialize};
 
+use super::names::is_name;
 use super::{Member, Membership, Protocol, Storage, file};
 
 /// Where an epoch stands in the history of its cluster. The default is that of a cluster file.
@@ -120,11 +121,9 @@ impl Charter {
         let is_sound = |node: &Member| {
             let is_ordered =
                 |pair: &[Role]| pair[0] < pair[1] || pair == [pair[0]; 2] && pair[0].repeats();
-            file::is_name(&node.name)
-                && !node.roles.is_empty()
-                && node.roles.windows(2).all(is_ordered)
+            is_name(&node.name) && !node.roles.is_empty() && node.roles.windows(2).all(is_ordered)
         };
-        let is_sound = file::is_name(&self.cluster)
+        let is_sound = is_name(&self.cluster)
             && self.protocol == Protocol::Bpaxos
             && (1..=file::MAX_FAULTS as usize).contains(&self.faults)
             && self.epoch.number < MAX_COUNTER

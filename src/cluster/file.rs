@@ -7,13 +7,13 @@ use bpaxos_wire::ids::Role;
 use bpaxos_wire::limits::MAX_INSTANCES;
 use toml::{Table, Value};
 
+use super::names::{MAX_NAME_BYTES, is_name, parse_role, unknown};
 use super::tls::Tls;
 use super::{
     Address, Cluster, DEFAULT_BATCH_SIZE, DEFAULT_TIMEOUT_MS, Listing, MAX_BATCH_SIZE, Member,
     Membership, Protocol, Storage, text,
 };
 
-const MAX_NAME_BYTES: usize = 64;
 pub(super) const MAX_FAULTS: u64 = (MAX_INSTANCES as u64 - 1) / 2;
 const MIN_SIZE_BYTES: f64 = 1e6;
 const MAX_SIZE_BYTES: f64 = 1e15;
@@ -168,12 +168,6 @@ fn roles(table: &Table) -> Result<Vec<Role>, String> {
     }
 }
 
-/// Reads a role's name in any letter case.
-pub(crate) fn parse_role(text: &str) -> Result<Role, String> {
-    (Role::ALL.into_iter().find(|role| role.name().eq_ignore_ascii_case(text.trim())))
-        .ok_or_else(|| unknown("role", text, &Role::ALL.map(Role::name)))
-}
-
 fn check_addresses(nodes: &[Member]) -> Result<(), String> {
     let mut seen: Vec<(&Address, &str)> = Vec::new();
     for node in nodes {
@@ -197,18 +191,6 @@ fn check_keys(table: &Table, known: &[&str]) -> Result<(), String> {
         Some(key) => Err(unknown("key", key, known)),
         None => Ok(()),
     }
-}
-
-fn unknown(what: &str, given: &str, known: &[&str]) -> String {
-    let given: String = given.chars().take(MAX_NAME_BYTES).collect();
-    let distance = |name: &&&str| strsim::damerau_levenshtein(name, &given.to_lowercase());
-    let guess = (known.iter().min_by_key(distance).filter(|name| distance(name) <= 2))
-        .map_or(String::new(), |name| format!(" did you mean {name:?}?"));
-    format!("unknown {what} {given:?};{guess} (known: {})", known.join(", "))
-}
-
-pub(super) fn is_name(text: &str) -> bool {
-    (1..=MAX_NAME_BYTES).contains(&text.len()) && !text.contains(char::is_control)
 }
 
 fn name(table: &Table) -> Result<String, String> {

@@ -6,7 +6,7 @@ use bpaxos_wire::level;
 use serde::{Deserialize, Serialize};
 
 use super::charter::first_level;
-use super::{Charter, Member};
+use super::{Address, Charter, Member};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct KnownEpochs {
@@ -41,6 +41,10 @@ impl KnownEpochs {
     }
 
     pub fn check(&self) -> Result<(), String> {
+        // The first epoch comes from a cluster file, which may list more nodes than a change can.
+        if self.current.is_founding() && self.is_settled() {
+            return self.current.check_members();
+        }
         self.charters().try_for_each(Charter::check)?;
         match self.previous.iter().all(|previous| previous.may_lead_to(&self.current)) {
             true => Ok(()),
@@ -66,6 +70,9 @@ pub(crate) struct Profile {
     /// The highest feature level that its program has.
     #[serde(default = "first_level")]
     pub newest_level: u32,
+    /// The one that its own cluster file gives it.
+    #[serde(default)]
+    pub address: Option<Address>,
     /// How far it has seen the logs of other voters come.
     #[serde(default)]
     pub sightings: Vec<Sighting>,
@@ -159,6 +166,7 @@ mod tests {
             is_joiner: own.is_none(),
             known: own.map(KnownEpochs::settled),
             newest_level: level::NEWEST,
+            address: None,
             sightings: Vec::new(),
         };
         profile.learns_from(&KnownEpochs::settled(news))

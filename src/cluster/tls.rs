@@ -90,7 +90,7 @@ fn build(files: [Vec<u8>; 2]) -> Result<Configs, Box<dyn std::error::Error>> {
         let mut config = builder
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain.clone(), key.clone_key())?;
-        // The door passes a connection on right after its hello, and must have nothing left to send.
+        // The listener passes a connection on right after its hello, and must have nothing left to send.
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config))
     };

@@ -20,7 +20,8 @@ pub struct NodeOptions {
     pub batch_size: Option<usize>,
     /// Where to listen, if not at the address that the others dial.
     pub listen: Option<String>,
-    /// For a node without a data directory, what [`Node::init_joining`](crate::Node::init_joining) is for one with.
+    /// For a node without a data directory, what [`Node::init_joining`](crate::Node::init_joining)
+    /// is for one with.
     pub join: bool,
 }
 

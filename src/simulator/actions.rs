@@ -13,7 +13,9 @@ use super::world::{Happening, World};
 use crate::cluster::{Charter, Profile};
 use crate::machine::records::is_damage;
 use crate::protocol::Micros;
-use crate::protocol::membership::{Action, Arrangement, Ask, Decider, Greeting, Reason, Refusal};
+use crate::protocol::membership::{
+    Action, Arrangement, Ask, Decider, Greeting, Reason, Record, Refusal,
+};
 use crate::protocol::replica::Tidings;
 
 /// How long a node waits for a peer that is silent, and for an epoch to end.
@@ -22,7 +24,7 @@ const TIMEOUT_US: Micros = 200_000;
 /// A step of an action that takes time.
 pub enum Step {
     Ask(Ask),
-    Answer(Ask, Option<Profile>),
+    Answer(Ask, Option<Box<Profile>>),
     Greet(Charter, usize, Vec<u8>),
     Greeted(Charter, usize, Greeting),
     Save,
@@ -120,7 +122,7 @@ impl World {
             assert!(self.hosts[node].is_tampered, "durability: node {node} is sound, but {text}");
             self.note(match text {
                 _ if text.contains("back in time") => "log found to have gone back",
-                _ if text.contains("last joined") => "directory found to be from before a repair",
+                _ if text.contains("later data") => "directory found to be from before a repair",
                 _ => "log found damaged",
             });
         }
@@ -198,7 +200,7 @@ impl World {
         } else if ask.reason == Reason::Patrol {
             self.process(node).runtimes.iter_mut().for_each(Runtime::write_witness);
         }
-        self.after(delay_us, node, Step::Answer(ask, profile));
+        self.after(delay_us, node, Step::Answer(ask, profile.map(Box::new)));
     }
 
     fn answer_greeting(&mut self, peer: usize, charter: &Charter, roster: &[u8]) -> Greeting {
@@ -237,9 +239,7 @@ impl World {
             told.incarnation != next.incarnation || oldest > Some(told.epoch)
         };
         host.testimony.take_if(is_spent);
-        let rank = |record: &crate::protocol::membership::Record| {
-            record.known.as_ref().map(|own| own.rank())
-        };
+        let rank = |record: &Record| record.known.as_ref().map(|own| own.rank());
         if rank(&before).zip(rank(&next)).is_some_and(|(before, next)| before + 2 <= next) {
             self.note("slept through a change");
         } else if before.level() != next.level()
@@ -254,7 +254,9 @@ impl World {
         let now = self.now;
         match step {
             Step::Ask(ask) => self.ask(node, ask),
-            Step::Answer(ask, profile) => self.tell(node, |own| own.on_answer(ask, profile, now)),
+            Step::Answer(ask, profile) => {
+                self.tell(node, |own| own.on_answer(ask, profile.map(|profile| *profile), now))
+            }
             Step::Greet(charter, place, roster) => {
                 let peer = host_of(&charter.nodes[place].name);
                 let (greeting, delay_us) = self

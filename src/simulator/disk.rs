@@ -14,6 +14,7 @@ struct File {
     visible: Vec<u8>,
     durable: Vec<u8>,
     dirty: Vec<Range<usize>>,
+    is_unreadable: bool,
 }
 
 pub struct State {
@@ -140,7 +141,14 @@ impl Disk {
         let state = &mut *self.state();
         state.names.insert(name.to_owned(), state.files.len());
         state.durable_names.insert(name.to_owned(), state.files.len());
-        state.files.push(File { visible: bytes.clone(), durable: bytes, dirty: Vec::new() });
+        state.files.push(File { visible: bytes.clone(), durable: bytes, ..File::default() });
+    }
+
+    /// Gives a file a bad sector.
+    pub fn make_unreadable(&self, name: &str) {
+        let mut state = self.state();
+        let file = state.find(name).unwrap();
+        state.files[file].is_unreadable = true;
     }
 
     /// Flips one bit among the last `span` bytes of a file, if it is there.
@@ -162,6 +170,9 @@ impl Blob for Handle {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        if self.0.state().files[self.1].is_unreadable {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         io::Read::read(
             &mut self.0.state().files[self.1].visible.get(offset as usize..).unwrap_or(&[]),
             buffer,

@@ -48,6 +48,8 @@ pub struct Trace {
     /// The node that is running now, and the commands in the order that each node ran them.
     pub node: usize,
     pub orders: BTreeMap<usize, Vec<u32>>,
+    /// The level of the epoch that is running now.
+    pub level: u32,
     /// A node whose machine is to go wrong, for the tests of divergence.
     pub faulty: Option<usize>,
 }
@@ -92,6 +94,11 @@ impl StateMachine for Registers {
         let history: Vec<u64> =
             command.keys().map(|key| self.histories[key]).chain(conditions).collect();
         TRACE.with_borrow_mut(|trace| {
+            assert_eq!(
+                conditions[0],
+                u64::from(trace.level),
+                "levels: command {id} has another meaning"
+            );
             trace.orders.entry(trace.node).or_default().push(id);
             if trace.faulty == Some(trace.node) {
                 self.last_of_session.insert(u32::MAX, 0);

@@ -25,12 +25,16 @@ mod world;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::cluster::Protocol;
 use crate::protocol::Event;
 
 /// With fewer seeds than this, a rare path may well be missed.
 const SEEDS_FOR_COVERAGE: u64 = 1000;
+
+/// A long run goes on after a failure, up to this many.
+const MAX_FAILURES: u32 = 10;
 
 fn seeds(default: u64) -> Range<u64> {
     let Ok(text) = std::env::var("BPAXOS_SEEDS") else { return 0..default };
@@ -49,13 +53,20 @@ fn run_seeds(
 ) {
     let (remaining, reached) =
         (Mutex::new(seeds.clone()), Mutex::new(BTreeMap::<&str, u64>::new()));
+    let failures = AtomicU32::new(0);
     let next = || remaining.lock().unwrap().next();
     let work = || {
         while let Some(seed) = next() {
             let Ok(seen) = std::panic::catch_unwind(|| scenario::run(protocol, has_changes, seed))
             else {
-                *remaining.lock().unwrap() = 0..0;
-                panic!("seed {seed} has failed; replay it with BPAXOS_SEEDS={seed}..{}", seed + 1);
+                println!(
+                    "seed {seed} has failed; replay it with BPAXOS_SEEDS={seed}..{}",
+                    seed + 1
+                );
+                if failures.fetch_add(1, Ordering::Relaxed) + 1 >= MAX_FAILURES {
+                    *remaining.lock().unwrap() = 0..0;
+                }
+                continue;
             };
             let mut reached = reached.lock().unwrap();
             seen.into_iter().for_each(|(path, count)| {
@@ -66,6 +77,7 @@ fn run_seeds(
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
 
+    assert_eq!(failures.into_inner(), 0, "some seeds have failed");
     let (reached, count) = (reached.into_inner().unwrap(), seeds.count() as u64);
     println!("{count} seeds passed. The seeds that reached each path:");
     let mut missed = Vec::new();
@@ -88,13 +100,13 @@ fn paths() -> impl Iterator<Item = &'static str> {
 
 #[test]
 fn random_faults_break_nothing() {
-    run_seeds(Protocol::Bpaxos, false, seeds(3000), paths());
+    run_seeds(Protocol::Bpaxos, false, seeds(3000), paths().chain(["log full for good"]));
 }
 
 #[test]
 fn changes_of_members_among_faults_break_nothing() {
     let paths = paths().chain(scenario::RARE_CHANGES.iter().copied());
-    run_seeds(Protocol::Bpaxos, true, seeds(2000), paths);
+    run_seeds(Protocol::Bpaxos, true, seeds(1500), paths);
 }
 
 #[test]

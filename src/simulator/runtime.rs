@@ -9,7 +9,7 @@ use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{Message, Position};
 
-use super::machine::Registers;
+use super::machine::{Registers, TRACE};
 use crate::machine::MachineType;
 use crate::machine::records::is_damage;
 use crate::protocol::membership::{Decider, Seat, Witness};
@@ -157,6 +157,7 @@ impl Runtime {
     }
 
     pub fn actor(&mut self, instance: Instance) -> &mut dyn Actor {
+        TRACE.with_borrow_mut(|trace| trace.level = self.seat.charter.epoch.level);
         let is_it = |role: &&mut StoredRole| {
             role.instance == instance || role.actor.stands_in_for(instance.role)
         };
@@ -169,6 +170,7 @@ impl Runtime {
 
     /// Returns when the next turn is wanted, and adds the work that has started to `started`.
     pub fn end_turn(&mut self, now: Micros, out: &mut Outbox, started: &mut Vec<Work>) -> Micros {
+        TRACE.with_borrow_mut(|trace| trace.level = self.seat.charter.epoch.level);
         let mut due = NEVER;
         for (position, StoredRole { actor, log, .. }) in self.roles.iter_mut().enumerate() {
             due = due.min(actor.end_turn(now, out));

@@ -49,6 +49,8 @@ struct Shelf {
     is_unsettled: bool,
     /// Whether the file [`COPIED`] is there.
     is_copy: bool,
+    /// The barrier of the last copy that this process has received.
+    copied_at: u64,
 }
 
 pub(crate) struct CheckpointFiles {
@@ -166,7 +168,10 @@ impl CheckpointFiles {
                 Some(Done::Lent { replica, piece })
             }
             // If it fails, the next save tries again.
-            Job::Confirm => self.set_copy(false).ok().and(None),
+            Job::Confirm(barrier) => {
+                let is_latest = barrier >= self.shelf().copied_at;
+                is_latest.then(|| self.set_copy(false)).and(None)
+            }
             Job::Discard => {
                 *self.shelf() = Shelf::default();
                 let moved = self.folder.rename(CHECKPOINT, DIVERGED);
@@ -202,8 +207,9 @@ impl CheckpointFiles {
         }
         let barrier = summary.barrier;
         self.commit(SAVING, Stored { barrier, blob })?;
-        // A newer copy may have been stored since this state was frozen.
-        if !is_copy && self.since(barrier + 1).is_none() {
+        // A copy may have been stored since this state was frozen.
+        let is_own = !is_copy && barrier > self.shelf().copied_at;
+        if is_own {
             self.set_copy(false)?;
         }
         Ok(Done::Saved(Summary { bytes, ..summary }))
@@ -218,6 +224,7 @@ impl CheckpointFiles {
             return Ok(Done::Received);
         }
         let (barrier, loaded) = self.read(&blob, true)?;
+        self.shelf().copied_at = barrier;
         self.set_copy(true)?;
         self.commit(RECEIVING, Stored { barrier, blob }).map(|()| loaded)
     }

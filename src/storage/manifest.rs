@@ -100,11 +100,7 @@ impl Manifest {
                 level::NEWEST
             )));
         }
-        // The first epoch comes from a cluster file, which may list more nodes than a change can.
-        let is_sound = |outlook: &KnownEpochs| match outlook.current.is_founding() {
-            true => outlook.current.check_members().is_ok() && outlook.is_settled(),
-            false => outlook.check().is_ok(),
-        };
+        let is_sound = |known: &KnownEpochs| known.check().is_ok();
         (serde_json::from_slice::<Manifest>(&bytes).ok())
             .filter(|manifest| manifest.checksum == manifest.proper_checksum())
             .filter(|manifest| manifest.outlook.iter().all(is_sound))

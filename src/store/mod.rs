@@ -118,7 +118,8 @@ impl StateMachine for Store {
 
     #[inline]
     fn memory_bytes(&self) -> u64 {
-        (self.table.memory_bytes() + self.watches.memory_bytes()) as u64
+        // Watches have their own limit, and those of a dead node must not keep every write out.
+        self.table.memory_bytes() as u64
     }
 
     /// An entry's record is the key's length in two bytes, the key and the value. A watch's record is

@@ -9,16 +9,11 @@ use super::table::Table;
 const MAX_BYTES: usize = 16 << 20;
 const ENTRY_BYTES: usize = 64;
 
-/// The memory of a watched key besides its bytes: its place in the map, and its set's first node.
-const KEY_MEMORY_BYTES: usize = 216;
-const TOKEN_MEMORY_BYTES: usize = 16;
-
 #[derive(Clone, Default)]
 pub(super) struct Watches {
     tokens: BTreeMap<Vec<u8>, BTreeSet<u64>>,
     /// What counts towards [`MAX_BYTES`]. Results depend on it, so its formula has to stay.
     bytes: usize,
-    memory_bytes: usize,
 }
 
 impl Watches {
@@ -30,13 +25,8 @@ impl Watches {
     }
 
     pub fn insert(&mut self, key: &[u8], token: u64) {
-        let tokens = self.tokens.entry(key.to_vec()).or_insert_with(|| {
-            self.memory_bytes += key.len() + KEY_MEMORY_BYTES;
-            BTreeSet::new()
-        });
-        if tokens.insert(token) {
+        if self.tokens.entry(key.to_vec()).or_default().insert(token) {
             self.bytes += key.len() + ENTRY_BYTES;
-            self.memory_bytes += TOKEN_MEMORY_BYTES;
         }
     }
 
@@ -46,7 +36,6 @@ impl Watches {
         let was_there = tokens.remove(&token);
         if was_there {
             self.bytes -= key.len() + ENTRY_BYTES;
-            self.memory_bytes -= TOKEN_MEMORY_BYTES;
         }
         if tokens.is_empty() {
             self.remove_key(key);
@@ -57,7 +46,6 @@ impl Watches {
     fn remove_key(&mut self, key: &[u8]) {
         if let Some(tokens) = self.tokens.remove(key) {
             self.bytes -= tokens.len() * (key.len() + ENTRY_BYTES);
-            self.memory_bytes -= key.len() + KEY_MEMORY_BYTES + tokens.len() * TOKEN_MEMORY_BYTES;
         }
     }
 
@@ -77,11 +65,6 @@ impl Watches {
             let touched = self.tokens.keys().filter(|key| table.get(key).is_some());
             touched.cloned().collect::<Vec<_>>().iter().for_each(|key| self.remove_key(key));
         }
-    }
-
-    #[inline]
-    pub fn memory_bytes(&self) -> usize {
-        self.memory_bytes
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], u64)> {

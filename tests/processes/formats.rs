@@ -44,6 +44,15 @@ fn format_1_opens_whole() {
     assert_holds(&cluster, &[("in the log", "two")]);
 }
 
+/// The nodes were killed, so their logs end in marks.
+#[test]
+fn format_2_opens_whole() {
+    let cluster = from_golden("format-2", 3).started();
+    assert_holds(&cluster, &[("in the log", "two")]);
+    assert_eq!(get(&mut cluster.client(), b"deleted"), None);
+    assert_eq!(cluster.status()["epoch"], 0);
+}
+
 #[test]
 fn a_node_that_is_down_holds_the_level_back_and_is_named() {
     let mut cluster = from_golden("format-1", 3);

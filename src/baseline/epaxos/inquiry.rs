@@ -9,7 +9,7 @@
 use bpaxos_wire::ids::Ballot;
 use bpaxos_wire::message::Recovered;
 
-use super::log::Stage;
+use super::stage::Stage;
 
 #[derive(Default)]
 pub(super) struct Inquiry {

@@ -5,21 +5,13 @@ use std::collections::VecDeque;
 use bpaxos_wire::ids::Ballot;
 
 use super::inquiry::Inquiry;
+pub(super) use super::stage::Stage;
 use crate::protocol::support::config::VERTEX_OVERHEAD_BYTES;
 use crate::protocol::support::pool::Pool;
 use crate::protocol::support::retry::Retry;
 
 /// The most instances of one owner that a node holds.
 pub(super) const MAX_SLOTS: u64 = 1 << 21;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Stage {
-    #[default]
-    Empty,
-    PreAccepted,
-    Accepted,
-    Committed,
-}
 
 pub(super) enum Phase {
     Inquiring(Box<Inquiry>),

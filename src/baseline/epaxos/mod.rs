@@ -8,6 +8,7 @@ mod coordinator;
 mod inquiry;
 mod log;
 mod participant;
+mod stage;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

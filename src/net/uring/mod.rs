@@ -14,7 +14,8 @@ use std::time::{Duration, Instant};
 
 use buffers::Buffers;
 use io_uring::opcode;
-use io_uring::types::{Fd, FsyncFlags};
+use io_uring::squeue::Flags;
+use io_uring::types::Fd;
 use ring::{Completion, Operation, Ring};
 
 use super::queue::MAX_SLICES;
@@ -141,34 +142,31 @@ impl Uring {
         }
     }
 
-    /// Goes on with a file's buffer: writes up to the sync, syncs, or writes what follows the sync.
-    fn continue_write(&mut self, key: usize, is_sync_due: bool) {
+    /// Goes on with a file's buffer. The part to be synced goes out with `RWF_DSYNC`, so that one trip
+    /// to a kernel worker does both. `ASYNC` keeps the kernel from trying either on this thread.
+    fn continue_write(&mut self, key: usize) {
         let (write, position) = self.writes.live(key);
-        let file = Fd(write.file.as_raw_fd());
-        let (operation, entry) = if is_sync_due {
-            (Operation::Sync, opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build())
-        } else {
-            let end =
-                if *position < write.synced.end { write.synced.end } else { write.bytes.len() };
-            let rest = &write.bytes[*position..end];
-            let entry = opcode::Write::new(file, rest.as_ptr(), rest.len() as u32);
-            let offset = write.offset + (*position - write.synced.start) as u64;
-            (Operation::Write, entry.offset(offset).build())
+        let (end, flags) = match *position < write.synced.end {
+            true => (write.synced.end, libc::RWF_DSYNC),
+            false => (write.bytes.len(), 0),
         };
+        let (file, rest) = (Fd(write.file.as_raw_fd()), &write.bytes[*position..end]);
+        let offset = write.offset + (*position - write.synced.start) as u64;
+        let entry = opcode::Write::new(file, rest.as_ptr(), rest.len() as u32);
+        let entry = entry.offset(offset).rw_flags(flags).build().flags(Flags::ASYNC);
         // SAFETY: the slab keeps the file and the buffer until a completion removes them.
-        unsafe { self.ring.start(operation, key, entry) };
+        unsafe { self.ring.start(Operation::Write, key, entry) };
     }
 
     fn on_file(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
-        let result = match (completion.operation, completion.result) {
-            (_, code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
-            (Operation::Write, 0) => Err(io::ErrorKind::WriteZero.into()),
-            (operation, count) => {
+        let result = match completion.result {
+            code @ ..0 => Err(io::Error::from_raw_os_error(-code)),
+            0 => Err(io::ErrorKind::WriteZero.into()),
+            count => {
                 let (write, position) = self.writes.live(completion.key);
                 *position += count as usize;
-                let is_sync_due = operation == Operation::Write && *position == write.synced.end;
-                if is_sync_due || *position < write.bytes.len() {
-                    return self.continue_write(completion.key, is_sync_due);
+                if *position < write.bytes.len() {
+                    return self.continue_write(completion.key);
                 }
                 Ok(())
             }
@@ -270,7 +268,7 @@ impl Reactor for Uring {
     fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
         let start = write.synced.start;
         let key = self.writes.insert((write, start));
-        self.continue_write(key, false);
+        self.continue_write(key);
         Ok(())
     }
 
@@ -300,7 +298,7 @@ impl Reactor for Uring {
         while let Some(completion) = self.ring.next() {
             match completion.operation {
                 Operation::Receive | Operation::Send => self.on_socket(&completion, on_event),
-                Operation::Write | Operation::Sync => self.on_file(&completion, on_event),
+                Operation::Write => self.on_file(&completion, on_event),
                 Operation::Accept => {
                     accepted(&completion)
                         .into_iter()

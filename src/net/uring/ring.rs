@@ -17,20 +17,12 @@ pub(super) enum Operation {
     Accept,
     Wake,
     Write,
-    Sync,
     Cancel,
 }
 
 impl Operation {
-    const ALL: [Operation; 7] = [
-        Self::Receive,
-        Self::Send,
-        Self::Accept,
-        Self::Wake,
-        Self::Write,
-        Self::Sync,
-        Self::Cancel,
-    ];
+    const ALL: [Operation; 6] =
+        [Self::Receive, Self::Send, Self::Accept, Self::Wake, Self::Write, Self::Cancel];
 
     fn user_data(self, key: usize) -> u64 {
         (key as u64) << 8 | self as u64

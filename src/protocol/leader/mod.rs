@@ -27,6 +27,8 @@ use super::support::retry::Retry;
 use super::{Actor, Config, Event, Micros, Outbox};
 use crate::machine::Declare;
 
+const FULL_BEATS_PER_BARRIER: u64 = 10;
+
 #[derive(Clone, Debug, Hash)]
 struct Vertex {
     batch: Batch,
@@ -49,6 +51,8 @@ pub(crate) struct Leader {
     vertices_bytes: usize,
     throttle: Throttle,
     log_fill: FillReport,
+    /// While the log is short of room, when it next orders a barrier.
+    barrier_at: Option<Micros>,
     /// Goes ahead of its first requests, so that no two runs of a cluster share session ids.
     session_seed: Option<u64>,
     stream: Stream,
@@ -68,6 +72,7 @@ impl Leader {
             vertices_bytes: 0,
             throttle: Throttle::default(),
             log_fill: FillReport::default(),
+            barrier_at: None,
             session_seed: (config.has_guards() && !config.is_durable).then_some(seed),
             stream: Stream::new(index, &config, seed),
             dependency_nodes: Peers::quorum(&config, me, Role::Dependency),
@@ -211,6 +216,19 @@ impl Leader {
         }
     }
 
+    /// Replicas ask for barriers by what they have executed. An acceptor's log can hold more than that,
+    /// such as repeated votes, so one that stays full gets a barrier from here.
+    fn relieve_log(&mut self, now: Micros, out: &mut Outbox) {
+        if self.log_fill.at(now) == fill::ROOMY {
+            self.barrier_at = None;
+        } else if self.barrier_at.is_none_or(|at| now >= at) {
+            let next_at = now + FULL_BEATS_PER_BARRIER * self.config.timing.idle_us;
+            if self.barrier_at.replace(next_at).is_some() {
+                self.intake.add_own(operation::BARRIER, 0, out);
+            }
+        }
+    }
+
     /// Starts a new stream, in which the unconfirmed batches will get new vertices.
     fn renumber(&mut self, out: &mut Outbox) {
         out.count_many(Event::BatchRenumbered, self.vertices.len());
@@ -270,6 +288,7 @@ impl Actor for Leader {
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         self.watch_proposer(now, out);
         self.dependency_nodes.pardon(now);
+        self.relieve_log(now, out);
         self.start_batches(now, out);
         if self.dependency_retry.poll(self.proposed < self.vertices.len(), now) {
             self.widen(now, out);

@@ -12,7 +12,7 @@ use zerocopy::FromBytes;
 
 use super::action::Action;
 use super::record::{REPLACE_NODE, Record, Roster, Seat};
-use crate::cluster::{Charter, Member, Profile, Storage, VOTING_ROLES};
+use crate::cluster::{Charter, Profile, Storage, VOTING_ROLES};
 use crate::protocol::{Micros, NEVER};
 
 const FIRST_REST_US: Micros = 5_000;
@@ -77,20 +77,14 @@ pub(super) fn merge(charter: &Charter, known: &mut [u64], tail: &[u8]) -> Result
 /// level can have a voter admitted, and a node that has taken no part yet follows that voter. Returns
 /// whether `peer` is one.
 pub(super) fn follow_level(record: &mut Record, peer: &Profile, newest_level: u32) -> bool {
-    let (Some(known), Some(theirs)) = (&mut record.known, &peer.known) else { return false };
-    let (own, level) = (&mut known.current, theirs.current.epoch.level);
+    let (Some(own), Some(theirs)) = (record.current(), &peer.known) else { return false };
+    let (has_part, level) = (record.has_part_in(own), theirs.current.epoch.level);
     let is_binding = own.is_founding()
         && peer.is_admitted
         && level <= newest_level
         && theirs.current.identity() == own.identity();
-    let mut voters =
-        own.nodes.iter().zip(&record.roster.incarnations).filter(|(node, _)| node.votes());
-    let has_part = match own.member(&record.name).is_some_and(Member::votes) {
-        true => record.roster.is_admitted,
-        false => voters.any(|(_, &known)| known != 0),
-    };
-    if is_binding && !has_part {
-        own.epoch.level = level;
+    if let Some(known) = record.known.as_mut().filter(|_| is_binding && !has_part) {
+        known.current.epoch.level = level;
     }
     is_binding
 }

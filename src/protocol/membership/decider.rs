@@ -78,7 +78,8 @@ impl Decider {
 
     /// The host adds the sightings.
     pub fn profile(&self) -> Profile {
-        self.records.saved.profile(self.newest_level)
+        let address = self.file.member(&self.records.saved.name).map(|own| own.address.clone());
+        Profile { address, ..self.records.saved.profile(self.newest_level) }
     }
 
     /// Why it has no vote in the latest epoch, if it is on its way to getting that back.
@@ -94,8 +95,11 @@ impl Decider {
 
     /// From a peer. It may be old news, or another cluster's.
     pub fn on_news(&mut self, news: &KnownEpochs) {
-        if self.records.wanted.profile(self.newest_level).learns_from(news) {
+        let wanted = &mut self.records.wanted;
+        if wanted.profile(self.newest_level).learns_from(news) {
             self.adopt(news.clone());
+        } else if news.current.epoch.level <= self.newest_level {
+            news.charters().for_each(|charter| wanted.restore_level(charter));
         }
     }
 
@@ -270,7 +274,9 @@ impl Decider {
         {
             let holder = place.incarnation;
             self.records.wanted.claim_retired(holder);
-            return self.on_damage("its data is from before it last joined the cluster".to_owned());
+            return self.on_damage(
+                "the cluster expects later data of this node than its directory holds".to_owned(),
+            );
         }
         let may_order = known.is_settled() && self.records.are_equal() && !self.is_ordering;
         let next = self.current().filter(|_| may_order).and_then(|current| match self.repair() {

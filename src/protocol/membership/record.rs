@@ -123,6 +123,7 @@ impl Record {
             is_joiner: self.first.0 == 0,
             known: self.known.clone(),
             newest_level,
+            address: None,
             sightings: Vec::new(),
         }
     }
@@ -165,7 +166,16 @@ impl Record {
     }
 
     /// Takes in later news of its cluster.
-    pub fn adopt(&mut self, known: KnownEpochs) {
+    pub fn adopt(&mut self, mut known: KnownEpochs) {
+        // A program of the first level drops the level from the charters that it passes on.
+        for charter in known.previous.iter_mut().chain([&mut known.current]) {
+            let is_earlier = |own: &&Charter| {
+                own.epoch.number <= charter.epoch.number
+                    && (!own.is_founding() || self.has_part_in(own))
+            };
+            let levels = self.charters().filter(is_earlier).map(|own| own.epoch.level);
+            charter.epoch.level = levels.fold(charter.epoch.level, u32::max);
+        }
         // A node without promises may have taken another first epoch from its file than the true one.
         for first in known.charters().filter(|charter| charter.is_founding()) {
             let is_free = first.member(&self.name).is_some_and(|member| !member.votes());
@@ -179,6 +189,27 @@ impl Record {
         self.has_voted |= votes;
     }
 
+    /// Whether it may have exchanged frames with a voter of the `first` epoch, which fixes the level.
+    pub fn has_part_in(&self, first: &Charter) -> bool {
+        let mut known = first.nodes.iter().zip(&self.roster.incarnations);
+        match first.member(&self.name).is_some_and(Member::votes) {
+            true => self.roster.is_admitted,
+            false => known.any(|(node, &incarnation)| node.votes() && incarnation != 0),
+        }
+    }
+
+    /// If it has `charter` from a program that dropped the level, puts that back.
+    pub fn restore_level(&mut self, charter: &Charter) {
+        let Some(known) = self.known.as_mut().filter(|_| !charter.is_founding()) else { return };
+        let mut floor = level::FIRST;
+        for own in known.previous.iter_mut().chain([&mut known.current]) {
+            if own.epoch.level < charter.epoch.level && own.identity() == charter.identity() {
+                floor = charter.epoch.level;
+            }
+            own.epoch.level = own.epoch.level.max(floor);
+        }
+    }
+
     /// Gives up its incarnation for `fresh`.
     pub fn retire(&mut self, fresh: u64) {
         let old = std::mem::replace(&mut self.incarnation, fresh);
@@ -190,4 +221,20 @@ impl Record {
         self.retired.drain(..self.retired.len().saturating_sub(MAX_RETIRED - 1));
         self.retired.push(incarnation);
     }
+}
+
+#[test]
+fn news_that_has_lost_its_level_on_the_way_lowers_none() {
+    let charter = |number, level| {
+        let mut charter = Charter::for_tests(1, &vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3]);
+        (charter.epoch.number, charter.epoch.level) = (number, level);
+        charter.epoch.founders = if number == 0 { Vec::new() } else { vec![7] };
+        charter
+    };
+    let mut record = Record::new(&charter(0, 1), "n00", false, 7);
+    record.adopt(KnownEpochs { current: charter(1, 1), previous: Some(charter(0, 1)) });
+    record.restore_level(&charter(1, 2));
+    assert_eq!(record.charters().map(|own| own.epoch.level).collect::<Vec<_>>(), [1, 2]);
+    record.adopt(KnownEpochs::settled(charter(3, 1)));
+    assert_eq!(record.current(), Some(&charter(3, 2)));
 }

@@ -103,13 +103,35 @@ impl Answers {
         if current.is_founding() {
             next.identify([own].into_iter().chain(self.profiles.iter().map(|(_, peer)| peer)));
         }
+        // A voter that is only just starting may not be on any roster yet.
+        let is_founder = |peer: &&Profile| {
+            peer.known.iter().any(|own| own.current.identity() == current.identity())
+        };
+        for node in next.nodes.iter_mut().filter(|node| current.is_founding() && node.votes()) {
+            if let Some(peer) =
+                self.of(&node.name).filter(is_founder).filter(|_| node.incarnation == 0)
+            {
+                node.incarnation = peer.incarnation;
+            }
+        }
         let founders = next.founders();
-        for node in next.nodes.iter_mut().filter(|node| current.is_founding() && !node.votes()) {
+        for node in next.nodes.iter_mut().filter(|_| current.is_founding()) {
             let peer = if node.name == own.name { Some(own) } else { self.of(&node.name) };
-            node.incarnation = peer.map_or(0, |peer| peer.incarnation);
+            if !node.votes() {
+                node.incarnation = peer.map_or(0, |peer| peer.incarnation);
+            }
+            // The files of a first epoch may differ. Each node has to go on listening where it does,
+            // and its peers fall back on their own files.
+            if let Some(address) = peer.and_then(|peer| peer.address.as_ref()) {
+                node.address = address.clone();
+            }
         }
         next.epoch = Epoch { number: current.epoch.number + 1, founders, ..next.epoch };
-        current.may_lead_to(&next).then_some(next)
+        // A voter that nobody knows yet would lose its place, and with it the cluster maybe its quorum.
+        let is_known =
+            |node: &Member| node.incarnation != 0 || !node.votes() || !current.is_founding();
+        let is_sound = next.nodes.iter().all(is_known) && next.check().is_ok();
+        (is_sound && current.may_lead_to(&next)).then_some(next)
     }
 
     /// The charter that gives the place of a retired incarnation to the present one.
@@ -130,7 +152,6 @@ impl Answers {
         }
         let mut next = self.same_again(current, own).filter(|_| level > current.epoch.level)?;
         next.epoch.level = level;
-        // A voter that nobody has recorded yet would be left without a place.
-        next.nodes.iter().all(|node| node.incarnation != 0 || !node.votes()).then_some(next)
+        Some(next)
     }
 }

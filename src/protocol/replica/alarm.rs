@@ -16,12 +16,14 @@ pub(super) struct Alarm {
     replica: u8,
     /// When each peer has last reported progress, or had none to make.
     heard_at: Vec<Micros>,
+    /// The alarms as they last were.
+    raised: u64,
 }
 
 impl Alarm {
     pub fn new(replica: u8, config: &Config) -> Alarm {
         let heard_at = vec![0; config.membership.count(Role::Replica)];
-        Alarm { replica, heard_at }
+        Alarm { replica, heard_at, raised: 0 }
     }
 
     pub fn on_keeping_up(&mut self, peer: usize, now: Micros) {
@@ -30,12 +32,17 @@ impl Alarm {
 
     /// The change that the mask of raised `alarms` needs, if any.
     pub fn wanted(
-        &self,
+        &mut self,
         alarms: u64,
         state_bytes: u64,
         now: Micros,
         config: &Config,
     ) -> Option<AlarmRequest> {
+        // One that raises its alarm is at work, even if this replica does not hear from it.
+        let fresh = alarms & !std::mem::replace(&mut self.raised, alarms);
+        for peer in members(fresh & config.membership.all(Role::Replica)) {
+            self.on_keeping_up(peer.into(), now);
+        }
         let is_over = state_bytes >= config.limits.memory_bytes;
         if is_over != (alarms >> self.replica & 1 == 1) {
             return Some(AlarmRequest { replica: self.replica, raised: is_over.into() });

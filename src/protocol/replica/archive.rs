@@ -30,7 +30,7 @@ pub(super) struct Archive {
     /// The saves that have failed since the last one that did not, and when the latest has.
     failures: u32,
     failed_at: Micros,
-    /// Whether the last copy from a peer could not be stored.
+    /// Whether the last copy from a peer could not be stored, or the last for a peer not be read.
     has_copy_failed: bool,
     /// The barrier of the copy that the state comes from, until others have confirmed it.
     pub copied_at: Option<u64>,
@@ -106,9 +106,9 @@ impl Archive {
     }
 
     fn judge(&mut self, out: &mut Outbox) {
-        if self.copied_at.take_if(|barrier| self.digests.is_confirmed_since(*barrier)).is_some() {
+        if let Some(barrier) = self.copied_at.take_if(|at| self.digests.is_confirmed_since(*at)) {
             out.count(Event::CopyConfirmed);
-            self.jobs.push_back(Job::Confirm);
+            self.jobs.push_back(Job::Confirm(barrier));
         }
         let standing = self.digests.standing();
         if self.standing != Standing::Diverged && standing != self.standing {
@@ -159,6 +159,7 @@ impl Archive {
             }
             Done::Lent { replica, piece } => {
                 self.lending &= !(1 << replica);
+                self.has_copy_failed = piece.is_none() && self.stored.barrier > 0;
                 if let Some((chunk, bytes)) = piece {
                     out.send(self.replica, replica, &chunk, &[&bytes]);
                 }

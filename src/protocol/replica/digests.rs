@@ -78,10 +78,11 @@ impl Digests {
             let support = |value| votes.clone().filter(|&other| other == value).count();
             let against = votes.clone().filter(|&other| other != own.value).map(support).max();
             let in_favour = usize::from(is_vote(own)) + support(own.value);
-            match against.map(|against| against.cmp(&in_favour)) {
-                None | Some(std::cmp::Ordering::Less) => Standing::Sound,
-                Some(std::cmp::Ordering::Equal) => Standing::Disputed,
-                Some(std::cmp::Ordering::Greater) => Standing::Diverged,
+            match against.unwrap_or(0) {
+                against if against == 0 || against < in_favour => Standing::Sound,
+                // One vote cannot show that a copy is the one that is wrong.
+                against if against == 1 || against == in_favour => Standing::Disputed,
+                _ => Standing::Diverged,
             }
         };
         self.used().map(standing_at).max().unwrap_or(Standing::Sound)

@@ -17,8 +17,8 @@ pub(crate) enum Job {
     Receive { chunk: Chunk, bytes: Vec<u8> },
     /// The state has diverged: set the checkpoint aside, so that no restart uses it.
     Discard,
-    /// The stored state no longer counts as a copy.
-    Confirm,
+    /// The state from the copy at this barrier no longer counts as one.
+    Confirm(u64),
 }
 
 pub(crate) enum Done {

@@ -226,6 +226,12 @@ impl Replica {
         self.archive.standing == Standing::Sound && !self.is_blank() && !self.handover.is_closed
     }
 
+    /// What a checkpoint costs. The last one that was stored says nothing of that while saves fail.
+    fn checkpoint_bytes(&self) -> u64 {
+        let size = self.archive.is_failing().then(|| self.executor.state.machine.size_bytes());
+        self.archive.stored.bytes.max(size.unwrap_or(0))
+    }
+
     /// Tries a failed checkpoint again, if the state is still that of its barrier. Otherwise returns
     /// whether to ask for a new barrier, which makes every replica save: soon only if the log cannot
     /// be collected without this one.
@@ -239,7 +245,7 @@ impl Replica {
         }
         let holders = self.archive.sources(state.barriers.saturating_sub(1)).count_ones() as usize;
         holders <= self.config.membership.faults
-            || waited_us >= barriers::longest_age_us(self.archive.stored.bytes, &self.config)
+            || waited_us >= barriers::longest_age_us(self.checkpoint_bytes(), &self.config)
     }
 
     /// The next barrier, if there is a reason for it. In an epoch that has ended a barrier depends on
@@ -250,7 +256,7 @@ impl Replica {
         let Executor { state, log_bytes, commands, is_changed, .. } = &self.executor;
         // The other replicas' requests for the last barrier are no reason for the next.
         let echo_bytes = if *is_changed { 0 } else { self.peer_marks.len() * ECHO_BYTES };
-        let (limits, stored_bytes) = (&self.config.limits, self.archive.stored.bytes);
+        let (limits, stored_bytes) = (&self.config.limits, self.checkpoint_bytes());
         let has_reason = self.barriers.is_overdue(*commands, stored_bytes, &self.config, now)
             || log_bytes.saturating_sub(echo_bytes)
                 >= limits.checkpoint_interval_bytes(stored_bytes)
@@ -262,10 +268,10 @@ impl Replica {
             .then_some(BarrierRequest { number: (state.barriers + 1).into() })
     }
 
-    fn wanted_alarm(&self, now: Micros) -> Option<AlarmRequest> {
+    fn wanted_alarm(&mut self, now: Micros) -> Option<AlarmRequest> {
+        let may_ask = self.config.has_guards() && self.may_ask();
         let State { machine, alarms, .. } = &self.executor.state;
-        (self.config.has_guards() && self.may_ask())
-            .then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
+        may_ask.then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
     }
 
     fn send_beats(&mut self, now: Micros, out: &mut Outbox) -> Micros {
@@ -400,6 +406,7 @@ impl Actor for Replica {
             sessions: self.executor.state.sessions.count(),
             checkpoint_bytes: self.archive.stored.bytes,
             digests: self.archive.digests.list(),
+            needs_copy: self.catch_up.needs_checkpoint(),
             is_checkpoint_failing: self.archive.is_failing(),
             is_copy: self.archive.copied_at.is_some(),
             memory_bytes: self.executor.state.machine.size_bytes(),

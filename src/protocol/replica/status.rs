@@ -18,7 +18,10 @@ pub(crate) struct ReplicaStatus {
     pub checkpoint_bytes: u64,
     /// Barriers with their digests, newest first.
     pub digests: Vec<(u64, u64)>,
-    /// Its last checkpoint could not be stored.
+    /// It is too far behind for the log, and waits for a peer's checkpoint.
+    #[serde(default)]
+    pub needs_copy: bool,
+    /// Its last checkpoint could not be stored, or cannot be read.
     #[serde(default)]
     pub is_checkpoint_failing: bool,
     /// Its state was copied from a peer, and its digests are no votes yet.

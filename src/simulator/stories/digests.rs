@@ -104,7 +104,14 @@ fn a_corrupt_replica_and_its_copy_do_not_outvote_the_good_one() {
     assert_eq!([0, 1, 2].map(|replica| world.standing(replica)), [Standing::Disputed; 3]);
 
     wipe(&mut world, corrupt);
-    world.run_until("the copy is outvoted", |world| world.standing(copy) == Standing::Diverged);
-    assert_eq!(world.standing(good), Standing::Sound);
     assert_eq!(world.call(0, read(0)), Ok(x));
+    assert_eq!([good, copy].map(|one| world.standing(one)), [Standing::Sound, Standing::Disputed]);
+    wipe(&mut world, copy);
+    world.barrier();
+    world.run_for(2000 * MS);
+    let is_well = |&node: &usize| {
+        let status = world.hosts[node].replica_status().unwrap();
+        status.standing == Standing::Sound && !status.is_copy && !status.needs_copy
+    };
+    assert!(REPLICA.iter().all(is_well));
 }

@@ -45,6 +45,25 @@ fn a_full_log_refuses_commands_takes_barriers_and_goes_on_by_itself() {
 }
 
 #[test]
+fn a_change_of_members_has_room_in_a_full_log() {
+    let mut world = with_small_log(2);
+    world.crash(REPLICA[1], false);
+    let last = fill(&mut world);
+    let mut next = crate::cluster::Charter::clone(&world.config.charter);
+    next.nodes
+        .iter_mut()
+        .zip(&world.hosts)
+        .for_each(|(node, host)| node.incarnation = host.incarnation);
+    (next.epoch.number, next.epoch.founders) = (1, next.founders());
+    next.nodes[ACCEPTOR[2]].roles.push(Role::Replica);
+    world.order(0, bpaxos_wire::request::operation::END_EPOCH, &next.encode());
+    world.run_until("the new replica has settled the epoch", |world| {
+        world.hosts[ACCEPTOR[0]].epochs() == [1]
+    });
+    assert_eq!(world.call(0, read(0)), Ok(last));
+}
+
+#[test]
 fn a_client_that_ignores_the_notice_cannot_fill_the_log_further() {
     let mut world = with_small_log(2);
     world.crash(REPLICA[1], false);
@@ -64,6 +83,23 @@ fn a_client_that_ignores_the_notice_cannot_fill_the_log_further() {
     world.run_until("all have run", |world| world.users.are_done());
     assert!(world.users.journal.calls.iter().all(|call| matches!(call.result, Some(Ok(_)))));
     assert!(world.count(Event::VotesRead) > 0 && world.count(Event::CheckpointInstalled) <= 1);
+}
+
+#[test]
+fn a_damaged_segment_yields_no_page_of_votes_and_its_acceptor_is_repaired() {
+    let mut world = with_small_log(2);
+    world.crash(REPLICA[1], false);
+    (0..20).for_each(|_| drop(world.call(0, write(0))));
+    let host = &mut world.hosts[ACCEPTOR[0]];
+    let name = "acceptor-0000000001.closed.log";
+    let mut bytes = host.disk.get(name).unwrap();
+    bytes[100] ^= 1;
+    host.disk.put(name, bytes);
+    host.is_tampered = true;
+    world.restart(REPLICA[1]);
+    world.run_until("the voter has been replaced", |world| world.epochs.len() == 2);
+    assert!(world.seen.contains_key("damage found by a read"));
+    world.call(0, write(0)).unwrap();
 }
 
 #[test]

@@ -58,6 +58,17 @@ fn a_flipped_bit_in_the_last_vote_is_no_tear_after_a_kill_or_an_idle_power_cut()
 }
 
 #[test]
+fn a_log_with_a_bad_sector_is_repaired_too() {
+    let mut world = coupled([NEWEST; 3]);
+    world.crash(0, false);
+    world.hosts[0].disk.make_unreadable(LOG);
+    world.hosts[0].is_tampered = true;
+    world.restart(0);
+    assert!(is_repairing(&world, 0));
+    world.run_until("it has rejoined", |world| !is_repairing(world, 0));
+}
+
+#[test]
 fn a_voter_that_has_gone_back_in_time_never_votes_however_often_it_starts_alone() {
     let mut world = coupled([NEWEST; 3]);
     let copy = world.hosts[1].disk.copy();

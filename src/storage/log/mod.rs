@@ -24,6 +24,7 @@ use format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
 pub(crate) use votes::VoteReader;
 
 use super::{Blob, Folder};
+use crate::machine::records::damaged;
 use crate::protocol::{Actor, Micros, Placement};
 
 /// The log is a ring of this many files, and grows beyond it only while more is needed. Twice what a
@@ -57,6 +58,18 @@ fn segment_of(role: Role, name: &str) -> Option<(u64, bool)> {
 /// Whether the log of `role` writes a file of this `name`.
 pub(super) fn writes(role: Role, name: &str) -> bool {
     name == draft_name(role) || segment_of(role, name).is_some()
+}
+
+/// A bad sector, or a flipped bit on a file system with checksums, shows as an error that stays.
+fn read_segment(folder: &dyn Folder, name: &str) -> io::Result<Vec<u8>> {
+    let blob = folder.open(name)?;
+    let read = || blob.read(0, MAX_SEGMENT_BYTES);
+    read().or_else(|_| read()).map_err(|error| match error.raw_os_error() {
+        Some(libc::EIO) => {
+            damaged(format!("the log segment {:?} cannot be read: {error}", folder.path(name)))
+        }
+        _ => error,
+    })
 }
 
 pub(crate) struct Log {
@@ -132,8 +145,9 @@ impl Log {
         }
     }
 
+    /// Whether it has an open segment.
     pub fn exists(folder: &dyn Folder, role: Role) -> io::Result<bool> {
-        Ok(folder.list()?.iter().any(|name| segment_of(role, name).is_some()))
+        Ok(folder.list()?.iter().any(|name| matches!(segment_of(role, name), Some((_, false)))))
     }
 
     pub fn path(&self) -> std::path::PathBuf {
@@ -196,8 +210,8 @@ impl Log {
         start..MARK_BYTES.max(self.block.len() - MARK_BYTES)
     }
 
-    /// The file, the offset and the [synced part](Log::synced_part), if two writes and one sync are
-    /// all that it takes. The caller then does those, and reports to [`Log::on_written`].
+    /// The file, the offset and the [synced part](Log::synced_part), if a synced write and a plain
+    /// one are all that it takes. The caller then does those, and reports to [`Log::on_written`].
     pub fn plain_target(&self) -> Option<(Arc<File>, u64, Range<usize>)> {
         let is_plain =
             !self.is_dirty && self.placement.segment == self.segment && self.surplus().is_empty();

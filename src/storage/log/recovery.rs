@@ -9,7 +9,7 @@ use bpaxos_wire::ids::Role;
 use bpaxos_wire::limits::MAX_COUNTER;
 
 use super::format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
-use super::{Log, MARK_BYTES, MAX_SEGMENT_BYTES, Owner, file_name, segment_of};
+use super::{Log, MARK_BYTES, Owner, file_name, read_segment, segment_of};
 use crate::machine::records::damaged;
 use crate::protocol::Placement;
 use crate::storage::Folder;
@@ -120,7 +120,7 @@ impl Recovery<'_> {
         let (name, number) = (self.name(segment), segment.number);
         let path = self.folder.path(&name);
         let damage = |offset: usize, problem: &str| damage(&path, offset, problem);
-        let bytes = self.folder.open(&name)?.read(0, MAX_SEGMENT_BYTES)?;
+        let bytes = read_segment(self.folder, &name)?;
         self.owner.check_segment_header(number, &bytes).map_err(|problem| damage(0, &problem))?;
         // The first block of the run has nothing to be in sequence with, so it must be there.
         if !is_last && self.owner.block_at(number, &bytes, SEGMENT_HEADER_BYTES).is_none() {

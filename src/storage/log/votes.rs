@@ -8,7 +8,7 @@ use bpaxos_wire::ids::Role;
 use bpaxos_wire::request::{Entries, Entry, Vote};
 
 use super::format::{BLOCK_HEADER_BYTES, SEGMENT_HEADER_BYTES};
-use super::{MAX_SEGMENT_BYTES, Owner, file_name};
+use super::{Owner, file_name, read_segment};
 use crate::machine::records::damaged;
 use crate::protocol::support::journal::{Record, kind};
 use crate::protocol::{VotePage, VoteRead};
@@ -47,8 +47,14 @@ impl VoteReader {
     fn load(&self, number: u64, votes: u64) -> io::Result<Segment> {
         // The segment may be closed at any moment, which renames it.
         let [open, closed] = [false, true].map(|state| file_name(Role::Acceptor, number, state));
-        let blob = self.folder.open(&open).or_else(|_| self.folder.open(&closed))?;
-        let (bytes, mut offset) = (blob.read(0, MAX_SEGMENT_BYTES)?, SEGMENT_HEADER_BYTES);
+        let read = |name: &str| match read_segment(&*self.folder, name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some),
+        };
+        let path = self.folder.path(&closed);
+        let missing = || damaged(format!("the log segment {path:?} is missing"));
+        let bytes = read(&open)?.map_or_else(|| read(&closed)?.ok_or_else(missing), Ok)?;
+        let mut offset = SEGMENT_HEADER_BYTES;
         let mut records = Vec::with_capacity(bytes.len());
         while let Some((_, block)) = self.owner.block_at(number, &bytes, offset) {
             records.extend_from_slice(block);
@@ -56,7 +62,6 @@ impl VoteReader {
         }
         let found = votes_in(&records).count() as u64;
         if found < votes {
-            let path = self.folder.path(&closed);
             return Err(damaged(format!("the log segment {path:?} is damaged at offset {offset}")));
         }
         Ok(Segment { number, records, votes: found })

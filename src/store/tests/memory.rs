@@ -87,13 +87,9 @@ fn memory_follows_the_keys_down() {
 }
 
 #[test]
-fn watches_count_until_they_go() {
+fn watches_do_not_count() {
     let mut store = store_of((0..2).map(key));
     let before = store.memory_bytes();
     ask(&mut store, &format!("WATCH +OK t {} {} {}", key(0), key(1), key(2)));
-    ask(&mut store, &format!("WATCH +OK u {}", key(0)));
-    assert_eq!(store.memory_bytes() - before, 3 * (8 + 216) + 4 * 16);
-    ask(&mut store, &format!("SET {} w", key(0)));
-    ask(&mut store, &format!("UNWATCH +OK t {} {}", key(1), key(2)));
-    assert_eq!(store.memory_bytes(), before);
+    assert_eq!((store.watches.iter().count(), store.memory_bytes()), (3, before));
 }

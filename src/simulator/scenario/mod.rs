@@ -1,19 +1,20 @@
 //! One run from a seed: a random cluster under random faults, then healed, then checked.
 
+mod cluster;
+mod progress;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use bpaxos_wire::ids::Role;
 use bpaxos_wire::level;
+use cluster::{random_cluster, random_programs, small_log_bytes};
 
 use super::disk::Disk;
-use super::host::Host;
 use super::machine::KEYS;
 use super::network::Weather;
 use super::operator::Operator;
 use super::world::World;
-use crate::cluster::{Charter, Protocol, Storage};
-use crate::protocol::support::config::Limits;
-use crate::protocol::{Config, Event, Micros};
+use crate::cluster::Protocol;
+use crate::protocol::{Event, Micros};
 use crate::storage::directory::newest_checkpoint;
 
 const LONG_US: Micros = 50_000_000;
@@ -37,7 +38,6 @@ pub const RARE_FAULTS: &[&str] = &[
     "voter replaced under its name",
     "level raised",
     "first level agreed",
-    "log full for good",
     "f=2",
     "outcome unknown",
     "not executed",
@@ -55,68 +55,6 @@ pub const RARE_CHANGES: &[&str] = &[
 
 fn pick<T: Copy>(random: &mut fastrand::Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
-}
-
-fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, usize) {
-    let faults = pick(random, &[1, 1, 2]);
-    let counts = Role::ALL.map(|role| match role {
-        Role::Dependency | Role::Acceptor => 2 * faults + 1 + usize::from(random.u8(..8) == 0),
-        _ => faults + 1 + random.usize(..=faults),
-    });
-    // From all roles on every node, to a node for each instance.
-    let (widest, total) = (*counts.iter().max().unwrap(), counts.iter().sum());
-    let mut nodes = vec![Vec::new(); pick(random, &[widest, widest + 2, total])];
-    let mut places = (0..nodes.len()).cycle();
-    for (role, count) in Role::ALL.into_iter().zip(counts) {
-        places.by_ref().take(count).for_each(|node| nodes[node].push(role));
-    }
-    let mut config = Config::for_tests(faults, &nodes, random.u8(..4) > 0);
-    let faults = if protocol == Protocol::Unreplicated { 0 } else { faults };
-    if let Some(layout) = protocol.layout(faults) {
-        nodes = layout.into_iter().flat_map(|(roles, count)| vec![roles.to_vec(); count]).collect();
-        let storage = Storage::Memory;
-        config = config.under(&Charter { protocol, storage, ..Charter::for_tests(faults, &nodes) });
-    }
-    (config.batch_size, config.is_thrifty) = (pick(random, &[1, 3, 100]), random.u8(..8) > 0);
-    config.limits = Limits {
-        batch_bytes: pick(random, &[100, 4096]),
-        waiting_bytes: pick(random, &[400, 100_000]),
-        eager_vertices: pick(random, &[1, 4]),
-        window_vertices: pick(random, &[2, 8]),
-        unexecuted_bytes: pick(random, &[600, 100_000]),
-        key_slots: pick(random, &[2, 64]),
-        session_slots: pick(random, &[2, 16]),
-        reserved_ids: pick(random, &[1, 4, 20]),
-        page_bytes: pick(random, &[100, 300, 4096]),
-        segment_bytes: pick(random, &[400, 2000]),
-        unsynced_bytes: pick(random, &[500, 100_000]),
-        checkpoint_log_bytes: pick(random, &[300, 2000, 100_000]),
-        graph_bytes: pick(random, &[1000, 100_000]),
-        turn_bytes: pick(random, &[100, 100_000]),
-        kept_bytes: pick(random, &[200, 100_000, 100_000]),
-        sessions: pick(random, &[4, 100, 100]),
-        cached_log_bytes: pick(random, &[0, 1000, 100_000]),
-        memory_bytes: pick(random, &[12, u64::MAX, u64::MAX]),
-        ..config.limits
-    };
-    // An unreplicated server has nowhere to fetch what its replica has no room for.
-    if protocol == Protocol::Unreplicated {
-        config.limits.graph_bytes = 1 << 20;
-    }
-    (config, nodes.len())
-}
-
-/// The level of each host's program. Most have the same, and the `doomed` may have the other.
-fn random_programs(nodes: usize, doomed: &BTreeSet<usize>, random: &mut fastrand::Rng) -> Vec<u32> {
-    let (is_old, is_mixed) = (random.u8(..4) == 0, random.u8(..4) == 0);
-    let is_old = |node| is_old != (is_mixed && doomed.contains(&node));
-    (0..nodes).map(|node| if is_old(node) { level::FIRST } else { level::NEWEST }).collect()
-}
-
-/// Just above what can stay in a log however much is collected: a segment, or a block of each column.
-fn small_log_bytes(config: &Config) -> usize {
-    let Limits { segment_bytes, page_bytes, .. } = config.limits;
-    3000 + if config.is_durable { 2 * segment_bytes } else { 4 * page_bytes * config.columns() }
 }
 
 struct Scenario {
@@ -280,36 +218,6 @@ impl Scenario {
         }
     }
 
-    /// Whether f+1 replicas of the latest epoch run, without which no log shrinks and no epoch settles.
-    fn has_enough_replicas(world: &World) -> bool {
-        let latest = world.epochs.last().unwrap();
-        let is_there = |host: &&usize| {
-            let (host, charter) = (&world.hosts[**host], &latest.config.charter);
-            let seat = host.process.as_ref().and_then(|own| own.decider.record().seat(charter));
-            seat.is_some_and(|seat| seat.member().is_replica())
-        };
-        latest.hosts.iter().filter(is_there).count() > latest.config.membership.faults
-    }
-
-    /// Every damaged node that runs gets its vote back, and the level rises if all members can.
-    fn check_repairs(&mut self) {
-        self.world.run_until("the repairs and the raise are done", |world| {
-            let mut processes = world.hosts.iter().filter_map(|host| host.process.as_ref());
-            let is_repaired = processes.all(|process| process.decider.repair().is_none());
-            let latest = world.epochs.last().unwrap();
-            let members = latest.hosts.iter().map(|&host| &world.hosts[host]);
-            let is_at = |host: &Host, level| {
-                host.runtimes().next_back().is_some_and(|own| own.seat.charter.epoch.level == level)
-            };
-            let is_low = latest.config.charter.epoch.waypoint.is_none()
-                && members.clone().all(|host| {
-                    is_at(host, level::FIRST)
-                        && host.process.as_ref().unwrap().profile().newest_level > level::FIRST
-                });
-            !Scenario::has_enough_replicas(world) || (is_repaired && !is_low)
-        });
-    }
-
     /// Some replicas cannot save, or are slow to. Often enough commands follow to fill a small log.
     fn hamper_checkpoints(&mut self) {
         let world = &mut self.world;
@@ -332,64 +240,6 @@ impl Scenario {
             self.world.submit(session, [0, 1 << (turn % KEYS)], 400, LONG_US);
             self.world.run_for(5000);
         }
-    }
-
-    fn check_progress(&mut self) {
-        if self.world.config.limits.log_bytes < 100_000 && self.world.random.u8(..4) == 0 {
-            self.flood();
-        }
-        self.check_repairs();
-        let world = &mut self.world;
-        let is_stuck = |world: &World| {
-            let limit = world.config.limits.log_bytes;
-            let mut runtimes = world.hosts.iter().flat_map(Host::runtimes);
-            runtimes.any(|own| own.log_bytes(world.now) >= limit - limit / 8)
-                && !Scenario::has_enough_replicas(world)
-        };
-        let succeeds = |world: &mut World, session: usize| {
-            let id = world.submit(session, [(1 << KEYS) - 1, 0], 0, LONG_US);
-            world.run_until("a new command has ended", |world| {
-                world.users.result(id).is_some() || is_stuck(world)
-            });
-            if world.users.result(id) == Some(&Err(crate::ClientError::LogFull)) {
-                world.run_for(3_000_000);
-            }
-            world.users.result(id).is_some_and(Result::is_ok) || is_stuck(world)
-        };
-        world.run_until("every command has ended", |world| {
-            world.users.are_done() || is_stuck(world)
-        });
-        assert!(world.now < LONG_US, "progress: a command ran into its long deadline");
-        self.operator.iter().for_each(|operator| operator.finish(world));
-        for &session in &self.sessions {
-            // The session may have expired, or the reply may have been dropped to make room.
-            let has_succeeded = (0..8).any(|_| succeeds(world, session));
-            assert!(has_succeeded, "progress: a session gets nothing done");
-        }
-        if is_stuck(world) {
-            // Even then a barrier has room.
-            world.barrier();
-            return world.note("log full for good");
-        }
-        let replicas = |world: &World| -> Vec<_> {
-            let latest = world.epochs.len() as u64 - 1;
-            let runtimes = world.hosts.iter().flat_map(Host::runtimes);
-            runtimes
-                .filter(|own| own.seat.epoch() == latest)
-                .filter_map(|own| own.replica_status())
-                .collect()
-        };
-        world.run_until("idle replicas have executed the same", |world| {
-            replicas(world).windows(2).all(|pair| pair[0].executed == pair[1].executed)
-        });
-        let barrier = world.barrier();
-        world.run_until("the replicas have the same digest", |world| {
-            let newest: Vec<_> =
-                replicas(world).iter().map(|replica| replica.digests.first().copied()).collect();
-            newest
-                .iter()
-                .all(|digest| *digest == newest[0] && digest.is_some_and(|(at, _)| at >= barrier))
-        });
     }
 }
 
