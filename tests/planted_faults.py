@@ -76,7 +76,7 @@ CHANGE_FAULTS: dict[str, list[tuple[str, str, str]]] = {
         ("protocol/replica/mod.rs", "self.archive.holders() > self.config.membership.faults", "self.archive.holders() > 0")
     ],
     "a new replica that starts empty": [("protocol/replica/mod.rs", "&& self.config.identity.epoch != 0", "&& false")],
-    "a place taken by another incarnation": [("protocol/membership/record.rs", "&& holder != self.incarnation", "&& false")],
+    "a place taken by another incarnation": [("protocol/membership/record.rs", "&& holder != self.incarnation", "&& holder != self.incarnation && !self.retired.is_empty()")],
     "a level that falls": [("protocol/replica/execution.rs", "epoch.level.max(self.charter.epoch.level)", "epoch.level")],
 }
 
@@ -93,7 +93,7 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a full log that refuses votes": [("protocol/acceptor/mod.rs", "!self.config.has_guards() && self.log_bytes() / 2 >= limits.log_bytes", "self.fill() != fill::ROOMY && limits.log_bytes > 0")],
     "a leader that ignores the limit": [("protocol/leader/mod.rs", "if log_fill == fill::FULL", "if false")],
     "a throttle that a new stream lifts": [("protocol/leader/mod.rs", "self.throttle.rebase(base);", "self.throttle.rebase(0); self.throttle.release(0);")],
-    "a vote evicted before it is stored": [("protocol/acceptor/mod.rs", "ledger.chosen.min(self.segments.stored_mark(column))", "ledger.chosen")],
+    "a vote evicted before it is chosen": [("protocol/acceptor/mod.rs", "ledger.chosen.min(self.segments.stored_mark(column))", "(ledger.chosen + 9).min(self.segments.stored_mark(column))")],
     "a page from a damaged segment": [("storage/log/votes.rs", "if found < votes", "if found < votes && false")],
     "a copy that votes on digests": [("protocol/replica/archive.rs", "summary.is_copy && self.copied_at.is_some()", "false")],
     "an alarm that a checkpoint forgets": [("protocol/replica/checkpoint.rs", "alarms: state.alarms,", "alarms: 0,")],

@@ -25,7 +25,7 @@ mod world;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::cluster::Protocol;
 use crate::protocol::Event;
@@ -33,8 +33,8 @@ use crate::protocol::Event;
 /// With fewer seeds than this, a rare path may well be missed.
 const SEEDS_FOR_COVERAGE: u64 = 1000;
 
-/// A long run goes on after a failure, up to this many.
-const MAX_FAILURES: u32 = 10;
+/// A long run goes on after a failure: it takes one for each so many seeds.
+const SEEDS_PER_FAILURE: u64 = 20_000;
 
 fn seeds(default: u64) -> Range<u64> {
     let Ok(text) = std::env::var("BPAXOS_SEEDS") else { return 0..default };
@@ -53,7 +53,7 @@ fn run_seeds(
 ) {
     let (remaining, reached) =
         (Mutex::new(seeds.clone()), Mutex::new(BTreeMap::<&str, u64>::new()));
-    let failures = AtomicU32::new(0);
+    let failures = AtomicU64::new(0);
     let next = || remaining.lock().unwrap().next();
     let work = || {
         while let Some(seed) = next() {
@@ -63,7 +63,9 @@ fn run_seeds(
                     "seed {seed} has failed; replay it with BPAXOS_SEEDS={seed}..{}",
                     seed + 1
                 );
-                if failures.fetch_add(1, Ordering::Relaxed) + 1 >= MAX_FAILURES {
+                if failures.fetch_add(1, Ordering::Relaxed)
+                    >= (seeds.end - seeds.start) / SEEDS_PER_FAILURE
+                {
                     *remaining.lock().unwrap() = 0..0;
                 }
                 continue;

@@ -131,6 +131,9 @@ fn a_new_stream_does_not_lift_the_throttle() {
     world.trap = Box::new(|packet| REPLICA.contains(&packet.to));
     (0..20).for_each(|_| _ = world.submit(0, write(0), 0, MINUTE));
     world.run_for(50 * MS);
+    world.steer(1, 0);
+    (0..5).for_each(|_| _ = world.submit(1, write(0), 0, MINUTE));
+    world.run_for(MS);
     let started = world.count(Event::BatchStarted);
     world.hint(LEADER[0], LEADER[0], false);
     world.run_for(30 * MS);

@@ -58,6 +58,22 @@ fn a_flipped_bit_in_the_last_vote_is_no_tear_after_a_kill_or_an_idle_power_cut()
 }
 
 #[test]
+fn a_power_cut_inside_a_write_never_looks_like_damage() {
+    let mut world = coupled([NEWEST; 3]);
+    for turn in 0..400 {
+        world.hosts[0].disk.state().fuse = Some(2 + turn % 9);
+        while world.is_up(0) {
+            world.call(0, write(0)).unwrap();
+        }
+        world.crash(0, true);
+        world.restart(0);
+        assert!(!is_repairing(&world, 0));
+        world.run_for(5 * MS);
+    }
+    assert!(world.seen["torn write"] > 20);
+}
+
+#[test]
 fn a_log_with_a_bad_sector_is_repaired_too() {
     let mut world = coupled([NEWEST; 3]);
     world.crash(0, false);
