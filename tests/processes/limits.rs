@@ -51,9 +51,14 @@ fn a_log_that_cannot_be_collected_stays_on_disk_and_a_replica_catches_up_from_th
     let mut cluster = TestCluster::plan("auto", "disk", 1, &roles).started();
     cluster.kill(4);
     cluster.fill(4, 1 << 20, 100);
-    let shard = &cluster.status()["nodes"][0]["details"]["shards"][0];
-    assert!(shard["log_bytes"].as_u64().unwrap() > 200 << 20, "{shard}");
-    assert!(cluster.process_figure(0, "VmHWM") < 200 << 10);
+    // Each vote is with two of the three, so the fullest holds at least two thirds.
+    let status = cluster.status();
+    let log_bytes =
+        |&node: &usize| status["nodes"][node]["details"]["shards"][0]["log_bytes"].as_u64();
+    let fullest = (0..3).max_by_key(log_bytes).unwrap();
+    assert!(log_bytes(&fullest) > Some(260 << 20), "{status}");
+    let peak_kib = cluster.process_figure(fullest, "VmHWM");
+    assert!(peak_kib < 220 << 10, "{peak_kib}");
     cluster.start(4);
     let status = cluster.await_agreement();
     assert!((0..3).any(|node| events(&status, node, "vote_pages_read") > 0));

@@ -78,9 +78,12 @@ fn a_directory_that_is_put_back_never_votes_even_if_its_witness_was_killed_too()
     copy_directory(&cluster.data(1), &copy);
     cluster.kill(2);
     let witness = || fs::read(cluster.data(0).join("witness")).unwrap();
-    let before = witness();
-    (0..3).for_each(|_| set(&mut cluster.client(), b"k", b"new"));
-    eventually("the witness has written it down", || witness() != before);
+    // The first change may be a late write of what it had seen before the copy.
+    for _ in 0..2 {
+        let before = witness();
+        set(&mut cluster.client(), b"k", b"new");
+        eventually("the witness has written it down", || witness() != before);
+    }
     cluster.kill_all();
     put_back(&cluster, 1, &copy);
 
