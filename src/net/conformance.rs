@@ -10,6 +10,7 @@ use super::*;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 struct Rig {
+    io: Io,
     reactor: Box<dyn Reactor>,
     waker: Waker,
     address: std::net::SocketAddr,
@@ -58,7 +59,7 @@ fn on_both(test: impl Fn(&mut Rig)) {
         reactor.listen(listener).unwrap();
         let (accepted, received, closed, written) = Default::default();
         println!("on {io:?}");
-        test(&mut Rig { reactor, waker, address, accepted, received, closed, written });
+        test(&mut Rig { io, reactor, waker, address, accepted, received, closed, written });
     }
 }
 
@@ -111,6 +112,67 @@ fn a_turns_frames_go_out_in_one_send() {
         rig.turn(Duration::ZERO);
         assert!(rig.reactor.system_calls() - before <= 2);
         peer.read_exact(&mut [0; 5000]).unwrap();
+    });
+}
+
+/// Attaches 2,000 sockets, or none if the process may not have that many.
+fn crowd(rig: &mut Rig) -> Vec<(Token, TcpStream)> {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if maximum.is_some_and(|limit| limit < 10_000) {
+        eprintln!("SKIPPED: it needs 10,000 descriptors");
+        return Vec::new();
+    }
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let connect = |_| {
+        let peer = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        peer.set_nodelay(true).unwrap();
+        (rig.reactor.attach(listener.accept().unwrap().0.into()).unwrap(), peer)
+    };
+    (0..2000).map(connect).collect()
+}
+
+/// Sends `message` on every socket, and returns the turns and system calls that receiving takes.
+fn count_round(rig: &mut Rig, peers: &[(Token, TcpStream)], message: &[u8]) -> (usize, u64) {
+    peers.iter().for_each(|(_, peer)| { peer }.write_all(message).unwrap());
+    let (before, mut turns) = (rig.reactor.system_calls(), 0);
+    let mut got = std::collections::HashMap::<Token, Vec<u8>>::new();
+    let (start, mut missing) = (Instant::now(), peers.len() * message.len());
+    while missing > 0 {
+        assert!(start.elapsed() < PATIENCE);
+        rig.reactor.wait(Duration::from_secs(1)).unwrap();
+        rig.reactor.drain(&mut |event| {
+            let Event::Received(token, bytes) = event else { panic!("nothing else happens") };
+            got.entry(token).or_default().extend(bytes);
+            missing -= bytes.len();
+        });
+        turns += 1;
+    }
+    assert!(got.values().all(|bytes| bytes == message));
+    let calls = rig.reactor.system_calls() - before;
+    println!("{} bytes on {} sockets: {turns} turns, {calls} calls", message.len(), peers.len());
+    (turns, calls)
+}
+
+#[test]
+fn thousands_of_ready_sockets_take_few_turns() {
+    on_both(|rig| {
+        let peers = crowd(rig);
+        // Epoll reads each socket with a call of its own.
+        let (call_limit, single_limit) = if rig.io == Io::Uring { (200, 1) } else { (2010, 2) };
+        // In the first round all receives start at once and find data, so most find no buffer.
+        for _ in 0..3 {
+            let (turns, calls) = count_round(rig, &peers, b"PING\r\n");
+            assert!(turns <= 3 && calls <= call_limit);
+        }
+        // These outgrow the small buffers, and are more than a turn takes.
+        for _ in 0..3 {
+            let (turns, calls) = count_round(rig, &peers, &noise(3000));
+            assert!(turns <= 12 && calls <= 2 * call_limit);
+        }
+        (0..3).for_each(|_| rig.turn(Duration::ZERO));
+        assert!(count_round(rig, &peers[..peers.len().min(1)], b"PING\r\n").1 <= single_limit);
     });
 }
 

@@ -16,6 +16,7 @@ use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
 const WAKER: mio::Token = mio::Token(usize::MAX);
 const LISTENER: mio::Token = mio::Token(usize::MAX - 1);
 const BUFFER_BYTES: usize = 256 << 10;
+const EVENTS_PER_TURN: usize = 4096;
 const READS_PER_TURN: usize = 4;
 const ACCEPTS_PER_TURN: usize = 64;
 
@@ -54,7 +55,7 @@ impl Epoll {
         poll.registry().register(&mut SourceFd(&waker.descriptor()), WAKER, Interest::READABLE)?;
         Ok(Epoll {
             poll,
-            events: Events::with_capacity(1024),
+            events: Events::with_capacity(EVENTS_PER_TURN),
             waker,
             listener: None,
             accept_at: None,

@@ -21,6 +21,10 @@ impl<T> Slab<T> {
         key
     }
 
+    pub fn count(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
     #[inline]
     pub fn get(&mut self, key: usize) -> Option<&mut T> {
         self.slots.get_mut(key)?.as_mut()

@@ -1,10 +1,11 @@
 //! The reactor on io_uring: multishot accept and receive, provided buffers, one send in flight for
-//! each socket, and one system call for a whole turn.
+//! each socket, and one system call for a turn unless many sockets are ready.
 //!
 //! Whatever the kernel may touch (a socket, a queue's lent chunks, a file's buffer) is freed only
 //! after the last completion of the operation that named it.
 
 mod buffers;
+mod intake;
 mod ring;
 
 use std::io;
@@ -12,7 +13,8 @@ use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::{Duration, Instant};
 
-use buffers::Buffers;
+use buffers::{Buffers, Size};
+use intake::{Intake, Starved};
 use io_uring::opcode;
 use io_uring::squeue::Flags;
 use io_uring::types::Fd;
@@ -21,6 +23,11 @@ use ring::{Completion, Operation, Ring};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
 use super::{ACCEPT_REST, Channel, Event, FileWrite, Reactor, SendQueue, Token, Waker};
+
+/// A turn stops asking the kernel for more at either of these. The first is enough for 16,384
+/// ready sockets. The second lets the caller pause a connection before it has brought much.
+const ENTERS_PER_TURN: usize = 1024;
+const BYTES_PER_TURN: usize = 2 << 20;
 
 pub(super) fn probe() -> io::Result<()> {
     Uring::new(Waker::new()?)?.wait(Duration::ZERO)
@@ -36,6 +43,7 @@ struct Connection {
     stream: TcpStream,
     queue: SendQueue,
     arguments: Box<SendArguments>,
+    intake: Intake,
     is_dirty: bool,
     is_receiving: bool,
     is_sending: bool,
@@ -45,7 +53,10 @@ struct Connection {
 
 pub(super) struct Uring {
     ring: Ring,
-    buffers: Buffers,
+    /// By [`Size`].
+    buffers: [Buffers; 2],
+    starved: Starved,
+    turn_bytes: usize,
     waker: Waker,
     listener: Option<TcpListener>,
     /// When to start accepting again.
@@ -71,11 +82,15 @@ impl Uring {
         };
         // Without it they share this thread's core, which is only slower.
         let _ = cores.map(|cores| ring.inner.submitter().register_iowq_aff(&cores));
-        // SAFETY: `drop` ends every receive before the fields go.
-        let buffers = unsafe { Buffers::register(&ring.inner)? };
+        // SAFETY: no receive starts before `Uring` is whole, and its `drop` ends every receive
+        // before the fields go.
+        let register = |size| unsafe { Buffers::register(&ring.inner, size) };
+        let buffers = [register(Size::Large)?, register(Size::Small)?];
         let mut uring = Uring {
             ring,
             buffers,
+            starved: Starved::default(),
+            turn_bytes: 0,
             waker,
             listener: None,
             accept_at: None,
@@ -134,11 +149,29 @@ impl Uring {
             // the connection, nor a change to its arguments, happens while `is_sending`.
             unsafe { self.ring.start(Operation::Send, token, entry) };
         }
-        if !connection.is_receiving && !connection.is_paused {
+        self.start_receive(token);
+    }
+
+    fn start_receive(&mut self, token: Token) {
+        let connection = self.connections.live(token);
+        let is_wanted = !connection.is_paused && !connection.is_closing;
+        if is_wanted && !connection.is_receiving && !connection.intake.is_starved {
             connection.is_receiving = true;
-            let entry = opcode::RecvMulti::new(socket, buffers::GROUP).build();
+            let socket = Fd(connection.stream.as_raw_fd());
+            let entry = opcode::RecvMulti::new(socket, connection.intake.start()).build();
             // SAFETY: the connection is not removed while `is_receiving`.
             unsafe { self.ring.start(Operation::Receive, token, entry) };
+        }
+    }
+
+    /// Starts as many of the receives that found no buffer as there are buffers.
+    fn feed_starved(&mut self) {
+        let mut taken = [0; 2];
+        while let Some(token) = self.starved.pop(&mut taken) {
+            if let Some(connection) = self.connections.get(token) {
+                connection.intake.is_starved = false;
+                self.start_receive(token);
+            }
         }
     }
 
@@ -177,13 +210,20 @@ impl Uring {
 
     fn on_socket(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
         let (token, count) = (completion.key, completion.result.max(0) as usize);
+        let sockets = self.connections.count();
         let connection = self.connections.live(token);
         if let Some(id) = completion.buffer {
+            let buffers = &mut self.buffers[connection.intake.size as usize];
             if !connection.is_closing && count > 0 {
-                // SAFETY: this completion names the buffer and its length.
-                on_event(Event::Received(token, unsafe { self.buffers.filled(id, count) }));
+                // SAFETY: this completion names the buffer and its length. The size is that of its
+                // receive, as the next one starts only after the last completion of this one.
+                on_event(Event::Received(token, unsafe { buffers.filled(id, count) }));
+                self.turn_bytes += count;
+                if connection.intake.on_received(count) && !completion.is_last {
+                    self.ring.cancel(Operation::Receive, token);
+                }
             }
-            self.buffers.offer(id);
+            buffers.offer(id);
         }
         if completion.operation == Operation::Send {
             connection.is_sending = false;
@@ -199,8 +239,35 @@ impl Uring {
             }
         } else if count == 0 && !is_passing {
             self.close(token);
+        } else if completion.operation == Operation::Receive && -completion.result == libc::ENOBUFS
+        {
+            self.starved.push(token, &mut connection.intake, sockets);
         } else if !connection.is_receiving || !connection.queue.is_empty() {
             self.touch(token);
+        }
+    }
+
+    fn take_completions(&mut self, on_event: &mut dyn FnMut(Event<'_>)) {
+        while let Some(completion) = self.ring.next() {
+            match completion.operation {
+                Operation::Receive | Operation::Send => self.on_socket(&completion, on_event),
+                Operation::Write => self.on_file(&completion, on_event),
+                Operation::Accept => {
+                    accepted(&completion)
+                        .into_iter()
+                        .for_each(|stream| on_event(Event::Accepted(stream)));
+                    if completion.is_last {
+                        self.accept_at = Some(Instant::now() + ACCEPT_REST);
+                    }
+                }
+                Operation::Wake => {
+                    self.waker.rearm();
+                    if completion.is_last {
+                        self.watch_waker();
+                    }
+                }
+                Operation::Cancel => {}
+            }
         }
     }
 }
@@ -226,6 +293,7 @@ impl Reactor for Uring {
             queue: SendQueue::default(),
             // SAFETY: these are C structs of integers and pointers, for which zero is valid.
             arguments: Box::new(unsafe { std::mem::zeroed() }),
+            intake: Intake::default(),
             is_dirty: false,
             is_receiving: false,
             is_sending: false,
@@ -278,6 +346,10 @@ impl Reactor for Uring {
             self.start_operations(self.dirty[position]);
         }
         self.dirty.clear();
+        self.feed_starved();
+        if !self.starved.is_empty() {
+            timeout = Duration::ZERO;
+        }
         if let (Some(at), Some(listener)) = (self.accept_at, &self.listener) {
             let rest = at.saturating_duration_since(Instant::now());
             if rest.is_zero() {
@@ -295,26 +367,20 @@ impl Reactor for Uring {
     }
 
     fn drain(&mut self, on_event: &mut dyn FnMut(Event<'_>)) {
-        while let Some(completion) = self.ring.next() {
-            match completion.operation {
-                Operation::Receive | Operation::Send => self.on_socket(&completion, on_event),
-                Operation::Write => self.on_file(&completion, on_event),
-                Operation::Accept => {
-                    accepted(&completion)
-                        .into_iter()
-                        .for_each(|stream| on_event(Event::Accepted(stream)));
-                    if completion.is_last {
-                        self.accept_at = Some(Instant::now() + ACCEPT_REST);
-                    }
-                }
-                Operation::Wake => {
-                    self.waker.rearm();
-                    if completion.is_last {
-                        self.watch_waker();
-                    }
-                }
-                Operation::Cancel => {}
+        self.turn_bytes = 0;
+        self.take_completions(on_event);
+        // Every buffer is on offer again by now, so a turn can serve more sockets than there are.
+        for _ in 1..ENTERS_PER_TURN {
+            if (!self.ring.has_more && self.starved.is_empty()) || self.turn_bytes >= BYTES_PER_TURN
+            {
+                break;
             }
+            self.feed_starved();
+            // An error that lasts is reported by the next `wait`.
+            if self.ring.enter(0, Duration::ZERO).is_err() {
+                break;
+            }
+            self.take_completions(on_event);
         }
         for token in self.finished.drain(..) {
             on_event(Event::Closed(token, self.connections.remove(token).stream.into()));

@@ -44,6 +44,9 @@ pub(super) struct Ring {
     backlog: std::collections::VecDeque<squeue::Entry>,
     under_way: usize,
     enter_flags: EnterFlags,
+    /// Whether the last enter left completions behind. From Linux 6.13 on, one makes about 20.
+    /// What comes after that enter does not count, as it would cost a quiet turn a second one.
+    pub has_more: bool,
     pub system_calls: u64,
 }
 
@@ -61,7 +64,14 @@ impl Ring {
         // Kernels before 6.15 refuse the flag.
         let mut enter_flags = EnterFlags::empty();
         enter_flags.set(EnterFlags::NO_IOWAIT, inner.params().is_feature_no_iowait());
-        Ok(Ring { inner, backlog: Default::default(), under_way: 0, enter_flags, system_calls: 0 })
+        Ok(Ring {
+            inner,
+            backlog: Default::default(),
+            under_way: 0,
+            enter_flags,
+            has_more: false,
+            system_calls: 0,
+        })
     }
 
     /// # Safety
@@ -96,7 +106,10 @@ impl Ring {
             self.system_calls += 1;
             let arguments = SubmitArgs::new().timespec(&timespec);
             let (submitter, flags) = (self.inner.submitter(), self.enter_flags);
-            let Err(error) = submitter.submit_with_args_and_flags(wanted, &arguments, flags) else {
+            let result = submitter.submit_with_args_and_flags(wanted, &arguments, flags);
+            let queue = self.inner.submission();
+            self.has_more = queue.taskrun() || queue.cq_overflow();
+            let Err(error) = result else {
                 if self.backlog.is_empty() {
                     return Ok(());
                 }
