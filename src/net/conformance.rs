@@ -1,7 +1,7 @@
 //! One suite for both reactors.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,6 +16,7 @@ struct Rig {
     address: std::net::SocketAddr,
     accepted: Vec<TcpStream>,
     received: Vec<u8>,
+    ended: Vec<Token>,
     closed: Vec<(Token, Channel)>,
     written: Vec<(usize, Vec<u8>, io::Result<()>)>,
 }
@@ -25,6 +26,7 @@ impl Rig {
         self.reactor.wait(timeout).unwrap();
         self.reactor.drain(&mut |event| match event {
             Event::Accepted(stream) => self.accepted.push(stream),
+            Event::Received(token, []) => self.ended.push(token),
             Event::Received(_, bytes) => self.received.extend(bytes),
             Event::Closed(token, stream) => self.closed.push((token, stream)),
             Event::Written(tag, bytes, result) => self.written.push((tag, bytes, result)),
@@ -57,9 +59,9 @@ fn on_both(test: impl Fn(&mut Rig)) {
         let (mut reactor, address) =
             (io.reactor(waker.clone()).unwrap(), listener.local_addr().unwrap());
         reactor.listen(listener).unwrap();
-        let (accepted, received, closed, written) = Default::default();
+        let (accepted, received, ended, closed, written) = Default::default();
         println!("on {io:?}");
-        test(&mut Rig { io, reactor, waker, address, accepted, received, closed, written });
+        test(&mut Rig { io, reactor, waker, address, accepted, received, ended, closed, written });
     }
 }
 
@@ -186,8 +188,10 @@ fn a_paused_connection_delivers_nothing_until_it_is_resumed() {
         peer.write_all(b"later").unwrap();
         (0..3).for_each(|_| rig.turn(Duration::from_millis(5)));
         assert_eq!(rig.received, b"");
+        assert!(rig.reactor.has_unread(token));
         rig.reactor.set_paused(token, false);
         rig.until(|rig| rig.received == b"later");
+        assert!(!rig.reactor.has_unread(token));
     });
 }
 
@@ -206,6 +210,59 @@ fn closing_ends_a_stuck_send_and_hands_back_a_working_socket() {
         peer.write_all(b"still here").unwrap();
         rig.until(|rig| rig.received == b"still here");
         assert_eq!((closed, rig.closed.len()), (token, 0));
+    });
+}
+
+/// A connection with more queued than its socket takes, whose peer has stopped sending.
+fn half_closed(rig: &mut Rig, bytes: &[u8]) -> (Token, TcpStream) {
+    let (token, peer) = rig.connect();
+    rig.reactor.allow_half_close(token);
+    rig.reactor.queue(token).push(bytes);
+    peer.shutdown(Shutdown::Write).unwrap();
+    rig.until(|rig| !rig.ended.is_empty());
+    assert!(rig.reactor.unsent_bytes(token) > 0);
+    (token, peer)
+}
+
+#[test]
+fn a_half_closed_connection_sends_all_before_it_finishes() {
+    on_both(|rig| {
+        let bytes = noise(20 << 20);
+        let (token, mut peer) = half_closed(rig, &bytes[..bytes.len() - 9]);
+        rig.reactor.queue(token).push(&bytes[bytes.len() - 9..]);
+        rig.reactor.finish(token);
+        let mut got = Vec::new();
+        let reader = std::thread::spawn(move || peer.read_to_end(&mut got).map(|_| got).unwrap());
+        rig.until(|rig| !rig.closed.is_empty());
+        rig.closed.clear();
+        assert!(reader.join().unwrap() == bytes);
+        assert_eq!(rig.ended, [token]);
+    });
+}
+
+#[test]
+fn a_half_closed_connection_closes_when_its_peer_has_gone() {
+    on_both(|rig| {
+        drop(half_closed(rig, &noise(20 << 20)));
+        rig.until(|rig| !rig.closed.is_empty());
+    });
+}
+
+#[test]
+fn a_finished_connection_receives_until_its_peer_ends() {
+    on_both(|rig| {
+        let (token, mut peer) = rig.connect();
+        rig.reactor.allow_half_close(token);
+        rig.reactor.queue(token).push(b"last");
+        rig.reactor.finish(token);
+        let mut reading = peer.try_clone().unwrap();
+        let reader = std::thread::spawn(move || io::read_to_string(&mut reading).unwrap());
+        rig.until(|_| reader.is_finished());
+        assert_eq!((&*reader.join().unwrap(), rig.closed.len()), ("last", 0));
+        peer.write_all(b"late").unwrap();
+        drop(peer);
+        rig.until(|rig| !rig.closed.is_empty());
+        assert_eq!(rig.received, b"late");
     });
 }
 

@@ -9,6 +9,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use socket2::SockRef;
 
+use super::ending::{self, Ending};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
 use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
@@ -23,6 +24,7 @@ const ACCEPTS_PER_TURN: usize = 64;
 struct Connection {
     stream: TcpStream,
     queue: SendQueue,
+    ending: Ending,
     is_dirty: bool,
     /// Whether the kernel may have bytes that no further edge will announce.
     is_readable: bool,
@@ -93,6 +95,9 @@ impl Epoll {
                 Err(_) => connection.is_closing = true,
             }
         }
+        if !connection.is_closing && connection.queue.is_empty() {
+            connection.is_closing = connection.ending.on_all_sent(&connection.stream);
+        }
         self.list(token);
     }
 
@@ -106,6 +111,12 @@ impl Epoll {
             match connection.stream.read(&mut self.buffer).map_err(|error| error.kind()) {
                 Err(ErrorKind::Interrupted) => {}
                 Err(ErrorKind::WouldBlock) => connection.is_readable = false,
+                Ok(0) if connection.ending.allows_half_close => {
+                    (connection.ending.has_input_ended, connection.is_readable) = (true, false);
+                    connection.is_closing = connection.queue.is_empty()
+                        && connection.ending.on_all_sent(&connection.stream);
+                    on_event(Event::Received(token, &[]));
+                }
                 Ok(0) | Err(_) => connection.is_closing = true,
                 Ok(count) => {
                     connection.is_readable = count == BUFFER_BYTES || connection.is_ending;
@@ -147,6 +158,7 @@ impl Reactor for Epoll {
         let token = self.connections.insert(Connection {
             stream,
             queue: SendQueue::default(),
+            ending: Ending::default(),
             is_dirty: false,
             is_readable: false,
             is_listed: false,
@@ -168,6 +180,23 @@ impl Reactor for Epoll {
             self.dirty.push(token);
         }
         &mut connection.queue
+    }
+
+    fn unsent_bytes(&mut self, token: Token) -> usize {
+        self.connections.live(token).queue.bytes()
+    }
+
+    fn has_unread(&mut self, token: Token) -> bool {
+        ending::has_unread(&self.connections.live(token).stream)
+    }
+
+    fn allow_half_close(&mut self, token: Token) {
+        self.connections.live(token).ending.allows_half_close = true;
+    }
+
+    fn finish(&mut self, token: Token) {
+        self.connections.live(token).ending.is_finishing = true;
+        self.queue(token);
     }
 
     fn set_paused(&mut self, token: Token, is_paused: bool) {
@@ -202,7 +231,8 @@ impl Reactor for Epoll {
                 mio::Token(token) => {
                     let connection = self.connections.live(token);
                     connection.is_ending |= event.is_read_closed() || event.is_error();
-                    connection.is_readable |= event.is_readable() || connection.is_ending;
+                    connection.is_readable |= (event.is_readable() || connection.is_ending)
+                        && !connection.ending.has_input_ended;
                     connection.is_writable |= event.is_writable() || connection.is_ending;
                     if !connection.queue.is_empty() {
                         self.queue(token);

@@ -5,6 +5,7 @@
 #[cfg(test)]
 mod conformance;
 pub(crate) mod dial;
+mod ending;
 mod epoll;
 #[allow(unsafe_code)]
 mod heap;
@@ -12,6 +13,7 @@ pub(crate) mod links;
 pub(crate) mod listen;
 mod mailbox;
 mod queue;
+mod records;
 #[allow(unsafe_code)]
 mod scheduling;
 mod secure;
@@ -87,6 +89,7 @@ pub(crate) type Token = usize;
 
 pub(crate) enum Event<'a> {
     Accepted(TcpStream),
+    /// No bytes mean that the peer has stopped sending: see [`Reactor::allow_half_close`].
     Received(Token, &'a [u8]),
     /// The connection's last event, whichever end closed it. The socket itself is still open.
     Closed(Token, Channel),
@@ -112,6 +115,21 @@ pub(crate) trait Reactor {
 
     /// What is queued here goes out at the next `wait`, all in one send.
     fn queue(&mut self, token: Token) -> &mut SendQueue;
+
+    /// What the kernel has not taken yet, encrypted or not.
+    fn unsent_bytes(&mut self, token: Token) -> usize;
+
+    /// Whether bytes have reached this host that no event has brought yet. It costs a system call.
+    fn has_unread(&mut self, token: Token) -> bool;
+
+    /// Keeps the connection and its queue when the peer stops sending, and tells of that with one
+    /// empty `Received`. Without it the connection closes then. Call it right after `attach`.
+    fn allow_half_close(&mut self, token: Token);
+
+    /// Sends what is queued, which must be all, and then ends the stream, under TLS with
+    /// `close_notify`. `Closed` follows once the peer has ended its own: closing a socket that still
+    /// receives would reset it, and lose what is on its way.
+    fn finish(&mut self, token: Token);
 
     /// While a connection is paused TCP pushes back on its peer. A little may still arrive.
     fn set_paused(&mut self, token: Token, is_paused: bool);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rustls::Connection;
 
+use super::records::Records;
 use super::{Event, FileWrite, Reactor, SendQueue, Token};
 
 /// No more is encrypted while this much waits, so a queue's limit still bounds its memory.
@@ -60,8 +61,16 @@ struct Session {
     tls: Box<Connection>,
     plaintext: SendQueue,
     handshake_bytes: usize,
+    /// Followed only with `allows_half_close`, which is set before the first byte.
+    records: Records,
     is_dirty: bool,
     has_failed: bool,
+    /// It has failed with no ciphertext unsent, so an alert would not follow a hole.
+    may_alert: bool,
+    allows_half_close: bool,
+    has_input_ended: bool,
+    /// `close_notify` is due after the plaintext.
+    is_finishing: bool,
 }
 
 struct Sink<'a>(&'a mut SendQueue);
@@ -103,12 +112,27 @@ impl Session {
         }
     }
 
+    /// Tells of the end of the input once, though both `close_notify` and TCP announce it.
+    fn end_input(&mut self, mut deliver: impl FnMut(&[u8])) {
+        if !std::mem::replace(&mut self.has_input_ended, true) {
+            deliver(&[]);
+        }
+    }
+
     fn decrypt(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&[u8])) -> io::Result<()> {
+        if self.allows_half_close {
+            self.records.follow(bytes);
+        }
         loop {
             while let Ok(plaintext @ [_, ..]) = self.tls.reader().fill_buf() {
                 let count = plaintext.len();
                 deliver(plaintext);
                 self.tls.reader().consume(count);
+            }
+            // With no plaintext left, reading succeeds only after `close_notify`.
+            if self.allows_half_close && self.tls.reader().fill_buf().is_ok() {
+                self.end_input(deliver);
+                return Ok(());
             }
             if bytes.is_empty() {
                 return Ok(());
@@ -126,7 +150,8 @@ impl Session {
 pub(crate) struct Secure<R> {
     inner: R,
     sessions: Vec<Option<Session>>,
-    /// Those with something to encrypt, and those that came with plaintext already read.
+    /// Those with something to encrypt, and those that came with plaintext already read. The
+    /// first may also name some that have closed in this turn.
     dirty: Vec<Token>,
     fresh: Vec<Token>,
 }
@@ -134,6 +159,10 @@ pub(crate) struct Secure<R> {
 impl<R> Secure<R> {
     pub fn new(inner: R) -> Box<Secure<R>> {
         Box::new(Secure { inner, sessions: Vec::new(), dirty: Vec::new(), fresh: Vec::new() })
+    }
+
+    fn session(&mut self, token: Token) -> Option<&mut Session> {
+        self.sessions.get_mut(token)?.as_mut()
     }
 }
 
@@ -150,8 +179,13 @@ impl<R: Reactor> Reactor for Secure<R> {
                 tls,
                 plaintext: SendQueue::default(),
                 handshake_bytes: 0,
+                records: Records::default(),
                 is_dirty: false,
                 has_failed: false,
+                may_alert: false,
+                allows_half_close: false,
+                has_input_ended: false,
+                is_finishing: false,
             });
             self.fresh.push(token);
         }
@@ -169,6 +203,29 @@ impl<R: Reactor> Reactor for Secure<R> {
         &mut session.plaintext
     }
 
+    fn unsent_bytes(&mut self, token: Token) -> usize {
+        self.session(token).map_or(0, |session| session.plaintext.bytes())
+            + self.inner.unsent_bytes(token)
+    }
+
+    fn has_unread(&mut self, token: Token) -> bool {
+        self.session(token).is_some_and(|session| session.records.is_within_one())
+            || self.inner.has_unread(token)
+    }
+
+    fn allow_half_close(&mut self, token: Token) {
+        if let Some(session) = self.session(token) {
+            session.allows_half_close = true;
+        }
+        self.inner.allow_half_close(token);
+    }
+
+    fn finish(&mut self, token: Token) {
+        let Some(session) = self.session(token) else { return self.inner.finish(token) };
+        session.is_finishing = true;
+        self.queue(token);
+    }
+
     fn set_paused(&mut self, token: Token, is_paused: bool) {
         self.inner.set_paused(token, is_paused);
     }
@@ -183,9 +240,17 @@ impl<R: Reactor> Reactor for Secure<R> {
 
     fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {
         self.dirty.retain(|&token| {
-            let Some(session) = &mut self.sessions[token] else { return false };
+            let Some(session) = self.sessions[token].as_mut().filter(|session| !session.has_failed)
+            else {
+                return false;
+            };
             let has_taken = session.encrypt(self.inner.queue(token));
             session.is_dirty = !session.plaintext.is_empty();
+            if !session.is_dirty && std::mem::take(&mut session.is_finishing) {
+                session.tls.send_close_notify();
+                session.encrypt(self.inner.queue(token));
+                self.inner.finish(token);
+            }
             // A send that ends need not end the wait, so what is left over is looked at again soon.
             if session.is_dirty {
                 timeout = timeout.min(Duration::from_millis((!has_taken).into()));
@@ -197,29 +262,27 @@ impl<R: Reactor> Reactor for Secure<R> {
 
     fn drain(&mut self, on_event: &mut dyn FnMut(Event<'_>)) {
         let (Secure { inner, sessions, dirty, fresh }, mut failed) = (self, Vec::new());
-        let mut handle = |event: Event<'_>| match event {
+        let mut handle = |event: Event<'_>, is_fresh: bool| match event {
             Event::Received(token, bytes) => {
                 let Some(Some(session)) = sessions.get_mut(token) else { return on_event(event) };
-                if !session.has_failed
-                    && session
-                        .decrypt(bytes, |plaintext| on_event(Event::Received(token, plaintext)))
-                        .is_err()
-                {
+                let deliver = |plaintext: &[u8]| on_event(Event::Received(token, plaintext));
+                if session.has_failed {
+                    // Nothing that follows a bad record counts, not even the end.
+                } else if bytes.is_empty() && !is_fresh {
+                    session.end_input(deliver);
+                } else if session.decrypt(bytes, deliver).is_err() {
                     session.has_failed = true;
                     failed.push(token);
-                } else if !session.has_failed
-                    && session.tls.wants_write()
+                } else if session.tls.wants_write()
                     && !std::mem::replace(&mut session.is_dirty, true)
                 {
                     dirty.push(token);
                 }
             }
             Event::Closed(token, mut channel) => {
-                failed.retain(|&other| other != token);
-                dirty.retain(|&other| other != token);
                 if let Some(mut session) = sessions.get_mut(token).and_then(Option::take) {
                     // The alert tells the peer what was wrong, if it still listens.
-                    if session.has_failed && channel.stream.set_nonblocking(true).is_ok() {
+                    if session.may_alert && channel.stream.set_nonblocking(true).is_ok() {
                         let _ = session.tls.write_tls(&mut channel.stream);
                     }
                     channel.tls = Some(session.tls);
@@ -228,9 +291,13 @@ impl<R: Reactor> Reactor for Secure<R> {
             }
             other => on_event(other),
         };
-        fresh.drain(..).for_each(|token| handle(Event::Received(token, &[])));
-        inner.drain(&mut handle);
-        failed.into_iter().for_each(|token| inner.close(token));
+        fresh.drain(..).for_each(|token| handle(Event::Received(token, &[]), true));
+        inner.drain(&mut |event| handle(event, false));
+        for token in failed {
+            let Some(session) = &mut sessions[token] else { continue };
+            session.may_alert = inner.unsent_bytes(token) == 0;
+            inner.close(token);
+        }
     }
 
     fn system_calls(&self) -> u64 {

@@ -20,6 +20,7 @@ use io_uring::squeue::Flags;
 use io_uring::types::Fd;
 use ring::{Completion, Operation, Ring};
 
+use super::ending::{self, Ending};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
 use super::{ACCEPT_REST, Channel, Event, FileWrite, Reactor, SendQueue, Token, Waker};
@@ -44,6 +45,7 @@ struct Connection {
     queue: SendQueue,
     arguments: Box<SendArguments>,
     intake: Intake,
+    ending: Ending,
     is_dirty: bool,
     is_receiving: bool,
     is_sending: bool,
@@ -124,6 +126,9 @@ impl Uring {
         if connection.is_closing {
             return;
         }
+        if connection.queue.is_empty() && connection.ending.on_all_sent(&connection.stream) {
+            return self.close(token);
+        }
         let socket = Fd(connection.stream.as_raw_fd());
         // Two sends in flight could overtake each other.
         if !connection.is_sending && !connection.queue.is_empty() {
@@ -154,7 +159,8 @@ impl Uring {
 
     fn start_receive(&mut self, token: Token) {
         let connection = self.connections.live(token);
-        let is_wanted = !connection.is_paused && !connection.is_closing;
+        let is_wanted =
+            !connection.is_paused && !connection.is_closing && !connection.ending.has_input_ended;
         if is_wanted && !connection.is_receiving && !connection.intake.is_starved {
             connection.is_receiving = true;
             let socket = Fd(connection.stream.as_raw_fd());
@@ -231,18 +237,25 @@ impl Uring {
         } else if completion.is_last {
             connection.is_receiving = false;
         }
+        let is_receive = completion.operation == Operation::Receive;
         let is_passing =
             matches!(-completion.result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR);
         if connection.is_closing {
             if !connection.is_sending && !connection.is_receiving {
                 self.finished.push(token);
             }
+        } else if is_receive && completion.result == 0 && connection.ending.allows_half_close {
+            connection.ending.has_input_ended = true;
+            on_event(Event::Received(token, &[]));
+            self.touch(token);
         } else if count == 0 && !is_passing {
             self.close(token);
-        } else if completion.operation == Operation::Receive && -completion.result == libc::ENOBUFS
-        {
+        } else if is_receive && -completion.result == libc::ENOBUFS {
             self.starved.push(token, &mut connection.intake, sockets);
-        } else if !connection.is_receiving || !connection.queue.is_empty() {
+        } else if !connection.is_receiving
+            || !connection.queue.is_empty()
+            || connection.ending.is_finishing
+        {
             self.touch(token);
         }
     }
@@ -294,6 +307,7 @@ impl Reactor for Uring {
             // SAFETY: these are C structs of integers and pointers, for which zero is valid.
             arguments: Box::new(unsafe { std::mem::zeroed() }),
             intake: Intake::default(),
+            ending: Ending::default(),
             is_dirty: false,
             is_receiving: false,
             is_sending: false,
@@ -307,6 +321,24 @@ impl Reactor for Uring {
     #[inline]
     fn queue(&mut self, token: Token) -> &mut SendQueue {
         &mut self.touch(token).queue
+    }
+
+    fn unsent_bytes(&mut self, token: Token) -> usize {
+        self.connections.live(token).queue.bytes()
+    }
+
+    fn has_unread(&mut self, token: Token) -> bool {
+        // Completions that did not fit into their queue hold bytes that have left the socket.
+        self.ring.inner.submission().cq_overflow()
+            || ending::has_unread(&self.connections.live(token).stream)
+    }
+
+    fn allow_half_close(&mut self, token: Token) {
+        self.connections.live(token).ending.allows_half_close = true;
+    }
+
+    fn finish(&mut self, token: Token) {
+        self.touch(token).ending.is_finishing = true;
     }
 
     fn set_paused(&mut self, token: Token, is_paused: bool) {
