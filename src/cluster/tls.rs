@@ -15,12 +15,16 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
     ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig, ServerConnection,
+    SupportedProtocolVersion,
 };
 
 pub(crate) const AUTHORITY_FILE: &str = "ca.pem";
 pub(crate) const CLIENT_FILE: &str = "client.pem";
 const MAX_FILE_BYTES: u64 = 256 << 10;
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
+
+/// Between our own programs. Redis clients may be older, and get TLS 1.2 as well.
+const OWN_VERSIONS: &[&SupportedProtocolVersion] = &[&rustls::version::TLS13];
 
 /// The file with a node's certificate and key. Any node name makes a plain file name.
 pub(crate) fn node_file(name: &str) -> String {
@@ -84,9 +88,9 @@ fn build(files: [Vec<u8>; 2]) -> Result<Configs, Box<dyn std::error::Error>> {
     let mutual =
         WebPkiClientVerifier::builder_with_provider(Arc::clone(&roots), Arc::clone(&provider))
             .build()?;
-    let server = |verifier| -> Result<Arc<ServerConfig>, rustls::Error> {
+    let server = |verifier, versions| -> Result<Arc<ServerConfig>, rustls::Error> {
         let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
-            .with_safe_default_protocol_versions()?;
+            .with_protocol_versions(versions)?;
         let mut config = builder
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain.clone(), key.clone_key())?;
@@ -94,9 +98,12 @@ fn build(files: [Vec<u8>; 2]) -> Result<Configs, Box<dyn std::error::Error>> {
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config))
     };
-    let servers = [server(mutual)?, server(WebPkiClientVerifier::no_client_auth())?];
+    let servers = [
+        server(mutual, OWN_VERSIONS)?,
+        server(WebPkiClientVerifier::no_client_auth(), rustls::ALL_VERSIONS)?,
+    ];
     let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        ClientConfig::builder_with_provider(provider).with_protocol_versions(OWN_VERSIONS)?;
     Ok(Configs {
         files,
         client: Arc::new(builder.with_root_certificates(roots).with_client_auth_cert(chain, key)?),
