@@ -26,6 +26,13 @@ pub(super) const LOCAL: &[(&str, i32)] = &[
 const REDIS_VERSION: &str = "7.0.0";
 const MAX_NAME_BYTES: usize = 256;
 
+/// Redis's own words, which ioredis and redis-py match on.
+const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the \
+    default user. Are you sure your configuration is correct?";
+const HELLO_NEEDS_AUTH: &str = "NOAUTH HELLO must be called with the client already authenticated, \
+    otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and \
+    select the RESP protocol version at the same time";
+
 /// What the whole port shares.
 pub(crate) struct Facts {
     pub password: Option<Vec<u8>>,
@@ -65,7 +72,7 @@ impl Profile {
             }
             ("hello", _) => self.hello(arguments, facts, out)?,
             ("auth", [_]) if facts.password.is_none() => {
-                return Err("ERR AUTH called, but this port has no password".to_owned());
+                return Err(NO_PASSWORD.to_owned());
             }
             ("auth", [password]) => {
                 self.authenticate(b"default", password, facts).map(|()| out.simple("OK"))?
@@ -120,10 +127,11 @@ impl Profile {
     }
 
     fn rename(&mut self, name: &[u8]) -> Result<(), String> {
-        if name.len() > MAX_NAME_BYTES || !name.iter().all(u8::is_ascii_graphic) {
-            return Err(format!(
-                "ERR a client's name is up to {MAX_NAME_BYTES} printable ASCII characters, with no spaces"
-            ));
+        if !name.iter().all(u8::is_ascii_graphic) {
+            return Err("ERR Client names cannot contain spaces, newlines or special characters."
+                .to_owned());
+        } else if name.len() > MAX_NAME_BYTES {
+            return Err(format!("ERR a client's name is up to {MAX_NAME_BYTES} bytes"));
         }
         self.name = name.to_vec();
         Ok(())
@@ -152,14 +160,11 @@ impl Profile {
                 [_, name, rest @ ..] if is(option, "setname") => {
                     self.rename(name).map(|()| rest)?
                 }
-                _ => return Err("ERR Syntax error in HELLO option".to_owned()),
+                _ => return Err(format!("ERR Syntax error in HELLO option {}", quoted(option))),
             };
         }
         if !self.is_authenticated {
-            return Err(
-                "NOAUTH HELLO needs its AUTH option on a connection that is not authenticated"
-                    .to_owned(),
-            );
+            return Err(HELLO_NEEDS_AUTH.to_owned());
         }
         (self.is_resp3, out.is_resp3) = (is_resp3, is_resp3);
         out.map(7);
