@@ -3,10 +3,14 @@
 //! When memory is short a connection is made to wait. It is closed only if its peer has stopped in
 //! the middle of a large request or reply, and so keeps memory that others need.
 
-use std::io::Write;
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
 
 use super::conversation::Conversation;
-use super::local::Facts;
+use super::local::{Facts, KEEPALIVE_S};
 use super::parser::Words;
 use super::permits::{Permit, Permits};
 use super::window::Window;
@@ -100,6 +104,14 @@ pub(super) struct Connection {
     unsent_bytes: usize,
     receiving: Progress,
     sending: Progress,
+}
+
+/// As in Redis, a peer that has vanished is found by three probes over a second [`KEEPALIVE_S`].
+pub(super) fn tune(stream: &TcpStream) -> io::Result<()> {
+    let time = Duration::from_secs(KEEPALIVE_S);
+    let probes = TcpKeepalive::new().with_time(time).with_interval(time / 3).with_retries(3);
+    stream.set_nodelay(true)?;
+    SockRef::from(stream).set_tcp_keepalive(&probes)
 }
 
 /// Makes `part` of `total` equal to `bytes`, or to 0 if those are few.
@@ -284,4 +296,16 @@ impl Connection {
             (self.permit, self.extensions) = (permits.request(key), 0);
         }
     }
+}
+
+#[test]
+fn keepalive_is_that_of_redis() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    tune(&stream).unwrap();
+    let socket = SockRef::from(&stream);
+    assert!(socket.keepalive().unwrap());
+    assert_eq!(socket.tcp_keepalive_time().unwrap().as_secs(), 300);
+    assert_eq!(socket.tcp_keepalive_interval().unwrap().as_secs(), 100);
+    assert_eq!(socket.tcp_keepalive_retries().unwrap(), 3);
 }

@@ -26,6 +26,9 @@ pub(super) const LOCAL: &[(&str, i32)] = &[
 const REDIS_VERSION: &str = "7.0.0";
 const MAX_NAME_BYTES: usize = 256;
 
+/// The silence after which TCP starts to probe a client, as in Redis.
+pub(super) const KEEPALIVE_S: u64 = 300;
+
 /// Redis's own words, which ioredis and redis-py match on.
 const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the \
     default user. Are you sure your configuration is correct?";
@@ -210,6 +213,7 @@ fn describe_commands(out: &mut Writer<'_>) {
 
 fn configuration(names: &[&[u8]], facts: &Facts, out: &mut Writer<'_>) {
     let is_logged = if facts.is_durable { "yes" } else { "no" };
+    let keepalive = KEEPALIVE_S.to_string();
     let all = [
         ("save", ""),
         ("appendonly", is_logged),
@@ -217,6 +221,7 @@ fn configuration(names: &[&[u8]], facts: &Facts, out: &mut Writer<'_>) {
         ("databases", "1"),
         ("maxmemory", "0"),
         ("maxmemory-policy", "noeviction"),
+        ("tcp-keepalive", &keepalive),
     ];
     let is_asked = |(key, _): &&(&str, &str)| {
         names.iter().any(|name| {

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use super::connection::{Again, Connection, Shared, Socket};
+use super::connection::{Again, Connection, Shared, Socket, tune};
 use super::conversation::Conversation;
 use super::local::Facts;
 use super::permits::Permit;
@@ -72,9 +72,7 @@ impl Port {
             if self.count >= limit {
                 // A new socket has room for this. If its peer has gone, there is nobody to tell.
                 let _ = stream.write_all(b"-ERR max number of clients reached\r\n");
-            } else if let Ok(token) = stream
-                .set_nodelay(true)
-                .and_then(|()| socket2::SockRef::from(&stream).set_keepalive(true))
+            } else if let Ok(token) = tune(&stream)
                 .and_then(|()| tls.map(|tls| tls.accept(false)).transpose())
                 .and_then(|tls| driver.reactor.attach(Channel { stream, tls }))
             {
