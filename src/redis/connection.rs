@@ -2,8 +2,11 @@
 //!
 //! When memory is short a connection is made to wait. It is closed only if its peer has stopped in
 //! the middle of a large request or reply, and so keeps memory that others need.
+//!
+//! Replies leave only through the reactor's queue, and none is sent once that has been dropped. So
+//! the stream of replies can end early, but never has a hole.
 
-use std::io::{self, Write};
+use std::io;
 use std::net::TcpStream;
 use std::time::Duration;
 
@@ -15,7 +18,7 @@ use super::parser::Words;
 use super::permits::{Permit, Permits};
 use super::window::Window;
 use crate::Session;
-use crate::net::{Channel, Reactor, Token};
+use crate::net::{Reactor, Token};
 
 /// From this size on, a connection's requests or unsent replies count towards the port's limits.
 const LARGE_BYTES: usize = 64 << 10;
@@ -29,6 +32,9 @@ const CROWDED_UNSENT_BYTES: usize = 64 << 20;
 
 /// A peer has stalled if it takes this long to move `LARGE_BYTES`.
 const STALL_US: u64 = 5_000_000;
+
+/// After its last reply has gone out, a connection waits this long for its peer to close.
+const LINGER_US: u64 = 2_000_000;
 
 /// A permit goes to the next connection if no large request has begun after this long.
 const IDLE_PERMIT_US: u64 = 5000;
@@ -48,10 +54,11 @@ pub(super) struct Shared {
     words: Words,
 }
 
-pub(super) enum Socket {
+enum Socket {
     Attached(Token),
-    /// Its peer has stopped sending. What it did send is still run, and answered if that is possible.
-    Ended(Channel),
+    /// Its last reply is queued. With the time at which something was last unsent.
+    Finishing(Token, u64),
+    Closed,
 }
 
 /// When a connection wants to be served again.
@@ -59,6 +66,8 @@ pub(super) enum Again {
     AtOnce,
     /// It waits for something that causes no event, such as its peer reading.
     Soon,
+    /// It waits for a time to pass, which need not be looked at in every turn.
+    Later,
     OnEvent,
     /// It has ended, and holds no part of [`Shared`].
     Never,
@@ -85,7 +94,7 @@ impl Progress {
 }
 
 pub(super) struct Connection {
-    pub socket: Socket,
+    socket: Socket,
     pub session: Session,
     pub conversation: Conversation,
     pub permit: Permit,
@@ -95,6 +104,10 @@ pub(super) struct Connection {
     pub sent_at_us: u64,
     pub retries: u8,
     pub is_ready: bool,
+    /// Its peer has stopped sending. What it did send is still run and answered.
+    has_input_ended: bool,
+    /// What has arrived since the conversation ended.
+    ignored_bytes: usize,
     is_paused: bool,
     /// Its latest requests were large, so the next ones may be too.
     is_heavy: bool,
@@ -131,6 +144,8 @@ impl Connection {
             sent_at_us: 0,
             retries: 0,
             is_ready: false,
+            has_input_ended: false,
+            ignored_bytes: 0,
             is_paused: false,
             is_heavy: false,
             extensions: 0,
@@ -141,15 +156,31 @@ impl Connection {
         }
     }
 
+    fn token(&self) -> Option<Token> {
+        match self.socket {
+            Socket::Attached(token) | Socket::Finishing(token, _) => Some(token),
+            Socket::Closed => None,
+        }
+    }
+
     pub fn on_received(&mut self, bytes: &[u8]) {
+        self.has_input_ended |= bytes.is_empty();
         self.receiving.bytes += bytes.len();
-        self.conversation.receive(bytes);
+        if self.conversation.is_over {
+            self.ignored_bytes += bytes.len();
+        } else {
+            self.conversation.receive(bytes);
+        }
+    }
+
+    pub fn on_closed(&mut self) {
+        (self.socket, self.has_input_ended) = (Socket::Closed, true);
     }
 
     /// Drops what it has not run or sent yet.
     pub fn close(&mut self, reactor: &mut dyn Reactor) {
         self.conversation.is_over = true;
-        if let Socket::Attached(token) = self.socket {
+        if let Some(token) = self.token() {
             reactor.close(token);
         }
     }
@@ -174,17 +205,18 @@ impl Connection {
             }
             let has_answered = self.conversation.output.len() > answered_bytes;
             has_request = self.is_running || (has_answered && !self.conversation.is_in_multi());
+            self.conversation.is_over |= self.has_input_ended && !self.is_running && !has_more;
         }
         // The small end of a large pipeline says nothing about what comes next.
         self.is_heavy =
             is_large || (self.is_heavy && (!has_request || self.permit == Permit::Used));
-        self.send(shared, reactor);
+        self.send(shared, reactor, now_us);
         self.conversation.free_spare_memory();
         let held_bytes = self.conversation.unfinished_bytes() + self.conversation.script.len();
         recount(&mut shared.permits.request_bytes, &mut self.request_bytes, held_bytes);
 
         let is_done = !self.is_running && !has_more;
-        let Socket::Attached(token) = self.socket else {
+        let Some(token) = self.token() else {
             shared.permits.release(&mut self.permit);
             if is_done {
                 recount(&mut shared.permits.request_bytes, &mut self.request_bytes, 0);
@@ -192,22 +224,30 @@ impl Connection {
             }
             return if has_more { Again::AtOnce } else { Again::OnEvent };
         };
-        if is_blocked || self.conversation.is_over {
+        if is_blocked || self.conversation.is_over || self.has_input_ended {
             shared.permits.release(&mut self.permit);
         } else {
             self.check_sender(has_request, shared, reactor, now_us);
             self.renew_permit(key, is_done, &mut shared.permits);
         }
         let is_reading = matches!(self.permit, Permit::Reading(_));
-        let is_paused = self.conversation.input.len() >= 2 * self.conversation.limit_bytes()
-            || (shared.permits.is_needed(self.is_heavy) && !is_reading);
+        let room_bytes = 2 * self.conversation.limit_bytes();
+        let is_paused = if self.conversation.is_over {
+            // A client may have to get rid of its pipeline before it reads the last replies.
+            self.ignored_bytes >= room_bytes && !self.conversation.is_authenticated()
+        } else {
+            self.conversation.input.len() >= room_bytes
+                || (shared.permits.is_needed(self.is_heavy) && !is_reading)
+        };
         if std::mem::replace(&mut self.is_paused, is_paused) != is_paused {
             reactor.set_paused(token, is_paused);
         }
         if has_more || self.permit == Permit::Granted {
             Again::AtOnce
-        } else if self.conversation.is_over || is_blocked || is_reading || self.unsent_bytes > 0 {
+        } else if is_blocked || is_reading || self.unsent_bytes > 0 {
             Again::Soon
+        } else if self.conversation.is_over {
+            Again::Later
         } else {
             Again::OnEvent
         }
@@ -215,8 +255,8 @@ impl Connection {
 
     /// Returns whether its commands have to wait until the peer has read more.
     fn check_reader(&mut self, shared: &Shared, reactor: &mut dyn Reactor, now_us: u64) -> bool {
-        let Socket::Attached(token) = self.socket else { return false };
-        let bytes = reactor.queue(token).bytes();
+        let Some(token) = self.token() else { return false };
+        let bytes = reactor.unsent_bytes(token);
         self.sending.bytes += self.unsent_bytes.saturating_sub(bytes);
         if bytes < LARGE_BYTES {
             self.sending.restart(now_us);
@@ -233,22 +273,30 @@ impl Connection {
         bytes >= UNSENT_BYTES.min(16 * self.conversation.limit_bytes())
     }
 
-    fn send(&mut self, shared: &mut Shared, reactor: &mut dyn Reactor) {
-        let Conversation { output, is_over, .. } = &mut self.conversation;
-        let mut unsent_bytes = 0;
+    fn send(&mut self, shared: &mut Shared, reactor: &mut dyn Reactor, now_us: u64) {
+        let token = self.token();
+        let Conversation { input, output, is_over, .. } = &mut self.conversation;
         match &mut self.socket {
-            Socket::Attached(token) => {
-                let queue = reactor.queue(*token);
+            &mut Socket::Attached(token) => {
                 if !output.is_empty() {
-                    queue.push(output);
+                    reactor.queue(token).push(output);
                 }
-                unsent_bytes = queue.bytes();
-                if *is_over && queue.is_empty() {
+                if *is_over {
+                    reactor.finish(token);
+                    (self.socket, *input) = (Socket::Finishing(token, now_us), Vec::new());
+                }
+            }
+            Socket::Finishing(token, since_us) => {
+                if reactor.unsent_bytes(*token) > 0 {
+                    *since_us = now_us;
+                } else if now_us - *since_us >= LINGER_US {
                     reactor.close(*token);
                 }
             }
-            Socket::Ended(stream) => *is_over |= stream.write_all(output).is_err(),
+            // What a peer sent before it went runs until a reply finds nobody to take it.
+            Socket::Closed => *is_over |= !output.is_empty(),
         }
+        let unsent_bytes = token.map_or(0, |token| reactor.unsent_bytes(token));
         shared.unaudited_bytes += output.len();
         output.clear();
         recount(&mut shared.unsent_bytes, &mut self.unsent_bytes, unsent_bytes);

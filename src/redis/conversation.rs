@@ -80,6 +80,10 @@ impl Conversation {
         self.profile.id == id && !self.profile.is_authenticated
     }
 
+    pub fn is_authenticated(&self) -> bool {
+        self.profile.is_authenticated
+    }
+
     pub fn limit_bytes(&self) -> usize {
         if self.profile.is_authenticated { MAX_REQUEST_BYTES } else { MAX_UNAUTHENTICATED_BYTES }
     }

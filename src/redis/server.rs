@@ -1,12 +1,12 @@
 //! The port's thread: accepts connections, serves each in turn, and passes their scripts to the
 //! native client.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use super::connection::{Again, Connection, Shared, Socket, tune};
+use super::connection::{Again, Connection, Shared, tune};
 use super::conversation::Conversation;
 use super::local::Facts;
 use super::permits::Permit;
@@ -19,6 +19,9 @@ use crate::node::Lifetime;
 use crate::{ClientError, Cluster, Completion, Outcome, Session};
 
 const MAX_CONNECTIONS: usize = 16_384;
+
+/// How often the connections that wait for a time to pass are looked at.
+const TICK_US: u64 = 10_000;
 
 /// No script is sent while this much in replies is unsent.
 const FULL_UNSENT_BYTES: usize = 96 << 20;
@@ -37,6 +40,9 @@ struct Port {
     /// Those with something to do, and those that are looked at again in the next turn.
     ready: Vec<usize>,
     polled: Vec<usize>,
+    /// Those that are looked at again at the next tick, and its time.
+    timed: BTreeSet<usize>,
+    tick_at_us: u64,
     accepted: Vec<TcpStream>,
     /// With a password, the tokens and ids of the latest connections, oldest first.
     newcomers: VecDeque<(Token, u64)>,
@@ -76,6 +82,7 @@ impl Port {
                 .and_then(|()| tls.map(|tls| tls.accept(false)).transpose())
                 .and_then(|tls| driver.reactor.attach(Channel { stream, tls }))
             {
+                driver.reactor.allow_half_close(token);
                 (self.count, self.last_id) = (self.count + 1, self.last_id + 1);
                 let session = self.spare_sessions.pop().unwrap_or_else(|| driver.core.open());
                 let conversation = Conversation::new(self.last_id, crate::util::random(), facts);
@@ -108,6 +115,10 @@ impl Port {
             self.shared.window.excuse(now_us);
         }
         self.retried.drain(..).for_each(|key| self.shared.window.push(key, now_us));
+        if now_us >= self.tick_at_us {
+            self.tick_at_us = now_us + TICK_US;
+            self.polled.extend(std::mem::take(&mut self.timed));
+        }
         while let Some(key) = self.polled.pop() {
             self.wake(key);
         }
@@ -118,8 +129,10 @@ impl Port {
             match again {
                 Again::AtOnce => return true,
                 Again::Soon => self.polled.push(key),
+                Again::Later => drop(self.timed.insert(key)),
                 Again::OnEvent => {}
                 Again::Never => {
+                    self.timed.remove(&key);
                     self.spare_sessions.push(self.connections.remove(key).session);
                     self.count -= 1;
                 }
@@ -168,7 +181,7 @@ impl Port {
     fn audit(&mut self, reactor: &mut dyn Reactor) {
         self.shared.unaudited_bytes = 0;
         let mut held_bytes = |token: Token, conversation: &Conversation| {
-            conversation.held_bytes() + reactor.queue(token).bytes()
+            conversation.held_bytes() + reactor.unsent_bytes(token)
         };
         let total: usize = self
             .by_token
@@ -224,11 +237,9 @@ impl Handler for Port {
                 self.shared.unaudited_bytes += bytes.len();
                 self.wake(self.by_token[&token]).on_received(bytes);
             }
-            Event::Closed(token, stream) => {
+            Event::Closed(token, _) => {
                 let key = self.by_token.remove(&token).expect("the port attached it");
-                let connection = self.wake(key);
-                connection.conversation.is_over |= stream.stream.set_nonblocking(true).is_err();
-                connection.socket = Socket::Ended(stream);
+                self.wake(key).on_closed();
             }
             Event::Written(..) => {}
         }
@@ -248,10 +259,11 @@ pub(super) fn serve(
         (Driver::new(cluster, life.waker()?, |waker| io.reactor(waker))?, Port::default());
     driver.reactor.listen(listener)?;
     while !life.is_over() {
-        let is_idle = port.polled.is_empty() && !port.shared.window.has_waiting();
+        let is_idle =
+            port.polled.is_empty() && port.timed.is_empty() && !port.shared.window.has_waiting();
         let wait = match (port.ready.is_empty(), is_idle) {
             (false, _) => Duration::ZERO,
-            (true, false) => Duration::from_millis(10),
+            (true, false) => Duration::from_micros(TICK_US),
             (true, true) => Duration::from_secs(60),
         };
         driver.turn_with(driver.deadline(wait), &mut port).map_err(io::Error::other)?;
