@@ -195,6 +195,7 @@ impl Connection {
     ) -> Again {
         let is_blocked = self.check_reader(shared, reactor, now_us);
         let is_large = self.conversation.unfinished_bytes() >= LARGE_BYTES;
+        self.review_refusal(&mut shared.words, reactor, now_us);
         let (mut has_more, mut has_request) = (false, false);
         if !self.is_running && !is_blocked {
             let answered_bytes = self.conversation.output.len();
@@ -246,11 +247,28 @@ impl Connection {
             Again::AtOnce
         } else if is_blocked || is_reading || self.unsent_bytes > 0 {
             Again::Soon
-        } else if self.conversation.is_over {
+        } else if self.conversation.is_over || self.conversation.is_holding_errors() {
             Again::Later
         } else {
             Again::OnEvent
         }
+    }
+
+    #[inline]
+    fn review_refusal(&mut self, words: &mut Words, reactor: &mut dyn Reactor, now_us: u64) {
+        if !self.conversation.is_holding_errors() {
+            return;
+        }
+        let token = self.token();
+        let has_unsent = token.is_some_and(|token| reactor.unsent_bytes(token) > 0);
+        let has_unread = || token.is_some_and(|token| reactor.has_unread(token));
+        self.conversation.review_refusal(
+            words,
+            now_us,
+            self.has_input_ended,
+            has_unsent,
+            has_unread,
+        );
     }
 
     /// Returns whether its commands have to wait until the peer has read more.

@@ -2,7 +2,7 @@
 //!
 //! A run of pipelined commands becomes one script, and only one script is in flight at a time. A
 //! command that is answered here waits for the script before it. So effects and replies keep the
-//! order of the requests.
+//! order of the requests. Behind a script that has failed, a [`Refusal`] takes the requests.
 
 use std::collections::BTreeSet;
 
@@ -10,6 +10,7 @@ use bpaxos_wire::limits::MAX_COMMAND_BYTES;
 
 use super::local::{Facts, LOCAL, Profile, quoted};
 use super::parser::{Stop, Words};
+use super::refusal::Refusal;
 use crate::store::resp::Writer;
 use crate::store::script::{SCRIPT, SPECS, Steps, Verb, put_step};
 use crate::{ClientError, Outcome};
@@ -46,6 +47,7 @@ pub(crate) struct Conversation {
     pub is_over: bool,
     profile: Profile,
     transaction: Option<Transaction>,
+    refusal: Option<Box<Refusal>>,
     watched: BTreeSet<Vec<u8>>,
     watched_bytes: usize,
     /// Names its watches. It changes each time that they are let go.
@@ -108,6 +110,9 @@ impl Conversation {
             self.input.reserve_exact(capacity - self.input.len());
         }
         self.input.extend_from_slice(bytes);
+        if let Some(refusal) = &mut self.refusal {
+            refusal.has_heard = true;
+        }
     }
 
     pub fn is_in_multi(&self) -> bool {
@@ -149,6 +154,14 @@ impl Conversation {
     /// Works through the input. Call it only while no script is in flight. Returns whether it has
     /// stopped just for its output to be taken.
     pub fn advance(&mut self, words: &mut Words, facts: &Facts) -> bool {
+        if let Some(refusal) = &mut self.refusal {
+            let out = Writer { bytes: &mut self.output, is_resp3: self.profile.is_resp3 };
+            if refusal.is_holding() || !refusal.answer(out, OUTPUT_BYTES) {
+                return !refusal.is_holding();
+            }
+            self.is_over |= refusal.is_last();
+            self.refusal = None;
+        }
         let (mut input, mut at) = (std::mem::take(&mut self.input), 0);
         while !self.is_over
             && self.script.len() < SCRIPT_BYTES
@@ -173,6 +186,65 @@ impl Conversation {
         }
         self.input = input;
         self.output.len() >= OUTPUT_BYTES
+    }
+
+    pub fn is_holding_errors(&self) -> bool {
+        self.refusal.as_ref().is_some_and(|refusal| refusal.is_holding())
+    }
+
+    /// While errors are held, refuses the requests that have arrived, and sees whether that is all.
+    pub fn review_refusal(
+        &mut self,
+        words: &mut Words,
+        now_us: u64,
+        has_input_ended: bool,
+        has_unsent: bool,
+        has_unread: impl FnOnce() -> bool,
+    ) {
+        let Some(mut refusal) = self.refusal.take_if(|refusal| refusal.is_holding()) else {
+            return;
+        };
+        let (mut input, mut at) = (std::mem::take(&mut self.input), 0);
+        while refusal.is_holding() && input.len() - at >= self.needed_bytes.max(1) {
+            self.needed_bytes = 0;
+            match words.parse(&input[at..], self.limit_bytes()) {
+                Ok(length) if self.refuse(words.iter(&input[at..]), &mut refusal) => at += length,
+                Err(Stop::Needs(bytes)) => self.needed_bytes = bytes,
+                // It stays in the input, and ends the connection after the errors.
+                _ => refusal.stop_holding(),
+            }
+        }
+        input.drain(..at);
+        if has_input_ended {
+            refusal.stop_holding();
+        } else if refusal.is_holding() {
+            refusal.review(now_us, has_unsent, || !input.is_empty() || has_unread());
+        }
+        (self.input, self.refusal) = (input, Some(refusal));
+    }
+
+    /// Returns false for `QUIT`. Watches end where they would have, as the client expects.
+    fn refuse<'a>(
+        &mut self,
+        mut words: impl ExactSizeIterator<Item = &'a [u8]>,
+        refusal: &mut Refusal,
+    ) -> bool {
+        let Some(name) = words.next() else { return true };
+        let is_named = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        let is_just = |known: &str| is_named(known) && words.len() == 0;
+        if is_named("quit") {
+            return false;
+        }
+        let is_release = match refusal.is_in_multi {
+            true => is_named("exec") || is_just("discard"),
+            false => is_just("unwatch"),
+        };
+        if is_release {
+            self.take_watches();
+        }
+        refusal.is_in_multi = is_just("multi") || (refusal.is_in_multi && !is_release);
+        refusal.refuse_one();
+        true
     }
 
     /// Returns false if the request has to wait for the script before it.
@@ -318,11 +390,16 @@ impl Conversation {
         Ok(())
     }
 
+    /// The watched keys and their token, which the connection then no longer has.
+    fn take_watches(&mut self) -> (BTreeSet<Vec<u8>>, [[u8; 8]; 2]) {
+        let token = self.token.map(u64::to_le_bytes);
+        (self.watched_bytes, self.token[1]) = (0, self.token[1] + 1);
+        (std::mem::take(&mut self.watched), token)
+    }
+
     /// Lets the watches go, in a step whose first argument is a transaction or else the reply.
     fn release(&mut self, verb: Verb, first: &[u8]) {
-        let (watched, token) =
-            (std::mem::take(&mut self.watched), self.token.map(u64::to_le_bytes));
-        (self.watched_bytes, self.token[1]) = (0, self.token[1] + 1);
+        let (watched, token) = self.take_watches();
         if verb == Verb::Unwatch && watched.is_empty() {
             return self.output.extend_from_slice(first);
         }
@@ -352,24 +429,7 @@ impl Conversation {
             }
             Err(error) => format!("TIMEOUT {error}"),
         };
-        (0..steps.count()).for_each(|_| self.out().error(&error));
+        self.refusal = Some(Box::new(Refusal::new(error, steps.count())));
         self.script.clear();
-    }
-}
-
-#[test]
-fn only_a_script_that_changes_nothing_counts_as_read_only() {
-    let facts = Facts { password: None, is_durable: false };
-    for (requests, expected) in [
-        ("GET a\nMGET a b\n", true),
-        ("MULTI\nGET a\nPING\nEXEC\n", true),
-        ("GET a\nGETDEL a\n", false),
-        ("MULTI\nGET a\nINCR a\nEXEC\n", false),
-        ("WATCH a\n", false),
-    ] {
-        let mut conversation = Conversation::new(1, 1, &facts);
-        conversation.input.extend_from_slice(requests.as_bytes());
-        conversation.advance(&mut Words::default(), &facts);
-        assert_eq!(conversation.is_script_read_only(), expected, "{requests}");
     }
 }

@@ -8,7 +8,10 @@ pub(crate) mod local;
 pub(crate) mod parser;
 mod permits;
 mod port;
+mod refusal;
 mod server;
+#[cfg(test)]
+mod tests;
 mod window;
 
 pub use port::RedisPort;
