@@ -13,6 +13,7 @@ mod logs;
 mod members;
 mod monitoring;
 mod network;
+mod redis_endings;
 mod redis_memory;
 mod redis_port;
 mod repairs;
