@@ -30,6 +30,10 @@ use super::{ACCEPT_REST, Channel, Event, FileWrite, Reactor, SendQueue, Token, W
 const ENTERS_PER_TURN: usize = 1024;
 const BYTES_PER_TURN: usize = 2 << 20;
 
+/// One enter serves this many sockets. More work after it is then more of a long transfer, for
+/// which the turn's sends should not wait.
+const FEW_SOCKETS: usize = 16;
+
 pub(super) fn probe() -> io::Result<()> {
     Uring::new(Waker::new()?)?.wait(Duration::ZERO)
 }
@@ -402,7 +406,8 @@ impl Reactor for Uring {
         self.turn_bytes = 0;
         self.take_completions(on_event);
         // Every buffer is on offer again by now, so a turn can serve more sockets than there are.
-        for _ in 1..ENTERS_PER_TURN {
+        let enters = if self.connections.count() > FEW_SOCKETS { ENTERS_PER_TURN } else { 1 };
+        for _ in 1..enters {
             if (!self.ring.has_more && self.starved.is_empty()) || self.turn_bytes >= BYTES_PER_TURN
             {
                 break;
