@@ -2,12 +2,14 @@
 
 mod cell;
 mod command;
+mod hasher;
 mod page;
 pub(crate) mod resp;
 pub(crate) mod script;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trie;
 mod trimmer;
 mod watches;
 

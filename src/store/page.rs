@@ -28,11 +28,18 @@ pub(super) struct Page {
     used: usize,
 }
 
+/// A page without cells, which only stands in for one that is being replaced.
+impl Default for Page {
+    fn default() -> Page {
+        Page { cells: Cells::Owned(Box::default()), used: 0 }
+    }
+}
+
 fn capacity_for(entries: usize) -> usize {
     entries * 2 + 6
 }
 
-/// Where probing starts. The low bits of `hash` chose the page, so this takes the high ones.
+/// Where probing starts. The low bits of `hash` chose the page, so this takes the high, secret ones.
 #[inline]
 fn home(hash: u64, capacity: usize) -> usize {
     (((hash >> 32) * capacity as u64) >> 32) as usize
@@ -168,6 +175,10 @@ impl Page {
         cells[find(cells, key, hash)].append(hash, tail, heap_bytes);
     }
 
+    pub fn len(&self) -> usize {
+        self.used
+    }
+
     /// The memory of the cells themselves.
     pub fn cell_bytes(&self) -> usize {
         size_of_val(self.cells())
@@ -206,13 +217,22 @@ impl Page {
         }
     }
 
-    pub fn for_each_key<'a>(&'a self, visit: &mut impl FnMut(&'a [u8])) {
+    /// Visits each key, with a cell that holds it. The value in that cell may be an old one.
+    pub fn for_each_key<'a>(&'a self, mut visit: impl FnMut(&'a [u8], &'a Cell)) {
         let cells = self.cells();
-        cells.iter().filter_map(Cell::entry).for_each(|(key, _)| visit(key));
+        for cell in cells {
+            if let Some((key, _)) = cell.entry() {
+                visit(key, cell);
+            }
+        }
         if let Cells::Shared(_, changes) = &self.cells {
-            let keys = changes.iter().filter_map(|(hash, cell)| Some((*hash, cell.entry()?.0)));
-            keys.filter(|&(hash, key)| cells[find(cells, key, hash)].is_empty())
-                .for_each(|(_, key)| visit(key));
+            for (hash, cell) in changes {
+                if let Some((key, _)) = cell.entry()
+                    && cells[find(cells, key, *hash)].is_empty()
+                {
+                    visit(key, cell);
+                }
+            }
         }
     }
 

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Outcome;
+use super::{Outcome, glob};
 use crate::store::table::Table;
 
 pub(super) const OVER_BUDGET: &str = "ERR over the budget of work for one command or transaction";
@@ -21,6 +21,10 @@ const ENOUGH_UNITS: u64 = COMMAND_UNITS / 8;
 const BYTES_PER_UNIT: u64 = 8;
 const UNITS_PER_VISITED_KEY: u64 = 16;
 const UNITS_PER_SORTED_KEY: u64 = 32;
+
+/// A call of `SCAN` reads the whole of the pages in which it starts and stops. What they hold differs
+/// among replicas, so this is the price of a full page of colliding keys.
+const UNITS_PER_SCAN: u64 = 1 << 14;
 
 /// What the pattern of a first pass may spend for free, which is enough for a plain one.
 const PATTERN_UNITS_PER_KEY: u64 = 32;
@@ -80,6 +84,21 @@ impl Budget {
             self.appended.insert(key.to_vec());
         }
         Ok(())
+    }
+
+    pub fn charge_scan(&mut self) -> Outcome {
+        self.charge(UNITS_PER_SCAN)
+    }
+
+    /// Pays for a key that `SCAN` examines. Returns whether it matches, and the pattern's work.
+    pub fn match_scanned(&mut self, pattern: &[u8], key: &[u8]) -> Outcome<(bool, u64)> {
+        let key_units = key.len() as u64 / BYTES_PER_UNIT;
+        self.charge(UNITS_PER_VISITED_KEY + UNITS_PER_SORTED_KEY + key_units)?;
+        let mut unused_units = self.left_units;
+        let is_match = glob::matches_within(pattern, key, &mut unused_units);
+        let units = self.left_units - is_match.map_or(0, |_| unused_units);
+        self.charge(units)?;
+        Ok((is_match.ok_or(OVER_BUDGET)?, units))
     }
 
     /// Pays for a pass over all keys. `pass` draws on the units that it is given for its pattern, and

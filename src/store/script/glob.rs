@@ -1,9 +1,16 @@
 //! Redis's patterns: `*`, `?`, `[a-c]`, `[^a]` and `\`. Matching never takes exponential time.
 
-pub(super) const MAX_PATTERN_BYTES: usize = 1024;
+const MAX_PATTERN_BYTES: usize = 1024;
 
 /// Reading this much of a `[...]` is one unit of work, as is any other element.
 const CLASS_BYTES_PER_UNIT: usize = 3;
+
+pub(super) fn check_length(pattern: &[u8]) -> Result<(), &'static str> {
+    if pattern.len() > MAX_PATTERN_BYTES {
+        return Err("ERR the pattern is over the limit of 1024 bytes");
+    }
+    Ok(())
+}
 
 /// Whether the first element of `pattern` matches `byte`, and the rest of the pattern.
 #[inline]

@@ -1,23 +1,25 @@
 //! The Redis commands that concern every key.
 //!
-//! Each replica lays its table out differently, so keys are listed in the order of a fixed hash.
+//! Each replica lays its table out differently, so `KEYS` sorts what it finds by a fixed hash, as
+//! does the `SCAN` of the first feature level.
 
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::limits::MAX_REPLY_BYTES;
 
 use super::budget::Budget;
-use super::glob::{self, MAX_PATTERN_BYTES};
-use super::strings::{NOT_INTEGER, SYNTAX, integer};
+use super::glob;
+use super::scan::{BATCH_BYTES, Batch, FIRST_CURSOR, FRAMING_BYTES, Scan};
+use super::strings::SYNTAX;
 use super::{Arguments, Outcome, Verb};
 use crate::store::Store;
 use crate::store::resp::Writer;
 
-/// A cursor is a place among the hashes, of which there are this many.
-const PLACES: u64 = 1 << 32;
+/// The number of places among the hashes. At the first level, a cursor is one of them.
+const PLACES: u64 = FIRST_CURSOR;
 
-/// Each call passes over the whole table, so it returns at least this share of it, up to the bytes.
-const MAX_CALLS: usize = 16;
-const PAGE_BYTES: usize = 1 << 20;
+/// At the first level each call passes over the whole table, so it returns at least this share of it,
+/// up to [`BATCH_BYTES`].
+const MAX_CALLS: u64 = 16;
 
 /// More keys than any reply has room for, as even the empty key takes six bytes.
 const TOO_MANY_KEYS: usize = MAX_REPLY_BYTES / 6 + 1;
@@ -32,10 +34,22 @@ impl Store {
     ) -> Outcome {
         match verb {
             Verb::DbSize => out.count(self.table.len()),
-            Verb::Scan => return self.scan(arguments, budget, out),
+            Verb::Scan => {
+                let scan = Scan::parse(arguments)?;
+                let (cursor, keys) = if self.has_guards() {
+                    scan.run(&self.table, budget)?
+                } else {
+                    self.scan_at_first_level(&scan, budget)?
+                };
+                out.array(2);
+                out.bulk(itoa::Buffer::new().format(cursor).as_bytes());
+                write_keys(keys.into_iter(), out);
+            }
             Verb::Keys => {
                 let pattern = arguments.next().ok_or(SYNTAX)?;
-                write_keys(&self.matching(0..PLACES, pattern, budget)?, out);
+                glob::check_length(pattern)?;
+                let found = self.matching(0..PLACES, pattern, budget)?;
+                write_keys(found.into_iter().map(|(_, key)| key), out);
             }
             _ => {
                 let is_mode = |word: &[u8]| {
@@ -61,9 +75,6 @@ impl Store {
         pattern: &[u8],
         budget: &mut Budget,
     ) -> Outcome<Vec<(u64, &[u8])>> {
-        if pattern.len() > MAX_PATTERN_BYTES {
-            return Err("ERR the pattern is over the limit of 1024 bytes");
-        }
         let (mut found, mut last_place, mut prune_at) = (Vec::new(), PLACES, 2 * TOO_MANY_KEYS);
         budget.pass(&self.table, |units| {
             let mut matches = Some(0);
@@ -90,50 +101,26 @@ impl Store {
         Ok(found)
     }
 
-    fn scan(
-        &self,
-        mut arguments: Arguments<'_>,
-        budget: &mut Budget,
-        out: &mut Writer<'_>,
-    ) -> Outcome {
-        let cursor =
-            arguments.next().and_then(|text| str::from_utf8(text).ok()?.parse::<u64>().ok());
-        let cursor = cursor.ok_or("ERR invalid cursor")?.min(PLACES);
-        let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], 10, true);
-        while let Some(option) = arguments.next() {
-            let value = arguments.next().ok_or(SYNTAX)?;
-            match &option.to_ascii_lowercase()[..] {
-                b"match" => pattern = value,
-                b"type" => wants_strings = value.eq_ignore_ascii_case(b"string"),
-                b"count" => {
-                    count = Some(integer(value).ok_or(NOT_INTEGER)?)
-                        .filter(|&count| count > 0)
-                        .ok_or(SYNTAX)?
-                }
-                _ => return Err(SYNTAX),
-            }
-        }
-        let calls = (self.table.len() as u64).div_ceil(count as u64).clamp(1, MAX_CALLS as u64);
+    fn scan_at_first_level(&self, scan: &Scan<'_>, budget: &mut Budget) -> Outcome<Batch<'_>> {
+        let cursor = scan.cursor.min(PLACES);
+        let calls = (self.table.len() as u64).div_ceil(scan.count).clamp(1, MAX_CALLS);
         let mut end = cursor + PLACES.div_ceil(calls);
-        let places = if wants_strings { cursor..end } else { 0..0 };
-        let mut found = self.matching(places, pattern, budget)?;
+        let places = if scan.wants_strings { cursor..end } else { 0..0 };
+        let mut found = self.matching(places, scan.pattern, budget)?;
         let mut bytes = 0;
         let is_past_page = |(_, key): &&(u64, &[u8])| {
-            bytes += key.len() + 16;
-            bytes > PAGE_BYTES
+            bytes += key.len() + FRAMING_BYTES;
+            bytes > BATCH_BYTES
         };
         if let Some(&(last, _)) = found.iter().find(is_past_page) {
             end = last + 1;
             found.retain(|&(place, _)| place < end);
         }
-        out.array(2);
-        out.bulk(itoa::Buffer::new().format(if end < PLACES { end } else { 0 }).as_bytes());
-        write_keys(&found, out);
-        Ok(())
+        Ok((if end < PLACES { end } else { 0 }, found.into_iter().map(|(_, key)| key).collect()))
     }
 }
 
-fn write_keys(keys: &[(u64, &[u8])], out: &mut Writer<'_>) {
+fn write_keys<'a>(keys: impl ExactSizeIterator<Item = &'a [u8]>, out: &mut Writer<'_>) {
     out.array(keys.len());
-    keys.iter().for_each(|(_, key)| out.bulk(key));
+    keys.for_each(|key| out.bulk(key));
 }

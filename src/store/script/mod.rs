@@ -7,6 +7,7 @@
 mod budget;
 pub(crate) mod glob;
 mod keyspace;
+mod scan;
 mod strings;
 mod verbs;
 

@@ -18,7 +18,7 @@ fn costly_pattern() -> String {
 #[test]
 fn a_transaction_runs_out_of_passes_and_its_other_steps_run() {
     let mut store = store_of((0..100_000).map(key));
-    let steps = [vec![step("KEYS x*"); 20_000], vec![step("SCAN 0"), step("INCR n")]].concat();
+    let steps = [vec![step("KEYS x*"); 20_000], vec![step("KEYS *"), step("INCR n")]].concat();
     // A pass takes 16 + 1 + 1 units a key. One is free, and 2^25 units pay for 18 more.
     let expected = format!("*20002 {}{}:1", "*0 ".repeat(19), format!("{OVER} ").repeat(19_982));
     assert!(exec(&mut store, &steps) == expected);
@@ -115,9 +115,10 @@ fn a_transaction_pays_once_for_each_long_value_that_it_appends_to() {
 }
 
 #[test]
-fn a_scan_that_matches_more_than_it_keeps_starts_with_the_first_keys() {
+fn a_first_level_scan_that_matches_more_than_it_keeps_starts_with_the_first_keys() {
     let keys = || (0..750_000).map(key);
     let mut store = store_of(keys());
+    store.set_conditions(FIRST);
     let place = |key: &String| bpaxos_wire::hash::hash(key.as_bytes()) as u32;
     let mut first: Vec<_> = keys().map(|key| (place(&key), key)).collect();
     first.retain(|(place, _)| *place < u32::MAX / 10);

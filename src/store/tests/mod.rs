@@ -1,5 +1,6 @@
 mod budget;
 mod memory;
+mod scan;
 
 use std::collections::BTreeMap;
 
