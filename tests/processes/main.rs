@@ -17,6 +17,7 @@ mod redis_endings;
 mod redis_memory;
 mod redis_port;
 mod repairs;
+mod scan;
 mod store_limits;
 #[path = "../support/mod.rs"]
 mod support;
