@@ -37,7 +37,8 @@ pub(crate) struct NodeStatus {
     pub shards: Vec<ShardStatus>,
 }
 
-/// Counts run from the start of the process, or of the epoch if that is later.
+/// Counts run from the start of the epoch, or of the process if that is later. Processor time and system
+/// calls are those of its whole thread.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ShardStatus {
@@ -64,6 +65,20 @@ pub(crate) struct ShardStatus {
     pub commit_us: Histogram,
     pub sync_us: Histogram,
     pub replica: Option<ReplicaStatus>,
+    /// The timeout that it works with, and by name the delays that it follows.
+    pub timeout_us: u64,
+    pub delays: BTreeMap<String, PeerDelay>,
+}
+
+/// What a shard has measured of a node.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct PeerDelay {
+    pub round_trip_us: u64,
+    /// What slow round trips take on top of that, if there are many.
+    pub jitter_us: u64,
+    pub sync_us: u64,
+    pub is_silent: bool,
 }
 
 /// Frames sent and received.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use super::point::Point;
+use super::point::{Point, Reads};
 use super::workload::{Expectation, Generator};
 use crate::client::driver::Driver;
 use crate::client::{ClientError, Session};
@@ -84,8 +84,11 @@ impl<'a> Load<'a> {
         (slot.expected, slot.started_ns) = (expected, started_ns);
         let deadline = now_us + COMMAND_TIMEOUT_US;
         // It is refused only while replies that overtook an earlier one still take up room.
-        let is_taken =
-            self.driver.core.submit(slot.session, command, number as u64, deadline, now_us).is_ok();
+        let (core, session, tag) = (&mut self.driver.core, slot.session, number as u64);
+        let is_taken = match expected.is_get && self.point.reads == Reads::Quorum {
+            true => core.submit_read(session, command, tag, deadline, now_us).is_ok(),
+            false => core.submit(session, command, tag, deadline, now_us).is_ok(),
+        };
         if is_taken {
             self.idle.pop_front();
         }

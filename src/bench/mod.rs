@@ -20,7 +20,7 @@ use bpaxos_wire::request::operation;
 use costs::Spent;
 use load::{Faults, Load, Tally};
 use local::LocalCluster;
-use point::Point;
+use point::{Point, Reads};
 use result::{Latency, Measurement, Settings};
 
 use crate::client::driver::Driver;
@@ -71,6 +71,11 @@ fn drive(
     let mut driver =
         Driver::new(cluster, crate::net::Waker::new()?, |waker| point.io.reactor(waker))?;
     driver.connect(CONNECT_TIMEOUT)?;
+    if point.reads == Reads::Quorum && !driver.core.has_readers() {
+        return Err(
+            "--reads quorum needs a BPaxos cluster at feature level 2; see `bpaxos status`".into(),
+        );
+    }
     driver.core.limit_batches(point.batch_size);
     let mut load = Load::new(&mut driver, point);
     on_stage("loading keys");
@@ -156,6 +161,7 @@ fn settings(point: &Point, cluster: &Cluster, nodes: &Survey) -> Settings {
         storage: cluster.storage.name().to_owned(),
         io: crate::util::printable(&Vec::from_iter(ios).join("+")),
         workload: point.workload,
+        reads: point.reads,
         conflict_rate: point.conflict_rate,
         keys: point.keys,
         value_size: point.value_size,
@@ -194,7 +200,7 @@ fn summarise(
         problems,
         mean_batch: spent.events(Event::RequestBatched) as f64
             / spent.events(Event::BatchStarted).max(1) as f64,
-        recoveries: spent.events(Event::SettleAsked),
+        recoveries: spent.events(Event::SettleAsked) + spent.events(Event::ColumnOrphaned),
         checkpoints: spent.events(Event::CheckpointSaved),
         system_calls_per_command: system_calls as f64 / commands.max(1) as f64,
         bottleneck: costs::bottleneck(&roles, tally.busy),

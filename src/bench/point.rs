@@ -33,6 +33,16 @@ pub(crate) enum Workload {
     YcsbC,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Reads {
+    /// Through the log, as in the paper
+    #[default]
+    Ordered,
+    /// Past the log, from one replica and a quorum of dependency nodes
+    Quorum,
+}
+
 /// The cluster that `bench` starts.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Shape {
@@ -67,6 +77,7 @@ pub(crate) struct Point {
     /// Commands a second, for an open loop.
     pub rate: Option<u64>,
     pub workload: Workload,
+    pub reads: Reads,
     pub conflict_rate: f64,
     pub keys: u64,
     pub value_size: usize,

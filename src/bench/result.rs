@@ -4,7 +4,7 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::costs::RoleCost;
-use super::point::{Layout, Workload};
+use super::point::{Layout, Reads, Workload};
 use crate::cluster::Protocol;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,6 +20,8 @@ pub(crate) struct Settings {
     pub storage: String,
     pub io: String,
     pub workload: Workload,
+    #[serde(default)]
+    pub reads: Reads,
     pub conflict_rate: f64,
     pub keys: u64,
     pub value_size: usize,

@@ -16,7 +16,7 @@ const ZIPF_THETA: f64 = 0.99;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Expectation {
     key: u32,
-    is_get: bool,
+    pub is_get: bool,
 }
 
 /// Draws ranks by the approximation of Gray et al. (1994), as YCSB does.

@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::report::Output;
 use super::values::{count, duration, positive_duration, share};
 use super::{Failure, print_json};
-use crate::bench::point::{Layout, Point, Shape, Workload};
+use crate::bench::point::{Layout, Point, Reads, Shape, Workload};
 use crate::bench::{self, report, suite};
 use crate::cluster::{MAX_BATCH_SIZE, Protocol, Storage};
 use crate::store::MAX_VALUE_BYTES;
@@ -27,7 +27,7 @@ const LOAD: &str = "Load";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Counts, sizes, rates, --protocol, --layout, --workload, --storage and --io take comma lists. The run covers every combination."
+    after_help = "Counts, sizes, rates, --protocol, --layout, --workload, --reads, --storage and --io take comma lists. The run covers every combination."
 )]
 pub(super) struct Arguments {
     /// Load this running cluster instead of starting one
@@ -36,7 +36,7 @@ pub(super) struct Arguments {
     /// Run every experiment of the paper's evaluation
     #[arg(long, value_parser = ["paper"], conflicts_with_all = [
         "cluster", "protocol", "layout", "faults", "leaders", "replicas", "storage", "batch_size",
-        "clients", "pipeline", "rate", "workload", "conflict_rate",
+        "clients", "pipeline", "rate", "workload", "reads", "conflict_rate",
     ])]
     suite: Option<String>,
     /// Make the suite take a few minutes: short windows, 10,000 keys and no repeats
@@ -78,6 +78,9 @@ pub(super) struct Arguments {
     /// The mix of commands
     #[arg(long, value_enum, value_delimiter = ',', default_value = "paper", help_heading = LOAD)]
     workload: Vec<Workload>,
+    /// The path that gets take
+    #[arg(long, value_enum, value_delimiter = ',', default_value = "ordered", help_heading = LOAD)]
+    reads: Vec<Reads>,
     /// The share of the paper's workload that sets one key
     #[arg(long, value_name = "SHARE", value_delimiter = ',', default_value = "0", value_parser = share, help_heading = LOAD)]
     conflict_rate: Vec<f64>,
@@ -149,6 +152,7 @@ fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
         pipeline: 1,
         rate: None,
         workload: Workload::Paper,
+        reads: Reads::Ordered,
         conflict_rate: 0.0,
         keys: DEFAULT_KEYS,
         value_size: 0,
@@ -171,6 +175,7 @@ fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
     vary(&mut points, &arguments.leaders, |point, count| point.shape.leaders = Some(count))?;
     vary(&mut points, &arguments.replicas, |point, count| point.shape.replicas = Some(count))?;
     vary(&mut points, &arguments.workload, |point, workload| point.workload = workload)?;
+    vary(&mut points, &arguments.reads, |point, reads| point.reads = reads)?;
     vary(&mut points, &arguments.conflict_rate, |point, share| point.conflict_rate = share)?;
     vary(&mut points, &arguments.value_size, |point, bytes| {
         point.value_size = bytes;
@@ -192,7 +197,10 @@ fn points(arguments: &Arguments, ios: &[Io]) -> Result<Vec<Point>, String> {
     }
     let mut distinct = Vec::new();
     for point in points {
-        let point = Point { shape: point.shape.normalised(), ..point };
+        // The baselines order every read.
+        let reads =
+            if point.shape.protocol == Protocol::Bpaxos { point.reads } else { Reads::Ordered };
+        let point = Point { shape: point.shape.normalised(), reads, ..point };
         if !distinct.contains(&point) {
             distinct.push(point);
         }

@@ -69,7 +69,10 @@ pub(super) fn run(mut arguments: Arguments) -> Result<(), Failure> {
         }
     };
     let command = command.map_err(|error| Failure::Usage(error.to_string()))?;
-    let reply = Client::connect(&cluster, arguments.timeout)?.call(&command, arguments.timeout)?;
+    let send =
+        if matches!(arguments.action, Action::Get { .. }) { Client::read } else { Client::call };
+    let reply =
+        send(&mut Client::connect(&cluster, arguments.timeout)?, &command, arguments.timeout)?;
     match (arguments.action, Reply::decode(&reply)) {
         (Action::Get { raw, .. }, Some(Reply::Value(value))) => {
             print([value, if raw { b"" } else { b"\n" }].concat())

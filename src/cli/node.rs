@@ -23,7 +23,7 @@ pub(super) struct Arguments {
     /// The directory that `bpaxos init` has prepared
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// Cores for roles, like leader=0,leader.1=3,replica=2; or auto [default: one unpinned thread]
+    /// Cores for roles, and for threads of the Redis port, like leader=0,leader.1=3,redis.0=2; or auto [default: one unpinned thread]
     #[arg(long)]
     pin: Option<PinMap>,
     /// The kernel interface for sockets

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_channel::oneshot::{self, Sender};
 
+use super::core::Core;
 use super::driver::Driver;
 use super::{Client, ClientError, Completion};
 use crate::Cluster;
@@ -15,6 +16,7 @@ const MAX_CALLS: usize = 65_536;
 
 struct Call {
     command: Vec<u8>,
+    is_read: bool,
     timeout: Duration,
     answer: Sender<Result<Vec<u8>, ClientError>>,
 }
@@ -55,11 +57,27 @@ impl AsyncClient {
         command: impl Into<Vec<u8>>,
         timeout: Duration,
     ) -> Result<Vec<u8>, ClientError> {
+        self.send(command.into(), false, timeout).await
+    }
+
+    /// Like [`AsyncClient::call`], for a [read that skips the log](Client::read).
+    pub async fn read(
+        &self,
+        command: impl Into<Vec<u8>>,
+        timeout: Duration,
+    ) -> Result<Vec<u8>, ClientError> {
+        self.send(command.into(), true, timeout).await
+    }
+
+    async fn send(
+        &self,
+        command: Vec<u8>,
+        is_read: bool,
+        timeout: Duration,
+    ) -> Result<Vec<u8>, ClientError> {
         let (answer, outcome) = oneshot::channel();
         let calls = self.0.0.as_ref().expect("it is taken only by the drop");
-        calls
-            .post(Call { command: command.into(), timeout, answer })
-            .map_err(|_| ClientError::Busy)?;
+        calls.post(Call { command, is_read, timeout, answer }).map_err(|_| ClientError::Busy)?;
         outcome.await.map_err(thread_ended)?
     }
 }
@@ -74,7 +92,7 @@ impl Drop for Handle {
 fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
     let (mut answers, mut idle, mut sessions) = (Slab::default(), Vec::new(), 0);
     while Arc::strong_count(calls) > 1 {
-        while let Some(Call { command, timeout, answer }) = calls.take() {
+        while let Some(Call { command, is_read, timeout, answer }) = calls.take() {
             if idle.is_empty() && sessions < MAX_CALLS {
                 idle.push(driver.core.open());
                 sessions += 1;
@@ -83,7 +101,8 @@ fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
                 (answers.insert(answer), driver.deadline(timeout), driver.now());
             let session = idle.last().ok_or(ClientError::Busy);
             match session.and_then(|&session| {
-                driver.core.submit(session, &command, tag as u64, deadline, now)
+                let submit = if is_read { Core::submit_read } else { Core::submit };
+                submit(&mut driver.core, session, &command, tag as u64, deadline, now)
             }) {
                 Ok(()) => idle.truncate(idle.len() - 1),
                 Err(error) => drop(answers.remove(tag).send(Err(error))),

@@ -1,13 +1,45 @@
-//! Chooses the leader for each request, and gathers requests into frames.
+//! Chooses the leader for each request and the replica for each read, and gathers them into frames.
 
-use bpaxos_wire::ids::{Instance, Role, members};
-use bpaxos_wire::message::Requests;
+use bpaxos_wire::ids::{Instance, InstanceSet, Role, members};
+use bpaxos_wire::message::{Reads, Requests};
 use bpaxos_wire::request::{ALL_ANSWER, Entry, Request};
 
-use crate::protocol::{Config, Outbox};
+use crate::protocol::support::delays::Laggards;
+use crate::protocol::{Config, Delays, Micros, Outbox};
 
 /// Leaders take turns in runs of at most this many requests, which keeps their batches large.
 const RUN_REQUESTS: usize = 2048;
+
+/// Which instances of a role are worth sharing the work out to.
+#[derive(Default)]
+struct Nearness {
+    /// Those that the client reaches without a network.
+    home: u64,
+    distant: Laggards,
+    silent: u64,
+}
+
+impl Nearness {
+    fn review(&mut self, role: Role, reachable: u64, delays: &Delays, now: Micros) {
+        self.silent = delays.silent(role);
+        let cost_us = |index: u8| Some(delays.of(role, index)?.network_us());
+        let choice = (reachable & !self.silent, 1);
+        self.distant.review(choice, delays.timing.progress_us, cost_us, now, &delays.timing);
+    }
+
+    /// The best of `trusted`, or else all that are `reachable`.
+    #[inline]
+    fn best(&self, trusted: u64, reachable: u64) -> u64 {
+        let heard = trusted & !self.silent;
+        let tiers = [heard & self.home, heard & !self.distant.mask, heard, trusted];
+        tiers.into_iter().find(|&mask| mask != 0).unwrap_or(reachable)
+    }
+}
+
+/// The next of `mask` after `last`.
+fn next_in(mask: u64, last: u8) -> Option<u8> {
+    members(mask).find(|&index| index > last).or(members(mask).next())
+}
 
 pub(super) struct Dispatch {
     /// A limit on batches that hold this client's requests, or 0.
@@ -23,11 +55,23 @@ pub(super) struct Dispatch {
     run: usize,
     /// The requests of the next frame to each leader.
     staged: Vec<Vec<u8>>,
+    near_leaders: Nearness,
+    /// The replicas that take reads, and those of them that have lately failed one.
+    readers: u64,
+    shunned_readers: u64,
+    shunned_until: Micros,
+    shun_us: Micros,
+    near_readers: Nearness,
+    /// The replica that has the reads of this turn, their frame, and where its last run starts.
+    reader: u8,
+    staged_reads: Vec<u8>,
+    run_start: usize,
     pub out: Outbox,
 }
 
 impl Dispatch {
-    pub fn new(config: &Config, seed: u64) -> Dispatch {
+    pub fn new(config: &Config, home: InstanceSet, seed: u64) -> Dispatch {
+        let nearness = |role| Nearness { home: home.mask(role), ..Nearness::default() };
         Dispatch {
             batch_size: 0,
             frame_bytes: config.limits.batch_bytes,
@@ -39,6 +83,15 @@ impl Dispatch {
             takes_turns: config.columns() > 1,
             run: 0,
             staged: vec![Vec::new(); config.membership.count(Role::Leader)],
+            near_leaders: nearness(Role::Leader),
+            readers: 0,
+            shunned_readers: 0,
+            shunned_until: 0,
+            shun_us: config.timing.idle_us,
+            near_readers: nearness(Role::Replica),
+            reader: seed as u8 % 64,
+            staged_reads: Vec::new(),
+            run_start: 0,
             out: Outbox::default(),
         }
     }
@@ -51,6 +104,25 @@ impl Dispatch {
         };
         *mask = *mask & !(1 << peer.index) | u64::from(is_up) << peer.index;
         self.suspected &= self.leaders;
+        self.readers &= self.replicas;
+    }
+
+    pub fn add_reader(&mut self, replica: u8) {
+        self.readers |= 1 << replica;
+    }
+
+    pub fn has_readers(&self) -> bool {
+        self.readers != 0
+    }
+
+    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.near_leaders.review(Role::Leader, self.leaders, delays, now);
+        self.near_readers.review(Role::Replica, self.readers, delays, now);
+    }
+
+    /// Whether `leader` does not answer pings, and another does.
+    pub fn is_silent(&self, leader: u8) -> bool {
+        self.near_leaders.silent >> leader & 1 == 1 && self.leaders & !self.near_leaders.silent != 0
     }
 
     /// Whether a request could be sent, and be answered.
@@ -66,19 +138,18 @@ impl Dispatch {
         fresh
     }
 
-    /// The next leader after `last`, among the trusted ones if there are any.
-    fn after(&self, last: u8) -> u8 {
-        let trusted = self.leaders & !self.suspected;
-        let fit = if trusted == 0 { self.leaders } else { trusted };
-        members(fit).find(|&leader| leader > last).or(members(fit).next()).unwrap_or(last)
+    #[inline]
+    fn best_leaders(&self, left_out: u64) -> u64 {
+        self.near_leaders.best(self.leaders & !self.suspected & !left_out, self.leaders)
     }
 
     /// The leader for a request that may go to any.
     #[inline]
     pub fn pick(&mut self) -> u8 {
-        if (self.leaders & !self.suspected) >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
-            (self.current, self.run) =
-                (self.after(if self.takes_turns { self.current } else { u8::MAX }), 0);
+        let best = self.best_leaders(0);
+        if best >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
+            let next = next_in(best, if self.takes_turns { self.current } else { u8::MAX });
+            (self.current, self.run) = (next.unwrap_or(self.current), 0);
         }
         self.current
     }
@@ -86,7 +157,7 @@ impl Dispatch {
     /// A request that was `late` at one leader goes to the next, so that it tries them all in turn.
     pub fn pick_again(&mut self, late: Option<u8>) -> u8 {
         match late {
-            Some(leader) => self.after(leader),
+            Some(leader) => next_in(self.best_leaders(1 << leader), leader).unwrap_or(leader),
             None => self.pick(),
         }
     }
@@ -101,6 +172,48 @@ impl Dispatch {
         request.put(command, staged);
         if staged.len() >= self.frame_bytes {
             self.seal(leader);
+        }
+    }
+
+    /// The replica for the next run of reads, if any takes them. They take turns by the frame.
+    #[inline]
+    pub fn pick_reader(&mut self, now: Micros) -> Option<u8> {
+        if self.staged_reads.len() >= self.frame_bytes {
+            self.seal_reads();
+        }
+        self.run_start = self.staged_reads.len();
+        if self.run_start == 0 {
+            let shunned = if now < self.shunned_until { self.shunned_readers } else { 0 };
+            self.reader = next_in(
+                self.near_readers.best(self.readers & !shunned, self.readers),
+                self.reader,
+            )?;
+        }
+        Some(self.reader)
+    }
+
+    /// Adds a read to the run that [`Dispatch::pick_reader`] has begun. Returns whether that has room left.
+    #[inline]
+    pub fn send_read(&mut self, request: Request, command: &[u8]) -> bool {
+        request.put(command, &mut self.staged_reads);
+        self.staged_reads.len() - self.run_start < self.frame_bytes
+    }
+
+    pub fn shun_reader(&mut self, replica: u8, now: Micros) {
+        let still = if now < self.shunned_until { self.shunned_readers } else { 0 };
+        (self.shunned_readers, self.shunned_until) = (still | 1 << replica, now + self.shun_us);
+    }
+
+    /// Whether `replica` has no connection, or does not answer pings while another does.
+    pub fn is_reader_gone(&self, replica: u8) -> bool {
+        let heard = self.readers & !self.near_readers.silent;
+        (if heard == 0 { self.readers } else { heard }) >> replica & 1 == 0
+    }
+
+    fn seal_reads(&mut self) {
+        if !self.staged_reads.is_empty() {
+            self.out.send(0, self.reader, &Reads {}, &[&self.staged_reads]);
+            self.staged_reads.clear();
         }
     }
 
@@ -120,6 +233,7 @@ impl Dispatch {
     /// Moves all requests to the outbox. The next ones go to another leader.
     pub fn flush(&mut self) {
         (0..self.staged.len() as u8).for_each(|leader| self.seal(leader));
+        self.seal_reads();
         if self.run > 0 {
             self.run = RUN_REQUESTS;
         }

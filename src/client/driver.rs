@@ -1,69 +1,39 @@
-//! Runs a client's [`Core`] on a reactor, and follows the cluster from epoch to epoch.
+//! Runs a client's [`Endpoint`] on a reactor of its own.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bpaxos_wire::WireError;
-use bpaxos_wire::handshake::{Hello, purpose};
-use bpaxos_wire::ids::{Instance, InstanceSet, Role};
-use bpaxos_wire::message::Message;
-
-use super::core::Core;
+use super::endpoint::Endpoint;
 use super::{ClientError, Completion};
-use crate::cluster::{Charter, Cluster};
-use crate::net::links::{Links, News, PEER_QUEUE_BYTES};
-use crate::net::{Event, Reactor, Token, Waker, dial};
-use crate::protocol::{Config, Destination, Micros};
+use crate::cluster::Cluster;
+use crate::net::{Reactor, Waker, dial};
+use crate::protocol::Micros;
 
 /// Once it could work, a new client waits this long for the rest of its connections.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
 
 const ABSENCE_US: Micros = 5000;
 
-/// Takes completions, and the events of any other sockets on the driver's reactor.
-pub(crate) trait Handler {
-    fn on_completion(&mut self, completion: Completion<'_>);
-    fn on_other(&mut self, _event: Event<'_>) {}
-}
-
-impl<F: FnMut(Completion<'_>)> Handler for F {
-    #[inline]
-    fn on_completion(&mut self, completion: Completion<'_>) {
-        self(completion);
-    }
-}
-
 pub(crate) struct Driver<R: Reactor + ?Sized> {
-    pub core: Core,
-    /// With the members of the latest epoch that it knows of.
-    pub cluster: Arc<Cluster>,
-    /// An epoch that a node has told of in this turn.
-    told: Option<Charter>,
-    id: u64,
-    waker: Waker,
-    links: Links,
-    /// Why each unreachable node is so.
-    problems: BTreeMap<usize, io::Error>,
-    broken: Vec<Token>,
-    started: Instant,
+    endpoint: Endpoint,
     received_at: Micros,
     pub reactor: Box<R>,
 }
 
-fn wanted(cluster: &Cluster) -> InstanceSet {
-    let is_wanted = |instance: &Instance| matches!(instance.role, Role::Leader | Role::Replica);
-    cluster.membership.instances().filter(is_wanted).collect()
+impl<R: Reactor + ?Sized> Deref for Driver<R> {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.endpoint
+    }
 }
 
-fn links(cluster: &Arc<Cluster>, id: u64, waker: &Waker) -> Links {
-    let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
-    Links::new(Arc::clone(cluster), hello, wanted(cluster), waker.clone())
-}
-
-fn hear(told: &mut Option<Charter>, charter: Charter) {
-    *told = told.take().into_iter().chain([charter]).max_by_key(|charter| charter.epoch.number);
+impl<R: Reactor + ?Sized> DerefMut for Driver<R> {
+    fn deref_mut(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
 }
 
 impl<R: Reactor + ?Sized> Driver<R> {
@@ -72,44 +42,21 @@ impl<R: Reactor + ?Sized> Driver<R> {
         waker: Waker,
         make: impl FnOnce(Waker) -> io::Result<Box<R>>,
     ) -> io::Result<Self> {
-        let (id, cluster) = (crate::util::random(), Arc::new(cluster.clone()));
-        Ok(Driver {
-            core: Core::new(&Config::new(&cluster), id),
-            links: links(&cluster, id, &waker),
-            cluster,
-            told: None,
-            id,
-            waker: waker.clone(),
-            problems: BTreeMap::new(),
-            broken: Vec::new(),
-            started: Instant::now(),
-            received_at: 0,
-            reactor: make(waker)?,
-        })
-    }
-
-    pub fn now(&self) -> Micros {
-        self.started.elapsed().as_micros() as Micros
-    }
-
-    pub fn deadline(&self, timeout: Duration) -> Micros {
-        self.now().saturating_add(timeout.as_micros().try_into().unwrap_or(Micros::MAX))
+        let endpoint = Endpoint::new(Arc::new(cluster.clone()), None, waker.clone());
+        Ok(Driver { endpoint, received_at: 0, reactor: make(waker)? })
     }
 
     /// Waits until a leader and a replica are reachable.
     pub fn connect(&mut self, timeout: Duration) -> Result<(), ClientError> {
         let mut deadline = self.deadline(timeout);
         loop {
-            let membership = &self.cluster.membership;
-            let mut missing = (wanted(&self.cluster).iter())
-                .filter(|&instance| self.links.route(instance).is_none())
-                .map(|instance| self.problems.get(&membership.node_of(instance)));
-            let is_hopeless = (wanted(&self.cluster).iter())
-                .map(|instance| self.problems.get(&membership.node_of(instance)))
+            let is_settled =
+                self.targets().all(|(node, is_up)| is_up || self.problems.contains_key(&node));
+            let is_hopeless = (self.targets().map(|(node, _)| self.problems.get(&node)))
                 .all(|problem| problem.is_some_and(|error| error.kind() == dial::MISMATCH));
             let is_over = self.now() >= deadline;
             if self.core.is_connected() {
-                if is_over || missing.all(|problem| problem.is_some()) {
+                if is_over || is_settled {
                     return Ok(());
                 }
                 deadline = deadline.min(self.deadline(STRAGGLER_WAIT));
@@ -134,119 +81,28 @@ impl<R: Reactor + ?Sized> Driver<R> {
         deadline: Micros,
         sink: &mut impl FnMut(Completion<'_>),
     ) -> Result<(), ClientError> {
-        self.turn_with(deadline, sink)
-    }
-
-    pub fn turn_with(
-        &mut self,
-        deadline: Micros,
-        handler: &mut impl Handler,
-    ) -> Result<(), ClientError> {
         // After a long absence, replies that wait in the sockets must not be taken for late.
         let was_absent = self.now() - self.received_at > ABSENCE_US;
         if was_absent {
-            self.wait(0, handler)?;
+            self.endpoint.core.on_absence(self.endpoint.now());
+            self.wait(0, sink)?;
         }
-        let (now, mut has_news) = (self.now(), self.poll_links() || was_absent);
-        let due = self.core.end_turn(now, &mut |completion| {
-            has_news = true;
-            handler.on_completion(completion);
-        });
-        for parcel in self.core.outbox().parcels() {
-            let Destination::Instances(role, mask) = parcel.to else { continue };
-            let leader = Instance { role, index: mask.trailing_zeros() as u8 };
-            if let Some(token) = self.links.route(leader) {
-                self.reactor.queue(token).offer(parcel.frame, parcel.shared, PEER_QUEUE_BYTES);
-            }
-        }
-        self.core.outbox().clear();
-        self.wait(if has_news { 0 } else { due.min(deadline).saturating_sub(now) }, handler)
+        let now = self.now();
+        let due = self.endpoint.end_turn(&mut *self.reactor, now, sink);
+        self.wait(if was_absent { 0 } else { due.min(deadline).saturating_sub(now) }, sink)
     }
 
-    fn wait(&mut self, wait_us: Micros, handler: &mut impl Handler) -> Result<(), ClientError> {
+    fn wait(
+        &mut self,
+        wait_us: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) -> Result<(), ClientError> {
         (self.reactor.wait(Duration::from_micros(wait_us).min(Duration::from_secs(60))))
             .map_err(|error| ClientError::System(error.to_string()))?;
-        self.receive(handler);
-        Ok(())
-    }
-
-    /// A node that has not answered yet may still be in this client's epoch.
-    fn weigh_problems(&mut self) {
-        let nodes =
-            wanted(&self.cluster).iter().map(|instance| self.cluster.membership.node_of(instance));
-        let others = nodes.collect::<BTreeSet<usize>>().len() - self.problems.len();
-        if let Some(later) = dial::later_epoch(&self.cluster.epoch, self.problems.values(), others)
-        {
-            hear(&mut self.told, later.clone());
-        }
-    }
-
-    fn next_news(&mut self) -> Option<News> {
-        if let Some(later) =
-            self.told.take().filter(|told| told.epoch.may_follow(&self.cluster.epoch))
-        {
-            self.cluster = Arc::new(self.cluster.under(&later));
-            self.core.move_to(&Config::new(&self.cluster), self.id, self.now());
-            self.links.replace(links(&self.cluster, self.id, &self.waker), &mut *self.reactor);
-            self.problems.clear();
-        }
-        self.links.poll(&mut *self.reactor)
-    }
-
-    fn poll_links(&mut self) -> bool {
-        let mut has_news = false;
-        while let Some(news) = self.next_news() {
-            has_news = true;
-            match news {
-                News::Failed { node, error } => {
-                    self.problems.insert(node, error);
-                    self.weigh_problems();
-                }
-                News::Up(instances) => instances.iter().for_each(|instance| {
-                    self.problems.remove(&self.cluster.membership.node_of(instance));
-                    self.core.on_link(instance, true);
-                }),
-            }
-        }
-        has_news
-    }
-
-    fn receive(&mut self, handler: &mut impl Handler) {
-        let (now, columns) = (self.now(), self.cluster.membership.columns());
+        let now = self.now();
         self.received_at = now;
-        let Driver { core, links, told, broken, reactor, .. } = self;
-        reactor.drain(&mut |event| match event {
-            Event::Received(token, _) | Event::Closed(token, _)
-                if links.connection(token).is_none() =>
-            {
-                handler.on_other(event)
-            }
-            Event::Accepted(_) => handler.on_other(event),
-            Event::Received(token, bytes) if !broken.contains(&token) => {
-                let Some(connection) = links.connection(token) else { return };
-                let fed = connection.deframer.feed(bytes, |frame| {
-                    match Message::decode(frame, columns)? {
-                        Message::Replies(_, replies) => {
-                            core.on_replies(replies, now, &mut |completion| {
-                                handler.on_completion(completion)
-                            });
-                            Ok(())
-                        }
-                        Message::Moved(_, charter) => (Charter::decode(charter))
-                            .map(|charter| hear(told, charter))
-                            .map_err(|_| WireError::Malformed("charter")),
-                        _ => Err(WireError::UnknownKind(frame.header.kind)),
-                    }
-                });
-                broken.extend(fed.is_err().then_some(token));
-            }
-            Event::Closed(token, _) => {
-                broken.retain(|&other| other != token);
-                links.remove(token).iter().for_each(|instance| core.on_link(instance, false));
-            }
-            _ => {}
-        });
-        broken.drain(..).for_each(|token| reactor.close(token));
+        self.reactor.drain(&mut |event| drop(self.endpoint.on_event(event, now, sink)));
+        Ok(())
     }
 
     /// Orders a ping or a barrier, and waits for the number that it answers with. Completions of

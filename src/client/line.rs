@@ -8,6 +8,8 @@ use std::collections::VecDeque;
 use bpaxos_wire::request::{Request, operation};
 
 use super::ClientError;
+use super::load::Load;
+use super::read_queue::ReadQueue;
 use crate::protocol::{Micros, NEVER};
 
 /// A buffer that has grown past this shrinks again once most of it is unused.
@@ -51,13 +53,8 @@ pub(super) struct Line {
     unsent: usize,
     /// No deadline is earlier.
     earliest: Micros,
-}
-
-/// Commands and their bytes.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Load {
-    pub count: usize,
-    pub bytes: usize,
+    /// The reads that skip the log. No pending command is sent while there are any.
+    pub reads: Option<Box<ReadQueue>>,
 }
 
 impl Line {
@@ -71,6 +68,22 @@ impl Line {
 
     pub fn has_unsent(&self) -> bool {
         self.sent < self.pending.len()
+    }
+
+    #[inline]
+    pub fn held_reads(&self) -> Load {
+        self.reads.as_ref().map_or(Load::default(), |reads| reads.held())
+    }
+
+    /// Makes the reads that were to skip the log the first of its pending commands.
+    pub fn order_reads(&mut self) {
+        let Some(reads) = self.reads.take().filter(|reads| !reads.is_empty()) else { return };
+        assert_eq!(self.sent, 0, "no command is sent ahead of a read");
+        let (behind, bytes) = (std::mem::take(&mut self.pending), self.bytes.split_off(self.start));
+        reads.iter().for_each(|(read, command)| self.push(command, read.tag, read.deadline));
+        self.pending.extend(behind);
+        self.bytes.extend(bytes);
+        self.earliest = 0;
     }
 
     #[inline]

@@ -4,11 +4,15 @@ mod asynchronous;
 pub(crate) mod core;
 mod dispatch;
 pub(crate) mod driver;
+pub(crate) mod endpoint;
 mod errands;
 mod error;
 mod hold;
+pub(crate) mod home;
 mod line;
+mod load;
 mod pace;
+mod read_queue;
 pub(crate) mod survey;
 
 use std::collections::VecDeque;
@@ -95,6 +99,21 @@ impl Client {
     /// Runs `command` and returns its reply. Calls take effect in the order that they are made.
     pub fn call(&mut self, command: &[u8], timeout: Duration) -> Result<Vec<u8>, ClientError> {
         self.submit(self.own, command, 0, timeout)?;
+        self.finish_call()
+    }
+
+    /// Like [`Client::call`], for a command whose [footprint](crate::StateMachine::footprint) has no
+    /// writes. One replica answers it, and nothing is written to any log. It is as linearizable as a
+    /// call: it sees every write that has had its reply.
+    ///
+    /// A command that does declare a write goes through the log after all, as do all commands while a
+    /// cluster is at feature level 1.
+    pub fn read(&mut self, command: &[u8], timeout: Duration) -> Result<Vec<u8>, ClientError> {
+        self.submit_read(self.own, command, 0, timeout)?;
+        self.finish_call()
+    }
+
+    fn finish_call(&mut self) -> Result<Vec<u8>, ClientError> {
         let mut outcome = None;
         loop {
             self.driver.turn(u64::MAX, &mut |Completion { session, tag, result }| {
@@ -132,6 +151,19 @@ impl Client {
     ) -> Result<(), ClientError> {
         let (deadline, now) = (self.driver.deadline(timeout), self.driver.now());
         self.driver.core.submit(session, command, tag, deadline, now)
+    }
+
+    /// Like [`Client::submit`], for a [read](Client::read). It keeps its place in the session's order, so
+    /// it goes through the log if commands before it still wait there, and those behind it wait for it.
+    pub fn submit_read(
+        &mut self,
+        session: Session,
+        command: &[u8],
+        tag: u64,
+        timeout: Duration,
+    ) -> Result<(), ClientError> {
+        let (deadline, now) = (self.driver.deadline(timeout), self.driver.now());
+        self.driver.core.submit_read(session, command, tag, deadline, now)
     }
 
     /// Sends what is queued, and waits up to `timeout` for completions. Returns how many it passed

@@ -1,6 +1,7 @@
 //! How much a client keeps in flight, and how long it waits before it resends.
 
-use super::line::Load;
+use super::load::Load;
+use crate::protocol::support::config::Timing;
 use crate::protocol::{Config, Micros};
 
 /// The bytes of requests, or of expected replies, that may be in flight. Far below what replicas
@@ -13,7 +14,8 @@ pub(super) struct Pace {
     pub in_flight: Load,
     /// The size that the next reply might have. It starts high, and follows recent traffic.
     expected_bytes: usize,
-    least_wait_us: Micros,
+    /// It follows the measured network.
+    pub timing: Timing,
     latency_us: Micros,
     /// Follows the latency, but rises only while replies keep coming. One stall makes a whole round of
     /// them late, and a leader that is silent after it must not get a longer wait for that.
@@ -26,7 +28,7 @@ impl Pace {
         Pace {
             in_flight: Load::default(),
             expected_bytes: WINDOW_BYTES / 8,
-            least_wait_us: config.timing.client_us,
+            timing: config.timing,
             latency_us: 0,
             usual_latency_us: 0,
             has_new_replies: false,
@@ -49,13 +51,13 @@ impl Pace {
     #[inline]
     pub fn on_reply(&mut self, bytes: usize, waited_us: Micros) {
         self.expected_bytes = bytes.max(self.expected_bytes - self.expected_bytes / 16);
-        self.latency_us = (self.latency_us * 15 + waited_us.min(5 * self.least_wait_us)) / 16;
+        self.latency_us = (self.latency_us * 15 + waited_us.min(5 * self.timing.client_us)) / 16;
         self.has_new_replies = true;
     }
 
     pub fn on_sweep(&mut self) {
         if std::mem::take(&mut self.has_new_replies) {
-            let ceiling_us = self.usual_latency_us.max(self.least_wait_us / 6) * 5 / 4;
+            let ceiling_us = self.usual_latency_us.max(self.timing.client_us / 6) * 5 / 4;
             self.usual_latency_us = self.latency_us.min(ceiling_us);
         }
     }
@@ -68,7 +70,12 @@ impl Pace {
 
     /// It grows with the latency, so that resending does not add to an overload.
     pub fn wait_us(&self, tries: u8) -> Micros {
-        (self.least_wait_us << tries.min(MAX_DOUBLINGS)).max(3 * self.usual_latency_us)
+        (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.usual_latency_us)
+    }
+
+    /// The same for a leader that does not even answer pings.
+    pub fn silent_wait_us(&self) -> Micros {
+        self.timing.retry_us.max(3 * self.usual_latency_us)
     }
 }
 

@@ -100,6 +100,12 @@ impl Membership {
         self.instances().filter(|&instance| self.node_of(instance) == node).collect()
     }
 
+    /// The first instance of `role` on the node of `instance`.
+    pub fn beside(&self, instance: Instance, role: Role) -> Option<u8> {
+        let node = self.node_of(instance);
+        self.homes[role as usize].iter().position(|&home| home == node).map(|index| index as u8)
+    }
+
     /// The instance of `role` that `instance` turns to first: one on its own node if there is any.
     /// Otherwise leaders and proposers are shared out, and all use the same voters, whose turns and
     /// syncs then serve more vertices each.

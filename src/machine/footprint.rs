@@ -4,13 +4,13 @@ use bpaxos_wire::U32;
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
 use bpaxos_wire::request::{Request, operation, session_slot};
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::Declare;
 
 /// Beyond this many keys in a list, a batch counts as touching them all. Two such batches nearly
 /// always share a slot of the dependency table, so listing their keys would buy nothing.
-const MAX_KEYS: usize = 192;
+pub(crate) const MAX_KEYS: usize = 192;
 
 /// Collects the keys that commands read and write. A key is any bytes.
 #[derive(Clone, Debug, Default, Hash)]
@@ -58,6 +58,10 @@ impl Footprint {
         match request.operation {
             _ if self.scope == WRITES_EVERYTHING => {}
             operation::PING => {}
+            operation::RIDE => match command.split_first() {
+                Some((0, hashes)) => self.add_reads(<[U32]>::ref_from_bytes(hashes).unwrap_or(&[])),
+                _ => self.read_everything(),
+            },
             operation::COMMAND | operation::SKIP | operation::CLOSE => {
                 let slot = U32::new(session_slot(request.session.get()) as u32);
                 if self.sessions.last() != Some(&slot) {
@@ -71,6 +75,28 @@ impl Footprint {
             // before the first request of a session whose slot is not known yet.
             _ => self.write_everything(),
         }
+    }
+
+    fn add_reads(&mut self, hashes: &[U32]) {
+        match self.reads.len() + hashes.len() <= MAX_KEYS {
+            true => self.reads.extend_from_slice(hashes),
+            false => self.read_everything(),
+        }
+    }
+
+    /// Adds what `other` reads.
+    #[inline]
+    pub(crate) fn absorb_reads(&mut self, other: &Footprint) {
+        if other.scope == 0 { self.add_reads(&other.reads) } else { self.read_everything() }
+    }
+
+    pub(crate) fn has_writes(&self) -> bool {
+        self.scope == WRITES_EVERYTHING || !self.writes.is_empty()
+    }
+
+    /// Keys are counted as they were declared, since two of them can share a hash.
+    pub(crate) fn reads_several_keys(&self) -> bool {
+        self.scope != 0 || self.reads.len() > 1
     }
 
     /// Whether one of the two writes a key that the other touches.

@@ -11,6 +11,7 @@ use bpaxos_wire::request::{Entries, Request, operation};
 pub use check::{Flaw, check_machine};
 pub use conditions::Conditions;
 pub use footprint::Footprint;
+pub(crate) use footprint::MAX_KEYS;
 pub use records::{RecordReader, RecordWriter};
 
 /// The state that a cluster replicates. Every replica starts from `Default::default()`.
@@ -28,7 +29,8 @@ pub trait StateMachine: Default + Send + 'static {
     /// Runs `command` and writes its result to `reply`, which starts empty.
     ///
     /// The effect and the result must depend only on the command and the keys of its footprint: no
-    /// clock, randomness or I/O.
+    /// clock, randomness or I/O. A command whose footprint has no writes must change nothing, as it
+    /// may run on one replica alone, and more than once.
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>);
 
     /// A hint that `command` will run soon, so that what it needs can be fetched into the cache while

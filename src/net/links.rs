@@ -29,19 +29,29 @@ pub(crate) enum Peer {
     Client(u64),
 }
 
+impl Peer {
+    /// Any instance of a shard.
+    pub fn instance(&self) -> Option<Instance> {
+        match self {
+            Peer::Shard(instances) => instances.iter().next(),
+            Peer::Client(_) => None,
+        }
+    }
+}
+
 pub(crate) struct Connection {
     pub peer: Peer,
+    /// The position of a shard's node.
+    pub node: Option<usize>,
     pub deframer: Deframer,
 }
 
 /// What has become of a dial.
 pub(crate) enum News {
-    Up(InstanceSet),
+    /// With the tail of the welcome.
+    Up(InstanceSet, Vec<u8>),
     /// It will be tried again. The same failure is reported only once.
-    Failed {
-        node: usize,
-        error: io::Error,
-    },
+    Failed { node: usize, error: io::Error },
 }
 
 /// The tails of a node's handshakes with other nodes.
@@ -86,12 +96,21 @@ impl Links {
     /// Closes every connection, and starts over as `next`.
     pub fn replace(&mut self, next: Links, reactor: &mut (impl Reactor + ?Sized)) {
         self.connections = std::mem::replace(self, next).connections;
+        self.close_all(reactor);
+    }
+
+    /// The connections stay its own until they have ended, but lead to nobody.
+    pub fn close_all(&mut self, reactor: &mut (impl Reactor + ?Sized)) {
         for (token, connection) in self.connections.iter_mut().enumerate() {
             if let Some(connection) = connection {
-                connection.peer = Peer::Shard(InstanceSet::default());
+                (connection.peer, connection.node) = (Peer::Shard(InstanceSet::default()), None);
                 reactor.close(token);
             }
         }
+    }
+
+    pub fn has_connections(&self) -> bool {
+        self.connections.iter().any(Option::is_some)
     }
 
     #[inline]
@@ -124,7 +143,8 @@ impl Links {
         if token >= self.connections.len() {
             self.connections.resize_with(token + 1, || None);
         }
-        self.connections[token] = Some(Connection { peer, deframer: Deframer::default() });
+        let node = peer.instance().map(|instance| self.cluster.membership.node_of(instance));
+        self.connections[token] = Some(Connection { peer, node, deframer: Deframer::default() });
         match peer {
             Peer::Client(id) => {
                 self.clients.insert(id, token).into_iter().for_each(|old| reactor.close(old))
@@ -165,12 +185,12 @@ impl Links {
             self.dial_missing();
         }
         let (node, outcome) = self.dials.take()?;
-        let news = outcome.and_then(|Answer { stream, instances, .. }| {
+        let news = outcome.and_then(|Answer { stream, instances, tail }| {
             (self.is_dialling[node], self.needs_dial) = (false, true);
             let hosted = self.cluster.membership.instances_on(node);
             let instances =
                 instances.iter().filter(|&instance| hosted.contains(instance)).collect();
-            self.add(stream, Peer::Shard(instances), reactor).map(|_| News::Up(instances))
+            self.add(stream, Peer::Shard(instances), reactor).map(|_| News::Up(instances, tail))
         });
         Some(news.unwrap_or_else(|error| News::Failed { node, error }))
     }

@@ -12,6 +12,7 @@ mod heap;
 pub(crate) mod links;
 pub(crate) mod listen;
 mod mailbox;
+mod pipe;
 mod queue;
 mod records;
 #[allow(unsafe_code)]
@@ -31,6 +32,7 @@ use std::time::Duration;
 pub(crate) use epoll::Epoll;
 pub(crate) use heap::release_free_memory;
 pub(crate) use mailbox::{Mailbox, Waker};
+pub(crate) use pipe::Pipe;
 pub(crate) use queue::SendQueue;
 pub(crate) use scheduling::finish_turns_undisturbed;
 pub(crate) use secure::{Channel, Secure};

@@ -13,9 +13,10 @@ use crossbeam::queue::ArrayQueue;
 use super::lifetime::Lifetime;
 use super::memory;
 use super::state::NodeState;
+use super::worker::{Worker, Workers};
 use crate::cluster::{Cluster, Protocol, Storage};
 use crate::net::links::{Credentials, Peer};
-use crate::net::{Channel, Mailbox, dial};
+use crate::net::{Channel, Mailbox, Pipe, dial};
 use crate::protocol::membership::{Refusal, Seat, Witness};
 use crate::protocol::replica::Done;
 use crate::protocol::{Config, VotePage, VoteRead};
@@ -34,6 +35,8 @@ const SAVE_PATIENCE: Duration = Duration::from_millis(250);
 pub(super) enum Mail {
     /// A connection whose hello has been checked, and the tail for its welcome.
     Connection(Channel, Peer, Vec<u8>),
+    /// A client of this process, with its id.
+    Pipe(u64, Pipe),
     /// One turn's frames from another shard of this node.
     Frames(Vec<u8>),
     /// A helper has written the block of the log at this position.
@@ -53,6 +56,7 @@ pub(super) enum Mail {
 pub(super) struct ShardAddress {
     pub instances: InstanceSet,
     pub core: Option<usize>,
+    pub worker: Arc<Worker>,
     pub mailbox: Arc<Mailbox<Mail>>,
     /// The bytes of the frames in the mailbox.
     pub frame_bytes: AtomicUsize,
@@ -74,6 +78,8 @@ pub(super) struct EpochState {
     /// How far its own two logs are synced, and how far it has seen those of its peers come.
     pub log_ends: [AtomicU64; 2],
     pub witness: Mutex<Witness>,
+    /// The two parts of its acceptor's [`DiskDelay`](crate::protocol::support::sync_clock::DiskDelay).
+    pub disk_delay_us: [AtomicU64; 2],
     is_admitted: AtomicBool,
 }
 
@@ -92,6 +98,7 @@ impl EpochState {
     /// `elder` holds the checkpoints of the epoch before, if that runs.
     pub fn new(
         node: &Arc<NodeState>,
+        workers: &Workers,
         seat: Seat,
         folder: Arc<dyn Folder>,
         elder: Weak<CheckpointFiles>,
@@ -104,10 +111,12 @@ impl EpochState {
         if cluster.membership.protocol != Protocol::Bpaxos {
             shards = vec![(shards.into_iter().find_map(|(core, _)| core), instances)];
         }
-        let address = |(core, instances)| {
-            let mailbox = Mailbox::new(MAILBOX_CAPACITY, life.waker()?);
+        let address = |(core, instances): (_, InstanceSet)| {
+            let first = instances.iter().next().filter(|_| instances.iter().count() <= 2);
+            let worker = workers.on(core, first.map_or("shard", |first| first.role.name()))?;
+            let mailbox = Mailbox::new(MAILBOX_CAPACITY, life.watch(worker.waker.clone()));
             let (frame_bytes, spare, status) = (0.into(), ArrayQueue::new(16), Mutex::default());
-            Ok(ShardAddress { instances, core, mailbox, frame_bytes, spare, status })
+            Ok(ShardAddress { instances, core, worker, mailbox, frame_bytes, spare, status })
         };
         let config = Arc::new(config(node, &cluster));
         let checkpoints = CheckpointFiles::new(folder, Arc::clone(&config), node.machine);
@@ -121,6 +130,7 @@ impl EpochState {
             checkpoints: Arc::new(checkpoints.after(elder)),
             log_ends: Default::default(),
             witness: Mutex::new(witness),
+            disk_delay_us: Default::default(),
             is_admitted: false.into(),
         })
     }

@@ -8,20 +8,21 @@ use std::time::Duration;
 use super::data::{self, Data};
 use super::epochs::Driver;
 use super::error::{NodeError, find};
-use super::lifetime::Lifetime;
+use super::loopback::Loopback;
 use super::monitor;
 use super::options::NodeOptions;
 use super::state::{self, NodeState};
 use super::view::SharedView;
+use super::worker::{Worker, Workers};
 use crate::cluster::Cluster;
 use crate::cluster::tls::Tls;
 use crate::machine::{MachineType, StateMachine};
-use crate::net::Io;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
 pub struct Node {
     state: Arc<NodeState>,
     view: SharedView,
+    workers: Arc<Workers>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -89,11 +90,11 @@ impl Node {
         let record = data.catch_up_with(&file, record)?;
         let view = SharedView::new(&file);
         let state = NodeState::new(file, node, options, machine, record, data.calls.clone());
-        let mut running =
-            Node { state: Arc::clone(&state), view: view.clone(), threads: Vec::new() };
+        let (workers, threads) = (Workers::new(&state), Vec::new());
+        let mut running = Node { state: Arc::clone(&state), view: view.clone(), workers, threads };
         let metrics = monitor::bind(&state)?;
         monitor::watch_disk(&state, data.directory.clone())?;
-        let driver = Driver::start(&state, &view, data)?;
+        let driver = Driver::start(&state, &view, &running.workers, data)?;
         running.threads.push(state.spawn("epochs", |_| driver.run())?);
         if let Some(listener) = metrics {
             running.threads.push(state.spawn("metrics", move |state| {
@@ -104,17 +105,12 @@ impl Node {
         Ok(running)
     }
 
-    /// Runs a service on a thread that ends with the node, and whose error stops it.
-    pub(crate) fn attach(
-        &mut self,
-        name: &str,
-        run: impl FnOnce(&Cluster, Io, &Lifetime) -> Result<(), String> + Send + 'static,
-    ) -> Result<(), NodeError> {
+    /// The worker for each thread of the Redis port, and the way from there to the node's roles.
+    pub(crate) fn redis_workers(&self) -> Result<(Vec<Arc<Worker>>, Loopback), NodeError> {
         let _span = tracing::error_span!("node", name = ?self.state.me.name).entered();
-        let cluster = self.view.get().cluster;
-        self.threads
-            .push(self.state.spawn(name, move |node| run(&cluster, node.options.io, &node.life))?);
-        Ok(())
+        let cores = self.state.options.pin.redis_cores().into_iter();
+        let workers = cores.map(|core| self.workers.on(core, "redis")).collect::<Result<_, _>>()?;
+        Ok((workers, Loopback { node: Arc::clone(&self.state), view: self.view.clone() }))
     }
 
     /// A handle that stops this node.
@@ -126,6 +122,7 @@ impl Node {
     pub fn wait(mut self) -> Result<(), NodeError> {
         while self.state.life.sleep(Duration::from_secs(3600)) {}
         state::join(&mut self.threads);
+        self.workers.join();
         self.state.take_failure().map_or(Ok(()), |failure| Err(NodeError::Failed(failure)))
     }
 }
@@ -134,5 +131,6 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.state.stop(None);
         state::join(&mut self.threads);
+        self.workers.join();
     }
 }

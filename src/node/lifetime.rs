@@ -23,7 +23,13 @@ impl Lifetime {
 
     /// A waker for a reactor whose thread has to notice the end.
     pub fn waker(&self) -> io::Result<Waker> {
-        Waker::new().inspect(|waker| locked(&self.wakers).push(waker.clone()))
+        Waker::new().map(|waker| self.watch(waker))
+    }
+
+    /// Has `waker` used at the end.
+    pub fn watch(&self, waker: Waker) -> Waker {
+        locked(&self.wakers).push(waker.clone());
+        waker
     }
 
     pub fn end(&self) {

@@ -1,7 +1,7 @@
 //! A running node: where the protocol meets threads, sockets and files.
 //!
 //! [`handle`] starts it. [`epochs`] starts and ends the [`shard`]s of each epoch, as
-//! [`membership`](crate::protocol::membership) decides. [`listener`] brings them connections, and
+//! [`membership`](crate::protocol::membership) decides, and [`worker`]s run them. [`listener`] brings them connections, and
 //! [`monitor`] tells how they are. The other files hold what these share.
 
 mod data;
@@ -12,6 +12,7 @@ mod error;
 mod handle;
 mod lifetime;
 mod listener;
+mod loopback;
 mod memory;
 mod monitor;
 mod options;
@@ -20,11 +21,13 @@ mod shard;
 mod state;
 mod view;
 mod welcome;
+mod worker;
 
 pub(crate) use descriptors::spare_descriptors;
 pub use error::NodeError;
 pub(crate) use error::find;
 pub use handle::{Node, Stopper};
-pub(crate) use lifetime::Lifetime;
+pub(crate) use loopback::Loopback;
 pub use options::NodeOptions;
 pub use pin::PinMap;
+pub(crate) use worker::Tenant;

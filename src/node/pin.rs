@@ -13,12 +13,18 @@ enum Target {
     Client,
     Role(Role),
     One(Instance),
+    /// A thread of the Redis port.
+    Redis(u8),
 }
+
+/// The most threads of one Redis port.
+const MAX_REDIS_THREADS: u8 = 64;
 
 /// Pins roles to cores, parsed from `auto` or a list like `leader=0,leader.1=3,replica=2`.
 ///
 /// Roles of a node that share a core share a thread. Those that are not named share one thread that
-/// is not pinned, so the default is a single thread.
+/// is not pinned, so the default is a single thread. The Redis port counts as a role here, and has as many
+/// threads as are named: `redis.0=4,redis.1=5`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PinMap {
     pub(crate) is_auto: bool,
@@ -76,6 +82,15 @@ impl PinMap {
 
     pub(crate) fn pins_roles(&self) -> bool {
         self.entries.iter().any(|(target, _)| *target != Target::Client)
+    }
+
+    /// The core of each thread of the Redis port. There is one at least.
+    pub(crate) fn redis_cores(&self) -> Vec<Option<usize>> {
+        let cores: Vec<_> = (0..MAX_REDIS_THREADS)
+            .filter_map(|index| self.find(Target::Redis(index)))
+            .map(Some)
+            .collect();
+        if cores.is_empty() { vec![None] } else { cores }
     }
 
     pub(crate) fn client_core(&self) -> Option<usize> {
@@ -138,8 +153,20 @@ impl FromStr for PinMap {
             let wrong =
                 || format!("{entry:?} is not like leader=0 or leader.1=3; or use auto alone");
             let (name, core) = entry.split_once('=').ok_or_else(wrong)?;
+            let is_redis = |name: &str| name.trim().eq_ignore_ascii_case("redis");
             let target = match name.trim().split_once('.') {
                 None if name.trim().eq_ignore_ascii_case("client") => Target::Client,
+                None if is_redis(name) => Target::Redis(0),
+                Some((role, index)) if is_redis(role) => Target::Redis(
+                    (index.parse().ok().filter(|&index| index < MAX_REDIS_THREADS)).ok_or_else(
+                        || {
+                            format!(
+                                "{entry:?}: the Redis port's threads are numbered from 0 to {}",
+                                MAX_REDIS_THREADS - 1
+                            )
+                        },
+                    )?,
+                ),
                 None => Target::Role(parse_role(name)?),
                 Some((role, index)) => Target::One(Instance {
                     role: parse_role(role)?,
@@ -159,6 +186,7 @@ impl fmt::Display for Target {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Target::Client => formatter.pad("client"),
+            Target::Redis(index) => write!(formatter, "redis.{index}"),
             Target::Role(role) => role.fmt(formatter),
             Target::One(instance) => instance.fmt(formatter),
         }
@@ -204,6 +232,16 @@ mod tests {
         };
         assert_eq!(cores(&[0, 2, 4, 6]), [0, 2, 4, 6]);
         assert_eq!(cores(&[0, 2, 4]), [0, 2, 0, 4]);
+    }
+
+    #[test]
+    fn the_redis_port_has_a_thread_for_each_of_its_pins() {
+        let cores = |text: &str| text.parse::<PinMap>().map(|map| map.redis_cores());
+        assert_eq!(cores("leader=1"), Ok(vec![None]));
+        assert_eq!(cores("Redis=1"), Ok(vec![Some(1)]));
+        assert_eq!(cores("redis.1=5,redis.0=4"), Ok(vec![Some(4), Some(5)]));
+        assert!(cores("redis.64=0").unwrap_err().contains("from 0 to 63"));
+        assert!(cores("redis=0,redis.0=1").unwrap_err().contains("redis.0 is pinned twice"));
     }
 
     #[test]

@@ -6,6 +6,13 @@
 //!                    '-> replicas -> client
 //! ```
 //!
+//! Where three nodes each run every role, the same roles take a short route between two of them:
+//!
+//! ```text
+//! client -> leader + dependency node -> proposer + dependency node + acceptor
+//! client <- replica <- leader + acceptor <-'
+//! ```
+//!
 //! A role takes messages and the time, and writes to buffers that its host owns. It has no socket,
 //! clock, thread or ambient randomness, so the simulator runs the very code that the server runs.
 //! No role imports another. [`membership`] is built the same way, and decides which roles a node runs.
@@ -23,6 +30,7 @@ use std::sync::Arc;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{BarrierRequest, Message};
 pub(crate) use support::config::{Config, Micros, NEVER};
+pub(crate) use support::delays::Delays;
 pub(crate) use support::event::Event;
 pub(crate) use support::journal::{Placement, VotePage, VoteRead};
 pub(crate) use support::outbox::{Destination, Outbox};
@@ -48,6 +56,9 @@ pub(crate) trait Actor: Send {
     /// A hint that `peer` can or cannot be reached. Every peer starts out unreachable. Only speed
     /// depends on it.
     fn on_link(&mut self, _peer: Instance, _is_up: bool, _now: Micros) {}
+
+    /// The host has measured the nodes anew. Only speed depends on it.
+    fn on_delays(&mut self, _delays: &Delays, _now: Micros) {}
 
     /// Does whatever is due, and returns when the next turn is wanted at the latest.
     fn end_turn(&mut self, _now: Micros, _out: &mut Outbox) -> Micros {
@@ -128,17 +139,21 @@ pub(crate) fn start(
         Role::Dependency => Box::new(dependency::DependencyNode::new(index, config)),
         Role::Proposer => Box::new(proposer::Proposer::new(index, config, seed)),
         Role::Acceptor => Box::new(acceptor::Acceptor::new(index, config)),
-        Role::Replica => Box::new(replica::Replica::new(index, config, machine)),
+        Role::Replica => Box::new(replica::Replica::new(index, config, machine, seed)),
     }
 }
 
-/// The roles that `role` exchanges messages with. The relation is symmetric.
-pub(crate) fn partners(role: Role) -> &'static [Role] {
-    match role {
-        Role::Leader => &[Role::Dependency, Role::Proposer, Role::Replica],
-        Role::Dependency => &[Role::Leader],
-        Role::Proposer => &[Role::Leader, Role::Acceptor, Role::Replica],
-        Role::Acceptor => &[Role::Proposer, Role::Replica],
-        Role::Replica => &[Role::Leader, Role::Proposer, Role::Acceptor, Role::Replica],
+/// Whether `role` on one node and `other` on another exchange messages. The relation is symmetric.
+pub(crate) fn are_partners(role: Role, other: Role, config: &Config) -> bool {
+    match (role.min(other), role.max(other)) {
+        (Role::Dependency, Role::Replica) => config.has_short_paths(),
+        (Role::Leader, Role::Dependency | Role::Proposer) => true,
+        (Role::Proposer, Role::Acceptor) | (_, Role::Replica) => true,
+        _ => false,
     }
+}
+
+/// Whether `role` has a choice of peers, and so a use for their delays.
+pub(crate) fn chooses_peers(role: Role) -> bool {
+    !matches!(role, Role::Dependency | Role::Acceptor)
 }

@@ -1,9 +1,11 @@
-//! The Redis-protocol port: one thread that serves its connections through a native client.
+//! The Redis-protocol port: each of its threads serves connections through a native client, which reaches
+//! its own node through pipes.
 //!
 //! Each connection has a session, which makes its commands run exactly once through any failover.
 
 mod connection;
 pub(crate) mod conversation;
+mod listener;
 pub(crate) mod local;
 pub(crate) mod parser;
 mod permits;
@@ -12,6 +14,7 @@ mod refusal;
 mod server;
 #[cfg(test)]
 mod tests;
+mod thread;
 mod window;
 
 pub use port::RedisPort;

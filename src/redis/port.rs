@@ -2,8 +2,11 @@
 
 use std::net::TcpListener;
 use std::path::Path;
+use std::sync::Arc;
 
+use super::listener::{Arrivals, Listener, MAX_CONNECTIONS};
 use super::local::Facts;
+use super::thread::PortThread;
 use crate::cluster::{Cluster, Storage};
 use crate::net::listen;
 use crate::node::{self, Node, NodeError};
@@ -47,13 +50,24 @@ impl RedisPort {
         }))
     }
 
-    /// Serves it on a thread that ends with `node`.
+    /// Serves it until `node` ends: on the threads that [`NodeOptions::pin`](crate::NodeOptions::pin) names
+    /// for it, or else on the one that is not pinned.
     pub fn serve(self, node: &mut Node) -> Result<(), NodeError> {
         // The node's own clients have the other quarter.
-        let descriptors = node::spare_descriptors() * 3 / 4;
-        node.attach("redis", move |cluster, io, life| {
-            super::server::serve(cluster, self.listener, io, life, &self.facts, descriptors)
-                .map_err(|error| format!("the Redis port has failed: {error}"))
-        })
+        let limit = MAX_CONNECTIONS.min(node::spare_descriptors() * 3 / 4).max(1);
+        let ((workers, loopback), facts) = (node.redis_workers()?, Arc::new(self.facts));
+        let arrivals: Vec<_> =
+            workers.iter().map(|worker| Arrivals::new(limit, worker.waker.clone())).collect();
+        let mut first = Some((self.listener, Listener::new(arrivals.clone(), limit)));
+        let stranger_room = limit.div_ceil(2 * workers.len());
+        for (worker, arrivals) in workers.iter().zip(arrivals) {
+            let (loopback, facts, (socket, listener)) =
+                (loopback.clone(), Arc::clone(&facts), first.take().unzip());
+            worker.host(move |reactor| {
+                socket.map_or(Ok(()), |socket| reactor.listen(socket))?;
+                Ok(Box::new(PortThread::new(loopback, facts, (listener, arrivals), stranger_room)))
+            });
+        }
+        Ok(())
     }
 }

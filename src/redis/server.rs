@@ -1,24 +1,21 @@
-//! The port's thread: accepts connections, serves each in turn, and passes their scripts to the
+//! The connections of one of the port's threads: serves each in turn, and passes their scripts to the
 //! native client.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::io::{self, Write};
-use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
+use std::collections::{BTreeSet, VecDeque};
+use std::net::TcpStream;
 
 use super::connection::{Again, Connection, Shared, tune};
 use super::conversation::Conversation;
+use super::listener::Admission;
 use super::local::Facts;
 use super::permits::Permit;
 use super::window::Next;
-use crate::client::driver::{Driver, Handler};
+use crate::client::core::Core;
 use crate::cluster::tls::Tls;
 use crate::net::slab::Slab;
-use crate::net::{Channel, Event, Io, Reactor, Token};
-use crate::node::Lifetime;
-use crate::{ClientError, Cluster, Completion, Outcome, Session};
-
-const MAX_CONNECTIONS: usize = 16_384;
+use crate::net::{Channel, Event, Reactor, Token};
+use crate::protocol::{Micros, NEVER};
+use crate::{ClientError, Completion, Outcome, Session};
 
 /// How often the connections that wait for a time to pass are looked at.
 const TICK_US: u64 = 10_000;
@@ -34,22 +31,20 @@ const MAX_RETRIES: u8 = 8;
 const PORT_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
-struct Port {
+pub(super) struct Server {
     connections: Slab<Connection>,
-    by_token: HashMap<Token, usize>,
+    /// For each token that is one of theirs, its key and its place in the port's count.
+    by_token: Vec<Option<(usize, Admission)>>,
     /// Those with something to do, and those that are looked at again in the next turn.
     ready: Vec<usize>,
     polled: Vec<usize>,
     /// Those that are looked at again at the next tick, and its time.
     timed: BTreeSet<usize>,
     tick_at_us: u64,
-    accepted: Vec<TcpStream>,
     /// With a password, the tokens and ids of the latest connections, oldest first.
     newcomers: VecDeque<(Token, u64)>,
     /// Sessions outlive connections, which saves a new one the round that opens it.
     spare_sessions: Vec<Session>,
-    count: usize,
-    last_id: u64,
     shared: Shared,
     /// Whether the cluster has answered a script in this turn, and when it did so before.
     has_answer: bool,
@@ -58,7 +53,7 @@ struct Port {
     retried: Vec<usize>,
 }
 
-impl Port {
+impl Server {
     fn wake(&mut self, key: usize) -> &mut Connection {
         let connection = self.connections.live(key);
         if !std::mem::replace(&mut connection.is_ready, true) {
@@ -67,31 +62,63 @@ impl Port {
         connection
     }
 
-    fn admit(
+    fn key_of(&self, token: Token) -> Option<usize> {
+        Some(self.by_token.get(token)?.as_ref()?.0)
+    }
+
+    fn attached(&self) -> Vec<(Token, usize)> {
+        (0..self.by_token.len()).filter_map(|token| Some((token, self.key_of(token)?))).collect()
+    }
+
+    /// A connection has to give the password before `stranger_room` more have come.
+    pub fn admit(
         &mut self,
-        driver: &mut Driver<dyn Reactor>,
-        limit: usize,
-        facts: &Facts,
-        tls: Option<&Tls>,
+        (stream, admission): (TcpStream, Admission),
+        (reactor, core): (&mut dyn Reactor, &mut Core),
+        (facts, tls): (&Facts, Option<&Tls>),
+        stranger_room: usize,
     ) {
-        for mut stream in std::mem::take(&mut self.accepted) {
-            if self.count >= limit {
-                // A new socket has room for this. If its peer has gone, there is nobody to tell.
-                let _ = stream.write_all(b"-ERR max number of clients reached\r\n");
-            } else if let Ok(token) = tune(&stream)
-                .and_then(|()| tls.map(|tls| tls.accept(false)).transpose())
-                .and_then(|tls| driver.reactor.attach(Channel { stream, tls }))
-            {
-                driver.reactor.allow_half_close(token);
-                (self.count, self.last_id) = (self.count + 1, self.last_id + 1);
-                let session = self.spare_sessions.pop().unwrap_or_else(|| driver.core.open());
-                let conversation = Conversation::new(self.last_id, crate::util::random(), facts);
-                let key = self.connections.insert(Connection::new(token, session, conversation));
-                self.by_token.insert(token, key);
-                self.wake(key);
-                self.newcomers.extend(facts.password.is_some().then_some((token, self.last_id)));
-                self.dismiss_stranger(&mut *driver.reactor, limit.div_ceil(2));
-            }
+        let Ok(token) = tune(&stream)
+            .and_then(|()| tls.map(|tls| tls.accept(false)).transpose())
+            .and_then(|tls| reactor.attach(Channel { stream, tls }))
+        else {
+            return;
+        };
+        reactor.allow_half_close(token);
+        let (id, session) =
+            (admission.id, self.spare_sessions.pop().unwrap_or_else(|| core.open()));
+        let conversation = Conversation::new(id, crate::util::random(), facts);
+        let key = self.connections.insert(Connection::new(token, session, conversation));
+        self.by_token.resize_with(self.by_token.len().max(token + 1), || None);
+        self.by_token[token] = Some((key, admission));
+        self.wake(key);
+        self.newcomers.extend(facts.password.is_some().then_some((token, id)));
+        self.dismiss_stranger(reactor, stranger_room);
+    }
+
+    /// Does what is due.
+    pub fn turn(
+        &mut self,
+        reactor: &mut dyn Reactor,
+        core: &mut Core,
+        facts: &Facts,
+        now_us: Micros,
+    ) {
+        self.serve(reactor, facts, now_us);
+        self.send_scripts(core, now_us);
+        if self.shared.unaudited_bytes >= PORT_BYTES / 16 {
+            self.audit(reactor);
+        }
+    }
+
+    /// When the next turn is wanted.
+    pub fn due(&self, now_us: Micros) -> Micros {
+        let is_idle =
+            self.polled.is_empty() && self.timed.is_empty() && !self.shared.window.has_waiting();
+        match (self.ready.is_empty() && self.retried.is_empty(), is_idle) {
+            (false, _) => now_us,
+            (true, false) => now_us + TICK_US,
+            (true, true) => NEVER,
         }
     }
 
@@ -100,7 +127,7 @@ impl Port {
     fn dismiss_stranger(&mut self, reactor: &mut dyn Reactor, room: usize) {
         if self.newcomers.len() > room
             && let Some((token, id)) = self.newcomers.pop_front()
-            && let Some(&key) = self.by_token.get(&token)
+            && let Some(key) = self.key_of(token)
         {
             let connection = self.connections.live(key);
             if connection.conversation.is_stranger(id) {
@@ -134,13 +161,12 @@ impl Port {
                 Again::Never => {
                     self.timed.remove(&key);
                     self.spare_sessions.push(self.connections.remove(key).session);
-                    self.count -= 1;
                 }
             }
             false
         });
         if self.shared.permits.review() {
-            for key in self.by_token.values().copied().collect::<Vec<_>>() {
+            for (_, key) in self.attached() {
                 self.wake(key);
             }
         }
@@ -149,7 +175,7 @@ impl Port {
         }
     }
 
-    fn send_scripts(&mut self, driver: &mut Driver<dyn Reactor>, now_us: u64) {
+    fn send_scripts(&mut self, core: &mut Core, now_us: u64) {
         if self.shared.unsent_bytes >= FULL_UNSENT_BYTES {
             return self.shared.window.excuse(now_us);
         }
@@ -164,7 +190,9 @@ impl Port {
             let Connection { session, conversation, sent_at_us, .. } = self.connections.live(key);
             *sent_at_us = now_us;
             let script = &conversation.script;
-            match driver.core.submit(*session, script, key as u64, deadline_us, now_us) {
+            let submit =
+                if conversation.is_script_read_only() { Core::submit_read } else { Core::submit };
+            match submit(core, *session, script, key as u64, deadline_us, now_us) {
                 Ok(()) => self.shared.window.on_sent(script.len()),
                 Err(error) => self.finish(key, Err(error)),
             }
@@ -183,13 +211,13 @@ impl Port {
         let mut held_bytes = |token: Token, conversation: &Conversation| {
             conversation.held_bytes() + reactor.unsent_bytes(token)
         };
-        let total: usize = self
-            .by_token
+        let attached = self.attached();
+        let total: usize = attached
             .iter()
-            .map(|(&token, &key)| held_bytes(token, &self.connections.live(key).conversation))
+            .map(|&(token, key)| held_bytes(token, &self.connections.live(key).conversation))
             .sum();
         let mut holders = Vec::new();
-        for (&token, &key) in self.by_token.iter().filter(|_| total > PORT_BYTES) {
+        for (token, key) in attached.into_iter().filter(|_| total > PORT_BYTES) {
             let conversation = &mut self.connections.live(key).conversation;
             [&mut conversation.input, &mut conversation.output, &mut conversation.script]
                 .into_iter()
@@ -206,10 +234,8 @@ impl Port {
             total -= bytes;
         }
     }
-}
 
-impl Handler for Port {
-    fn on_completion(&mut self, Completion { tag, result, .. }: Completion<'_>) {
+    pub fn on_completion(&mut self, Completion { tag, result, .. }: Completion<'_>) {
         let key = tag as usize;
         let Connection { conversation, sent_at_us, retries, .. } = self.connections.live(key);
         let reply_bytes = result.as_ref().ok().map(|reply| reply.len());
@@ -230,55 +256,20 @@ impl Handler for Port {
         self.finish(key, result);
     }
 
-    fn on_other(&mut self, event: Event<'_>) {
-        match event {
-            Event::Accepted(stream) => self.accepted.push(stream),
-            Event::Received(token, bytes) => {
-                self.shared.unaudited_bytes += bytes.len();
-                self.wake(self.by_token[&token]).on_received(bytes);
-            }
-            Event::Closed(token, _) => {
-                let key = self.by_token.remove(&token).expect("the port attached it");
-                self.wake(key).on_closed();
-            }
-            Event::Written(..) => {}
-        }
-    }
-}
-
-pub(super) fn serve(
-    cluster: &Cluster,
-    listener: TcpListener,
-    io: Io,
-    life: &Lifetime,
-    facts: &Facts,
-    descriptors: usize,
-) -> io::Result<()> {
-    crate::net::finish_turns_undisturbed();
-    let (mut driver, mut port) =
-        (Driver::new(cluster, life.waker()?, |waker| io.reactor(waker))?, Port::default());
-    driver.reactor.listen(listener)?;
-    while !life.is_over() {
-        let is_idle =
-            port.polled.is_empty() && port.timed.is_empty() && !port.shared.window.has_waiting();
-        let wait = match (port.ready.is_empty(), is_idle) {
-            (false, _) => Duration::ZERO,
-            (true, false) => Duration::from_micros(TICK_US),
-            (true, true) => Duration::from_secs(60),
+    /// Takes an event of one of its connections, and gives any other back.
+    #[inline]
+    pub fn on_event<'a>(&mut self, event: Event<'a>) -> Option<Event<'a>> {
+        let (Event::Received(token, _) | Event::Closed(token, _)) = event else {
+            return Some(event);
         };
-        driver.turn_with(driver.deadline(wait), &mut port).map_err(io::Error::other)?;
-        port.admit(
-            &mut driver,
-            MAX_CONNECTIONS.min(descriptors),
-            facts,
-            cluster.tls.as_ref().filter(|_| cluster.has_redis_tls),
-        );
-        let now_us = driver.now();
-        port.serve(&mut *driver.reactor, facts, now_us);
-        port.send_scripts(&mut driver, now_us);
-        if port.shared.unaudited_bytes >= PORT_BYTES / 16 {
-            port.audit(&mut *driver.reactor);
+        let Some(key) = self.key_of(token) else { return Some(event) };
+        if let Event::Received(_, bytes) = event {
+            self.shared.unaudited_bytes += bytes.len();
+            self.wake(key).on_received(bytes);
+        } else {
+            self.by_token[token] = None;
+            self.wake(key).on_closed();
         }
+        None
     }
-    Ok(())
 }

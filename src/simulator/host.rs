@@ -32,6 +32,17 @@ pub struct Testimony {
     pub epoch: u64,
 }
 
+/// What is wrong with a node that runs.
+#[derive(Clone, Copy, Default)]
+pub struct Ailment {
+    /// Added to each sync, and to each message from or to it.
+    pub sync_us: Micros,
+    pub link_us: Micros,
+    /// The share of those messages that is lost, and the share that comes only after TCP's timeout.
+    pub loss: f32,
+    pub resends: f32,
+}
+
 pub struct Host {
     pub name: String,
     pub incarnation: u64,
@@ -42,6 +53,7 @@ pub struct Host {
     /// Counts the starts, so that work of an earlier process can be told apart.
     pub life: u32,
     pub paused_until: Micros,
+    pub ailment: Ailment,
     /// How many times as long as other disk work a checkpoint takes.
     pub save_slowness: u64,
     /// For each of its incarnations, the last epoch in which that has had a vote.
@@ -74,6 +86,7 @@ impl Host {
             process: None,
             life: 0,
             paused_until: 0,
+            ailment: Ailment::default(),
             save_slowness: 1,
             voted_in: BTreeMap::new(),
             is_tampered: false,

@@ -21,6 +21,8 @@ layout! {
         session: U32,
         reads: u8,
         writes: u8,
+        // 1 for a read that may skip the log. It leaves no trace, as it may run any number of times.
+        is_peek: u8,
     }
 }
 
@@ -87,6 +89,9 @@ impl StateMachine for Registers {
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let command = Command::decode(command);
         let id = command.id.get();
+        if command.is_peek != 0 && command.writes == 0 {
+            return reply.extend(command.keys().flat_map(|key| self.writers[key].to_le_bytes()));
+        }
         assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
         let last = self.last_of_session.insert(command.session.get(), id);
         assert!(last < Some(id), "session order: command {id} ran after {last:?}");

@@ -7,9 +7,13 @@ use bpaxos_wire::ids::{Instance, members};
 use bpaxos_wire::message::{Kind, Message, Position};
 
 use super::epochs::Epoch;
+use super::host::Ailment;
 use super::world::{Happening, World};
 use crate::protocol::membership::Refusal;
 use crate::protocol::{Destination, Micros};
+
+/// The shortest retransmission timeout of Linux.
+const RESEND_US: Micros = 200_000;
 
 /// How the network and the disks behave.
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +40,7 @@ pub struct Packet {
     pub kind: Kind,
     epoch: u64,
     receiver: Option<Instance>,
-    frame: Rc<[u8]>,
+    pub frame: Rc<[u8]>,
     /// Between two nodes, what would go ahead of it on their connection.
     preamble: Option<Rc<Preamble>>,
 }
@@ -60,11 +64,23 @@ impl World {
     }
 
     pub fn is_lost(&mut self, from: usize, to: usize) -> bool {
-        self.cuts.contains(&(from, to)) || self.random.f32() < self.weather.loss
+        let loss = self.weather.loss + self.ailment(from).loss + self.ailment(to).loss;
+        self.cuts.contains(&(from, to)) || self.random.f32() < loss
+    }
+
+    fn ailment(&self, party: usize) -> Ailment {
+        self.hosts.get(party).map(|host| host.ailment).unwrap_or_default()
     }
 
     pub fn release(&mut self, packet: Packet) {
-        let at = self.now + self.delay_us();
+        let ends = [packet.from, packet.to];
+        let is_between_nodes = ends.iter().all(|&party| party < self.hosts.len());
+        let mut at =
+            self.now + self.delay_us() + if is_between_nodes { self.distance_us } else { 0 };
+        for Ailment { link_us, resends, .. } in ends.map(|party| self.ailment(party)) {
+            let is_resent = resends > 0.0 && self.random.f32() < resends;
+            at += link_us + if is_resent { RESEND_US } else { 0 };
+        }
         self.schedule(at, packet.to, Happening::Arrival(packet));
     }
 
@@ -95,6 +111,13 @@ impl World {
         let parcels: Vec<(Destination, Rc<[u8]>)> =
             self.out.parcels().map(|parcel| (parcel.to, parcel.frame.into())).collect();
         self.out.clear();
+        let has_work =
+            |(_, frame): &(_, Rc<[u8]>)| Kind::from_number(frame[4]).unwrap().carries_work();
+        if let Some(own) = self.hosts.get_mut(from).and_then(|host| host.runtime(epoch))
+            && parcels.iter().any(has_work)
+        {
+            own.gauge.on_work(self.now);
+        }
         let preamble = parcels.first().and_then(|_| self.preamble(from, epoch));
         for (destination, frame) in parcels {
             let (sender, message) = self.open(from, epoch, &frame);
@@ -170,16 +193,36 @@ impl World {
 
     pub fn deliver(&mut self, packet: Packet) {
         let Packet { from, to, epoch, .. } = packet;
-        match (self.open(from, epoch, &packet.frame), packet.receiver) {
-            ((_, Message::Replies(_, replies)), _) => {
-                self.users.on_replies(to - self.hosts.len(), replies, self.now)
+        let (sender, message) = self.open(from, epoch, &packet.frame);
+        let Epoch { config, hosts, .. } = &self.epochs[epoch as usize];
+        let place = hosts.iter().position(|&host| host == from);
+        let home = place.and_then(|place| config.membership.instances_on(place).iter().next());
+        if let Some(client) = to.checked_sub(self.hosts.len()) {
+            if let Some(place) = place.filter(|_| self.users.epochs[client] == epoch) {
+                self.users.cores[client].on_heard(place);
+            } else if packet.kind == Kind::Pong {
+                return;
             }
-            ((sender, message), receiver) if self.is_accepted(&packet) => {
-                let actor = self.hosts[to].runtime(epoch).unwrap().actor(receiver.unwrap());
-                actor.on_message(sender, message, self.now, &mut self.out);
-                self.send_outbox(to, epoch);
-            }
-            _ => {}
+            return self.users.on_message(client, message, self.now);
+        } else if !self.is_accepted(&packet) {
+            return;
         }
+        let own = self.hosts[to].runtime(epoch).unwrap();
+        place.into_iter().for_each(|place| own.gauge.on_heard(place));
+        if packet.kind.carries_work() {
+            own.gauge.on_work(self.now);
+        }
+        if packet.kind.receiver().is_none() {
+            let sender = home.map_or(Destination::Client(sender), Destination::from);
+            own.gauge.on_message(sender, message, self.now, &mut self.out);
+        } else {
+            own.actor(packet.receiver.unwrap()).on_message(
+                sender,
+                message,
+                self.now,
+                &mut self.out,
+            );
+        }
+        self.send_outbox(to, epoch);
     }
 }

@@ -21,6 +21,61 @@ pub fn is_linearizable(accesses: &[&Access]) -> bool {
     ranks.len() == writes().count() + 1 && accesses.iter().all(is_in_time)
 }
 
+/// One command that has run: its accesses, which share their times and are at least one.
+pub struct Step {
+    pub session: u32,
+    pub accesses: Vec<Access>,
+}
+
+/// Whether `steps` have one order for all keys, which keeps real time and the order of each session. They
+/// are given as they were submitted, and each key passes [`is_linearizable`].
+pub fn has_one_order(steps: &[Step]) -> bool {
+    let must_precede = |(at, one): (usize, &Step), (other_at, other): (usize, &Step)| {
+        // The other has seen this one's write, or has replaced what this one has seen.
+        let is_forced = |own: &Access| {
+            other.accesses.iter().filter(|its| its.key == own.key).any(|its| {
+                (own.wrote.is_some() && own.wrote == its.found)
+                    || (its.wrote.is_some() && own.found == its.found)
+            })
+        };
+        one.accesses[0].returned < other.accesses[0].called
+            || (one.session == other.session && at < other_at)
+            || (at != other_at && one.accesses.iter().any(is_forced))
+    };
+    let all = || steps.iter().enumerate();
+    let later: Vec<Vec<usize>> = all()
+        .map(|one| all().filter(|&other| must_precede(one, other)).map(|(at, _)| at).collect())
+        .collect();
+    let mut waits = vec![0; steps.len()];
+    later.iter().flatten().for_each(|&at| waits[at] += 1);
+    let (mut ready, mut placed) =
+        ((0..steps.len()).filter(|&at| waits[at] == 0).collect::<Vec<_>>(), 0);
+    while let Some(next) = ready.pop() {
+        placed += 1;
+        for &at in &later[next] {
+            waits[at] -= 1;
+            ready.extend((waits[at] == 0).then_some(at));
+        }
+    }
+    placed == steps.len()
+}
+
+#[test]
+fn two_readers_may_not_see_two_writes_in_opposite_orders() {
+    let access =
+        |key, found, wrote| Access { key, found: Some(found), wrote, called: 0, returned: 9 };
+    let history = |seen: [[u64; 2]; 2]| {
+        let writes = [vec![access(0, 0, Some(1))], vec![access(1, 0, Some(2))]];
+        let reads = seen.map(|[x, y]| vec![access(0, x, None), access(1, y, None)]);
+        let steps = (0..).zip(writes.into_iter().chain(reads));
+        has_one_order(
+            &steps.map(|(session, accesses)| Step { session, accesses }).collect::<Vec<_>>(),
+        )
+    };
+    assert!(history([[1, 0], [1, 2]]) && history([[0, 2], [0, 0]]));
+    assert!(!history([[1, 0], [0, 2]]));
+}
+
 #[test]
 fn it_agrees_with_a_search() {
     let (mut random, mut verdicts) = (fastrand::Rng::with_seed(1), [0; 2]);

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bpaxos_wire::ids::{Ballot, Role, VertexId};
-use bpaxos_wire::message::Message;
+use bpaxos_wire::message::{Accept, Chosen, Learned, Message, Relay};
 use bpaxos_wire::request::{Value, operation};
 use zerocopy::IntoBytes;
 
@@ -32,6 +32,8 @@ pub struct Referee {
     requested: BTreeSet<(u64, Vec<u8>)>,
     /// What leaders have proposed: each is a quorum's answer from the dependency service.
     proposals: BTreeMap<(Place, Vec<u8>), Outline>,
+    /// The batch that each stream has offered for an index.
+    offers: BTreeMap<(u64, u64), (usize, Vec<u8>)>,
     votes: BTreeMap<(Place, Ballot), (Vec<u8>, u64)>,
     /// What a majority has voted for, whether or not anyone knows.
     pub chosen: BTreeMap<Place, Vec<u8>>,
@@ -65,7 +67,7 @@ impl Outline {
 
 impl Referee {
     pub fn new(config: &Config) -> Referee {
-        let (requested, proposals, votes, chosen) = Default::default();
+        let (requested, proposals, offers, votes, chosen) = Default::default();
         let majority = config.membership.count(Role::Acceptor) / 2 + 1;
         let counts_votes =
             matches!(config.membership.protocol, Protocol::Bpaxos | Protocol::Multipaxos);
@@ -75,6 +77,7 @@ impl Referee {
             counts_votes,
             requested,
             proposals,
+            offers,
             votes,
             chosen,
         }
@@ -92,12 +95,24 @@ impl Referee {
             Message::Propose(propose, value) => {
                 self.on_proposal((from as usize % self.columns, propose.index.get()), value)
             }
-            Message::Accept(accept, value) => {
-                let key = (place(accept.vertex), accept.ballot);
-                let (first, _) = self.votes.entry(key).or_insert_with(|| (value.to_vec(), 0));
-                check(first == value, || {
-                    format!("ConsensusConsistency: one ballot has two values for {:?}", key.0)
-                })
+            Message::Offer(offer, offered) => {
+                let batch = Value::read(offered.value, self.columns).batch.to_vec();
+                self.offers.insert((offer.stream.get(), offer.index.get()), (from as usize, batch));
+                Ok(())
+            }
+            Message::Proposed(proposed, vector) => {
+                let (column, batch) = &self.offers[&(proposed.stream.get(), proposed.index.get())];
+                let (vertex, value) =
+                    ((*column, proposed.index.get()), [vector.as_bytes(), batch].concat());
+                self.on_proposal(vertex, &value)?;
+                self.on_accept(vertex, proposed.ballot, &value)
+            }
+            Message::Learned(&Learned { vertex, replier }, value) => {
+                self.observe(from, Message::Chosen(&Chosen { vertex, replier }, value))
+            }
+            Message::Accept(&Accept { vertex, ballot, .. }, value)
+            | Message::Relay(&Relay { vertex, ballot, .. }, value) => {
+                self.on_accept(place(vertex), ballot, value)
             }
             Message::Accepted(vote, ()) => {
                 let (value, voters) =
@@ -124,10 +139,21 @@ impl Referee {
                     format!(
                         "ConsensusConsistency: {place:?} is announced with a value that is not chosen"
                     )
+                })?;
+                let earlier = self.chosen.range((place.0, 0)..place).count() as u64;
+                check(earlier == place.1, || {
+                    format!("ConsensusConsistency: {place:?} is announced ahead of an open index")
                 })
             }
             _ => Ok(()),
         }
+    }
+
+    fn on_accept(&mut self, place: Place, ballot: Ballot, value: &[u8]) -> Result<(), String> {
+        let (first, _) = self.votes.entry((place, ballot)).or_insert_with(|| (value.to_vec(), 0));
+        check(first == value, || {
+            format!("ConsensusConsistency: one ballot has two values for {place:?}")
+        })
     }
 
     fn on_proposal(&mut self, place: Place, bytes: &[u8]) -> Result<(), String> {
@@ -141,7 +167,8 @@ impl Referee {
                 check(is_real, || {
                     format!("Nontriviality: {place:?} holds a request that nobody made")
                 })?;
-                outline.is_barrier |= request.session == 0 && request.operation != operation::PING;
+                outline.is_barrier |= request.session == 0
+                    && ![operation::PING, operation::RIDE].contains(&request.operation);
                 outline
                     .sessions
                     .extend(Some(request.session.get()).filter(|&session| session != 0));

@@ -14,7 +14,9 @@ use crate::machine::MachineType;
 use crate::machine::records::is_damage;
 use crate::protocol::membership::{Decider, Seat, Witness};
 use crate::protocol::replica::{Done, Estate, Job, ReplicaStatus, Tidings};
-use crate::protocol::{Actor, Config, Micros, NEVER, Outbox, SOUNDING, VoteRead};
+use crate::protocol::support::gauge::{Gauge, Holder};
+use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
+use crate::protocol::{Actor, Config, Micros, Outbox, SOUNDING, VoteRead, chooses_peers};
 use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::directory::Directory;
 use crate::storage::log::{MARK_SYNC_US, Owner};
@@ -50,6 +52,8 @@ pub struct Runtime {
     pub linked: BTreeSet<u64>,
     pub position: Option<Position>,
     pub witness: Witness,
+    pub gauge: Gauge,
+    sync_clock: SyncClock,
     witness_file: WitnessFile,
     roles: Vec<StoredRole>,
     written_at: Vec<Micros>,
@@ -89,10 +93,13 @@ impl Runtime {
         let (start, life) = (log_ends(roles.iter()).map(U64::new), decider.life.into());
         let position = Position { incarnation: incarnation.into(), life, start, end: start };
         let (witness_file, witness) = WitnessFile::open(folder, seat.charter.nodes.len());
+        let chooses = roles.iter().any(|role| chooses_peers(role.instance.role));
         Ok(Runtime {
             id,
             roster: decider.roster(&seat.charter).into(),
             position: seat.reports_position().then_some(position),
+            gauge: Gauge::new(Arc::clone(&config), Holder::Shard { node: seat.node, chooses }),
+            sync_clock: SyncClock::default(),
             seat,
             config,
             is_admitted: false,
@@ -166,13 +173,22 @@ impl Runtime {
 
     pub fn on_link(&mut self, peer: Instance, is_up: bool, now: Micros) {
         self.roles.iter_mut().for_each(|role| role.actor.on_link(peer, is_up, now));
+        self.gauge.on_link(peer, is_up && self.config.has_short_paths(), now);
     }
 
     /// Returns when the next turn is wanted, and adds the work that has started to `started`.
     pub fn end_turn(&mut self, now: Micros, out: &mut Outbox, started: &mut Vec<Work>) -> Micros {
         TRACE.with_borrow_mut(|trace| trace.level = self.seat.charter.epoch.level);
-        let mut due = NEVER;
-        for (position, StoredRole { actor, log, .. }) in self.roles.iter_mut().enumerate() {
+        self.gauge.disk = match self.seat.is_muted {
+            true => DiskDelay::MUTED,
+            false => self.sync_clock.read(now, self.config.timing.retry_us),
+        };
+        self.gauge.end_turn(now, out);
+        let mut due = self.gauge.due();
+        if let Some(delays) = self.gauge.take_news() {
+            self.roles.iter_mut().for_each(|role| role.actor.on_delays(delays, now));
+        }
+        for (position, StoredRole { instance, actor, log }) in self.roles.iter_mut().enumerate() {
             due = due.min(actor.end_turn(now, out));
             let is_writing = |work: &Work| matches!(work, Work::Log(at, _) if *at == position);
             if let Some(log) =
@@ -183,6 +199,9 @@ impl Runtime {
                 if has_records || (now >= mark_due && log.gather_mark()) {
                     started.push(Work::Log(position, has_records));
                     self.written_at[position] = now;
+                    if instance.role == Role::Acceptor {
+                        self.sync_clock.start(now);
+                    }
                 } else if log.has_unsynced_mark() {
                     due = due.min(mark_due);
                 }
@@ -203,8 +222,11 @@ impl Runtime {
     pub fn finish(&mut self, work: Work, now: Micros, out: &mut Outbox) -> Outcome {
         match work {
             Work::Log(position, has_records) => {
-                let StoredRole { actor, log, .. } = &mut self.roles[position];
+                let StoredRole { instance, actor, log } = &mut self.roles[position];
                 let Ok(obsolete) = log.as_mut().unwrap().write() else { return Outcome::Failed };
+                if instance.role == Role::Acceptor {
+                    self.sync_clock.stop(now);
+                }
                 if has_records {
                     actor.on_synced(out);
                 }

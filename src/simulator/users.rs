@@ -1,11 +1,11 @@
 //! The simulated clients, and the check of everything that they saw.
 
-use bpaxos_wire::request::{Entries, Reply};
+use bpaxos_wire::message::Message;
 use zerocopy::IntoBytes;
 
 use super::history::Access;
 use super::machine::{Command, KEYS, TRACE};
-use super::order::is_linearizable;
+use super::order::{Step, has_one_order, is_linearizable};
 use crate::client::core::Core;
 use crate::protocol::{Config, Micros, Outbox};
 use crate::{ClientError, Completion, Outcome, Session};
@@ -61,14 +61,15 @@ impl Journal {
 
 impl Users {
     pub fn new(count: usize, config: &Config, seed: u64) -> Users {
-        let cores =
-            (0..count as u64).map(|client| Core::new(config, seed.wrapping_add(client))).collect();
+        let cores = (0..count as u64)
+            .map(|client| Core::new(config, None, seed.wrapping_add(client)))
+            .collect();
         Users { cores, epochs: vec![0; count], sessions: Vec::new(), journal: Journal::default() }
     }
 
     pub fn move_to(&mut self, client: usize, config: &Config, now: Micros) {
         self.epochs[client] = config.charter.epoch.number;
-        self.cores[client].move_to(config, client as u64, now);
+        self.cores[client].move_to(config, None, client as u64, now);
     }
 
     /// Returns the session's number.
@@ -97,15 +98,23 @@ impl Users {
         &mut self,
         session: usize,
         [reads, writes]: [u8; 2],
-        padding: usize,
+        (padding, is_peek): (usize, bool),
         times: (Micros, Micros),
     ) -> u32 {
         let id = self.journal.calls.len() as u32 + 1;
-        let command = Command { id: id.into(), session: (session as u32).into(), reads, writes };
+        let command = Command {
+            id: id.into(),
+            session: (session as u32).into(),
+            reads,
+            writes,
+            is_peek: is_peek.into(),
+        };
         let (bytes, session) =
             ([command.as_bytes(), &vec![0; padding]].concat(), self.sessions[session]);
         let (now, timeout) = times;
-        self.cores[session.0].submit(session.1, &bytes, id.into(), now + timeout, now).unwrap();
+        let submit = if is_peek { Core::submit_read } else { Core::submit };
+        submit(&mut self.cores[session.0], session.1, &bytes, id.into(), now + timeout, now)
+            .unwrap();
         self.journal.clock += 1;
         let called = self.journal.clock;
         self.journal.calls.push(Call {
@@ -119,9 +128,15 @@ impl Users {
         id
     }
 
-    pub fn on_replies(&mut self, client: usize, replies: Entries<'_, Reply>, now: Micros) {
-        self.cores[client]
-            .on_replies(replies, now, &mut |completion| self.journal.complete(completion));
+    pub fn on_message(&mut self, client: usize, message: Message<'_>, now: Micros) {
+        let (core, sink) =
+            (&mut self.cores[client], &mut |done: Completion<'_>| self.journal.complete(done));
+        match message {
+            Message::Replies(_, replies) => core.on_replies(replies, now, sink),
+            Message::Results(_, replies) => core.on_results(replies, now, sink),
+            Message::Pong(pong, ()) => core.on_pong(pong, now),
+            other => panic!("a client has got {other:?}"),
+        }
     }
 
     pub fn end_turn(&mut self, client: usize, now: Micros, out: &mut Outbox) -> Micros {
@@ -141,10 +156,16 @@ impl Users {
 
     /// Checks that errors told the truth, and that the replies are linearizable.
     pub fn check(&self) {
-        let mut history = Vec::new();
+        let (mut history, mut steps) = (Vec::new(), Vec::new());
         for call in &self.journal.calls {
             let id = call.command.id.get();
-            let traced = TRACE.with_borrow(|trace| trace.replies.get(&id).cloned());
+            let is_traceless = call.command.is_peek != 0 && call.command.writes == 0;
+            let traced = match &call.result {
+                Some(Ok(reply)) if is_traceless => Some(reply.clone()),
+                _ if is_traceless => continue,
+                _ => TRACE.with_borrow(|trace| trace.replies.get(&id).cloned()),
+            };
+            let first_access = history.len();
             let has_run = traced.is_some();
             let outcome = match &call.result {
                 Some(result) => {
@@ -185,6 +206,8 @@ impl Users {
                     });
                 }
             }
+            let accesses = history[first_access..].to_vec();
+            steps.extend(has_run.then_some(Step { session: call.command.session.get(), accesses }));
         }
         for key in 0..KEYS as u64 {
             let accesses: Vec<&Access> =
@@ -194,5 +217,6 @@ impl Users {
                 "linearizability: the accesses to key {key} have no order"
             );
         }
+        assert!(has_one_order(&steps), "linearizability: the keys together have no order");
     }
 }

@@ -40,6 +40,8 @@ pub struct World {
     pub epochs: Vec<Epoch>,
     /// The pairs between which nothing passes, from the first to the second.
     pub cuts: BTreeSet<(usize, usize)>,
+    /// Added to the delay of each message between two nodes.
+    pub distance_us: Micros,
     /// For scripts: the packets that this matches go to `held` instead of the network.
     pub trap: Box<dyn Fn(&Packet) -> bool>,
     pub held: Vec<Packet>,
@@ -67,6 +69,7 @@ impl World {
             users: Users::new(clients, &config, random.u64(..)),
             epochs: vec![Epoch::new(Arc::clone(&config))],
             cuts: BTreeSet::new(),
+            distance_us: 0,
             trap: Box::new(|_| false),
             held: Vec::new(),
             seen: BTreeMap::new(),
@@ -126,6 +129,8 @@ impl World {
             let Epoch { config, hosts, .. } = &self.epochs[number as usize];
             let Some(place) = hosts.iter().position(|&host| host == node) else { continue };
             let is_admitted = self.hosts[node].runtime(number).map(|runtime| runtime.is_admitted);
+            let has_short_paths =
+                self.hosts[node].runtime(number).is_some_and(|own| own.config.has_short_paths());
             let is_up =
                 is_up && is_admitted.is_some_and(|is_admitted| is_admitted || party == node);
             for peer in config.membership.instances_on(place).iter() {
@@ -133,7 +138,12 @@ impl World {
                     None => {
                         self.hosts[party].runtime(number).unwrap().on_link(peer, is_up, self.now)
                     }
-                    Some(client) => self.users.cores[client].on_link(peer, is_up),
+                    Some(client) => {
+                        self.users.cores[client].on_link(peer, is_up, self.now);
+                        if is_up && has_short_paths {
+                            self.users.cores[client].on_short_paths(peer, self.now);
+                        }
+                    }
                 }
             }
         }
@@ -207,8 +217,11 @@ impl World {
 
     fn start_work(&mut self, node: usize, epoch: u64, work: Work) {
         let slowness = if work == Work::Keeping { self.hosts[node].save_slowness } else { 1 };
-        let (at, runtime) =
-            (self.now + slowness * self.disk_us(), self.hosts[node].runtime(epoch).unwrap().id);
+        let late_us = self.hosts[node].ailment.sync_us;
+        let (at, runtime) = (
+            self.now + slowness * self.disk_us() + late_us,
+            self.hosts[node].runtime(epoch).unwrap().id,
+        );
         self.schedule(at, node, Happening::Finish { work, epoch, runtime });
     }
 
@@ -297,7 +310,13 @@ impl World {
         timeout_us: Micros,
     ) -> u32 {
         self.wake(self.hosts.len() + self.users.client_of(session), self.now);
-        self.users.submit(session, keys, padding, (self.now, timeout_us))
+        self.users.submit(session, keys, (padding, false), (self.now, timeout_us))
+    }
+
+    /// The same as a read that may skip the log. If it has writes, it must not.
+    pub fn peek(&mut self, session: usize, keys: [u8; 2], timeout_us: Micros) -> u32 {
+        self.wake(self.hosts.len() + self.users.client_of(session), self.now);
+        self.users.submit(session, keys, (0, true), (self.now, timeout_us))
     }
 
     /// Orders a request outside sessions, and returns its place among the journal's orders.

@@ -25,7 +25,8 @@ pub mod purpose {
     /// `U64` with the incarnation that it is known by, or 0. From level 2 on, the epoch's level
     /// follows as one more.
     pub const PEER: u8 = 1;
-    /// A client wants to exchange frames.
+    /// A client wants to exchange frames. The welcome's tail is empty, or starts with a byte of
+    /// [`offer`](super::offer) flags.
     pub const CLIENT: u8 = 2;
     /// Anyone asks for the node's status. The welcome's tail is JSON, and the connection ends.
     pub const STATUS: u8 = 3;
@@ -40,6 +41,12 @@ pub mod purpose {
     /// Anyone asks for a checkpoint from the barrier in the tail, a `U64`, or from a later one. Its
     /// bytes follow the welcome.
     pub const BACKUP: u8 = 7;
+}
+
+/// What a node takes from a client beyond the frames of level 1.
+pub mod offer {
+    /// It answers `Ping`, and its replica answers `Reads`.
+    pub const SHORT_PATHS: u8 = 1;
 }
 
 /// The values of [`Welcome::verdict`]. With any but `ACCEPTED` the connection ends, and the tail is

@@ -9,6 +9,9 @@ pub const FIRST: u32 = 1;
 /// Adds limits on the log, on memory and on a command's work, and voters' reports of their logs.
 pub const GUARDS: u32 = 2;
 
+/// Adds the short route, reads that skip the log, and the pings that measure delays.
+pub const SHORT_PATHS: u32 = 2;
+
 /// The highest level that this version has.
 pub const NEWEST: u32 = GUARDS;
 

@@ -29,10 +29,13 @@ pub mod operation {
     /// reply echoes `sequence`; its body is 1 if it has, and else 0.
     pub const END_EPOCH: u8 = 7;
     /// Sets the memory alarm of replica `sequence / 2` to `sequence % 2`. Only a leader makes this
-    /// one and the next, from level 2, and they have no reply.
+    /// one and those below, from level 2, and they have no reply.
     pub const ALARM: u8 = 8;
     /// Makes session ids start from `sequence`, unless some have been given out.
     pub const SEED: u8 = 9;
+    /// Widens its vertex by the footprint of some reads, which the replica that holds ticket
+    /// `sequence` runs there. The body is the scope in one byte, and then the keys' hashes.
+    pub const RIDE: u8 = 10;
 }
 
 /// The values of [`Reply::status`].
@@ -50,6 +53,10 @@ pub mod status {
     /// From a leader, for no request in particular and with no body: the log is nearly full, so no
     /// more commands should be started. Clients of level 1 ignore it.
     pub const LOG_FULL: u8 = 5;
+    /// This read and the rest of its run have to go through the log.
+    pub const UNSERVED: u8 = 6;
+    /// There was no room for the replies to this read and the rest of its run. Ask again.
+    pub const AGAIN: u8 = 7;
 }
 
 /// In [`Request::flags`]: every replica answers. A client sets it when it has asked before, or

@@ -44,6 +44,7 @@ fn messages() {
     let (stream, index, chosen, end, checkpoint, offset) = (n(9), n(2), n(5), n(6), n(7), n(8));
     let (vote, vectors) = ("q2 q3 q4 01000000 ff", "q1 q2 q3 q4");
     let digests = [Digest { barrier: n(1), value: n(2) }; 8];
+    let (ping, hashes) = (Ping { sent_at: n(1), node: 2.into() }, "01000000 00000000 aabbccdd");
     let checked = [
         check(
             1,
@@ -94,6 +95,44 @@ fn messages() {
         check(27, LogUse { fill: fill::TIGHT }, "01", ""),
         check(28, LogRoom { fill: fill::FULL }, "02", ""),
         check(29, AlarmRequest { replica: 3, raised: 1 }, "03 01", ""),
+        check(30, ping, "q1 0200", ""),
+        check(
+            31,
+            Pong { ping, sync_us: n(3), stall_us: n(4), timeout_us: n(5) },
+            "q1 0200 q3 q4 q5",
+            "",
+        ),
+        check(
+            32,
+            Offer { stream, index, answered: n(4), scope: 1 },
+            "q9 q2 q4 01",
+            &format!("11000000 q1 q2 ff {hashes}"),
+        ),
+        check(33, Consult { stream, vertex, scope: 1 }, "q9 01 q2 01", hashes),
+        check(34, Consulted { stream, vertex }, "q9 01 q2", "q1 q2"),
+        check(
+            35,
+            Proposed { stream, index, ballot, chosen, replicas: n(6), replier: 7, wants_vote: 1 },
+            "q9 q2 q3 q4 q5 q6 07 01",
+            "q1 q2",
+        ),
+        check(36, Relay { vertex, ballot, chosen }, "01 q2 q3 q4 q5", "ff"),
+        check(37, Voted { vertex, ballot }, "01 q2 q3 q4", ""),
+        check(
+            38,
+            Tally { stream, base: n(1), ballot, voted: n(6), chosen, executed: n(2) },
+            "q9 q1 q3 q4 q6 q5 q2",
+            "",
+        ),
+        check(39, Learned { vertex, replier: 7 }, "01 q2 07", "ff"),
+        check(40, Canvass { column }, "01", ""),
+        check(41, Vacancy { column, promised: ballot, chosen, is_vacant: 1 }, "01 q3 q4 q5 01", ""),
+        check(42, Orphaned { column, end }, "01 q6", ""),
+        check(43, Reads {}, "", "q1 q2 01000000 0000 00 00 ff"),
+        check(44, Results {}, "", "q1 q2 01000000 00 ff"),
+        check(45, Query { id: n(9), scope: 1 }, "q9 01", hashes),
+        check(46, Writers { id: n(9) }, "q9", "q1 q2"),
+        check(47, Ride { ticket: n(9), scope: 1 }, "q9 01", hashes),
         check(64, PreAccept { vertex, ballot, fast_quorum: n(6) }, "01 q2 q3 q4 q6", "ff"),
         check(65, PreAccepted { vertex, ballot }, "01 q2 q3 q4", "q1 q2"),
         check(66, SlowAccept { vertex, ballot, is_short: 1 }, "01 q2 q3 q4 01", "ff"),

@@ -6,12 +6,13 @@ use super::{grouped, text};
 use crate::bench::result::Measurement;
 
 /// Settings in the order in which they are taken to explain a difference between two points.
-const SETTINGS: [&str; 19] = [
+const SETTINGS: [&str; 20] = [
     "protocol",
     "layout",
     "storage",
     "io",
     "workload",
+    "reads",
     "thrifty",
     "conflict_rate",
     "value_size",

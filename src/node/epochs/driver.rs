@@ -14,6 +14,7 @@ use crate::node::error::NodeError;
 use crate::node::listener::Ports;
 use crate::node::state::{self, NodeState};
 use crate::node::view::{SharedView, View};
+use crate::node::worker::Workers;
 use crate::protocol::membership::{Action, Arrangement, Record};
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -21,6 +22,7 @@ const RETRY: Duration = Duration::from_millis(250);
 pub(in crate::node) struct Driver {
     node: Arc<NodeState>,
     view: SharedView,
+    workers: Arc<Workers>,
     data: Arc<Data>,
     ports: Ports,
     /// Oldest first.
@@ -35,11 +37,13 @@ impl Driver {
     pub fn start(
         node: &Arc<NodeState>,
         view: &SharedView,
+        workers: &Arc<Workers>,
         data: Data,
     ) -> Result<Driver, NodeError> {
         let mut driver = Driver {
             node: Arc::clone(node),
             view: view.clone(),
+            workers: Arc::clone(workers),
             data: Arc::new(data),
             ports: Ports::bind(node, view)?,
             runtimes: Vec::new(),
@@ -153,7 +157,7 @@ impl Driver {
             let position = self.runtimes.partition_point(|other| other.epoch() < seat.epoch());
             match Runtime::start(
                 &self.node,
-                &self.data,
+                (&self.workers, &self.data),
                 seat.clone(),
                 self.runtimes[..position].last(),
             ) {

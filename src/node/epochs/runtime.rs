@@ -8,6 +8,7 @@ use std::thread::JoinHandle;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::message::{Fixed, Moved, Position};
+use crossbeam::channel::Receiver;
 
 use super::witness;
 use crate::cluster::Charter;
@@ -15,6 +16,7 @@ use crate::node::data::Data;
 use crate::node::epoch_state::{EpochState, Mail};
 use crate::node::shard::{self, HostedRole, Positions};
 use crate::node::state::{self, NodeState};
+use crate::node::worker::Workers;
 use crate::protocol::Outbox;
 use crate::protocol::membership::Seat;
 use crate::protocol::replica::{Done, Estate};
@@ -23,11 +25,13 @@ use crate::storage::roles::{Source, StoredRole, log_ends};
 use crate::storage::witness::WitnessFile;
 use crate::util::random;
 
-/// Dropping it ends its threads.
+/// Dropping it ends its shards and threads.
 pub(super) struct Runtime {
     pub state: Arc<EpochState>,
     /// Where its logs ended when they were opened.
     pub start: [u64; 2],
+    /// Each shard gives its roles back here when it has ended.
+    ends: Vec<Receiver<Vec<HostedRole>>>,
     threads: Vec<JoinHandle<()>>,
     /// Keeps the directory locked until the last of those threads has ended.
     _data: Arc<Data>,
@@ -55,14 +59,15 @@ impl Runtime {
     /// `elder` is that of the epoch before, if it runs.
     pub fn start(
         node: &Arc<NodeState>,
-        data: &Arc<Data>,
+        (workers, data): (&Workers, &Arc<Data>),
         seat: Seat,
         elder: Option<&Runtime>,
     ) -> io::Result<Runtime> {
         let folder = data.directory.folder_of(&seat.charter);
         let (file, witness) = WitnessFile::open(Arc::clone(&folder), seat.charter.nodes.len());
         let elder = elder.map(|elder| Arc::downgrade(&elder.state.checkpoints)).unwrap_or_default();
-        let state = Arc::new(EpochState::new(node, seat, Arc::clone(&folder), elder, witness)?);
+        let state =
+            Arc::new(EpochState::new(node, workers, seat, Arc::clone(&folder), elder, witness)?);
         let EpochState { seat, config, checkpoints, .. } = &*state;
         let (incarnation, life) = {
             let decider = node.decider();
@@ -80,7 +85,8 @@ impl Runtime {
             .for_each(|(end, start)| end.store(start, Ordering::Release));
 
         let (threads, _data) = (Vec::new(), Arc::clone(data));
-        let mut runtime = Runtime { state: Arc::clone(&state), start, threads, _data };
+        let mut runtime =
+            Runtime { state: Arc::clone(&state), start, ends: Vec::new(), threads, _data };
         let (on_sighting, sightings) = crossbeam::channel::bounded(1);
         let (incarnation, life, start) = (incarnation.into(), life.into(), start.map(U64::new));
         let own = Position { incarnation, life, start, end: start };
@@ -104,14 +110,12 @@ impl Runtime {
         out: Outbox,
         positions: Positions,
     ) -> io::Result<()> {
-        let name = if stored.len() > 2 { "shard" } else { stored[0].instance.role.name() };
         let host = |(position, role)| {
             HostedRole::start(role, (number, position), &self.state, &mut self.threads)
         };
         let hosted = stored.into_iter().enumerate().map(host).collect::<io::Result<_>>()?;
-        let thread =
-            self.state.spawn(name, move |state| shard::run(state, number, hosted, out, positions));
-        thread.map(|thread| self.threads.push(thread))
+        self.ends.push(shard::start(&self.state, number, hosted, out, positions));
+        Ok(())
     }
 
     pub fn epoch(&self) -> u64 {
@@ -137,6 +141,8 @@ impl Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         self.state.life.end();
+        // Closing a log and freeing a state take time that the worker owes to its other tenants.
+        self.ends.drain(..).flat_map(|end| end.recv()).flatten().for_each(HostedRole::close);
         state::join(&mut self.threads);
     }
 }

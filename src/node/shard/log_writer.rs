@@ -15,8 +15,6 @@ use crate::storage::log::{Log, MARK_SYNC_US, Obsolete};
 const DISK_RETRY: Duration = Duration::from_millis(250);
 
 pub(super) struct LogWriter {
-    /// The role's place among those of its shard.
-    position: usize,
     /// It is away while the helper has it.
     log: Option<Box<Log>>,
     pub is_busy: bool,
@@ -48,7 +46,6 @@ impl LogWriter {
             Ok(())
         })?);
         Ok(LogWriter {
-            position,
             log: Some(Box::new(log)),
             is_busy: false,
             busy_since: Instant::now(),
@@ -64,12 +61,17 @@ impl LogWriter {
         self.log.as_ref().map(|log| log.end())
     }
 
+    /// Whether the kernel has its block.
+    pub fn is_on_ring(&self) -> bool {
+        self.is_busy && self.log.is_some()
+    }
+
     /// Starts the next group commit, if there are records and none is under way. Returns when it has
     /// to be called again at the latest.
     pub fn poll(
         &mut self,
         actor: &mut dyn Actor,
-        reactor: &mut dyn Reactor,
+        (reactor, tag): (&mut dyn Reactor, usize),
         now: Micros,
     ) -> Micros {
         let Some(log) = self.log.as_mut().filter(|_| !self.is_busy) else { return NEVER };
@@ -82,7 +84,7 @@ impl LogWriter {
         (self.busy_since, self.started_at) = (Instant::now(), now);
         if let Some((file, offset, synced)) = log.plain_target() {
             let bytes = std::mem::take(&mut log.block);
-            let write = FileWrite { tag: self.position, file, offset, bytes, synced };
+            let write = FileWrite { tag, file, offset, bytes, synced };
             let Err(write) = reactor.write_synced(write) else { return NEVER };
             log.block = write.bytes;
         }

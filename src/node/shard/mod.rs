@@ -1,4 +1,4 @@
-//! A thread that drives some of an epoch's roles, and the helpers that do its blocking disk work.
+//! The roles of an epoch that share a thread, and the helpers that do its blocking disk work.
 
 mod clients;
 mod jobs;
@@ -10,4 +10,4 @@ mod turn;
 
 pub(super) use positions::Positions;
 pub(super) use roles::HostedRole;
-pub(super) use turn::run;
+pub(super) use turn::start;

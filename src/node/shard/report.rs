@@ -6,10 +6,12 @@ use bpaxos_wire::ids::{Instance, InstanceSet};
 
 use super::log_writer::LogWriter;
 use super::roles::Roles;
+use crate::cluster::Member;
 use crate::node::epoch_state::{EpochState, ShardAddress};
+use crate::protocol::support::delays::Delay;
 use crate::protocol::support::event::EventCounts;
-use crate::protocol::{Event, Micros};
-use crate::status::{ShardStatus, thread_cpu_ns};
+use crate::protocol::{Delays, Event, Micros};
+use crate::status::{PeerDelay, ShardStatus, thread_cpu_ns};
 
 /// One kind of event is logged at most this often.
 const NOTICE_EVERY_US: Micros = 5_000_000;
@@ -87,7 +89,17 @@ pub(super) fn status(address: &ShardAddress, roles: &Roles, now: Micros) -> Shar
     let waited_us = |log: &LogWriter| log.busy_since.elapsed().as_micros() as u64;
     let traffic = |Instance { role, .. }| (role.to_string(), roles.traffic[role as usize]);
     let count = |&event: &Event| (event.name().to_owned(), roles.out.events[event as usize]);
+    let Delays { config, timing, nodes } = roles.gauge.delays();
+    let describe = |(member, delay): (&Member, &Option<Delay>)| {
+        let Delay { distance_us, jitter_us, disk_us, is_silent } = (*delay)?;
+        Some((
+            member.name.clone(),
+            PeerDelay { round_trip_us: distance_us, jitter_us, sync_us: disk_us, is_silent },
+        ))
+    };
     ShardStatus {
+        timeout_us: timing.recovery_us,
+        delays: config.charter.nodes.iter().zip(nodes).filter_map(describe).collect(),
         instances: address.instances.iter().map(|instance| instance.to_string()).collect(),
         core: address.core,
         cpu_ns: thread_cpu_ns(),

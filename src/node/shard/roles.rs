@@ -12,11 +12,14 @@ use bpaxos_wire::message::{Kind, Message};
 
 use super::jobs::{JobRunner, VoteRunner};
 use super::log_writer::LogWriter;
+use crate::net::Reactor;
 use crate::net::links::Peer;
 use crate::node::epoch_state::EpochState;
 use crate::protocol::membership::log_slot;
+use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::support::histogram::Histogram;
-use crate::protocol::{Actor, Micros, Outbox};
+use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
+use crate::protocol::{Actor, Destination, Micros, NEVER, Outbox, chooses_peers};
 use crate::status::Traffic;
 use crate::storage::roles::StoredRole;
 
@@ -48,6 +51,10 @@ impl HostedRole {
         }
         Ok(role)
     }
+
+    pub(in crate::node) fn close(self) {
+        self.log.into_iter().for_each(LogWriter::close);
+    }
 }
 
 pub(super) struct Roles {
@@ -57,9 +64,36 @@ pub(super) struct Roles {
     pub out: Outbox,
     pub traffic: [Traffic; 5],
     pub sync_us: Histogram,
+    pub gauge: Gauge,
+    sync_clock: SyncClock,
+    /// Whether the epoch has pings.
+    is_measured: bool,
+    /// Whether commands have passed in this turn.
+    has_work: bool,
 }
 
 impl Roles {
+    pub fn new(hosted: Vec<HostedRole>, out: Outbox, epoch: &EpochState) -> Roles {
+        let chooses = hosted.iter().any(|role| chooses_peers(role.instance.role));
+        let mut roles = Roles {
+            hosted,
+            columns: epoch.config.columns(),
+            congested_bytes: epoch.config.limits.congested_bytes,
+            out,
+            traffic: Default::default(),
+            sync_us: Default::default(),
+            gauge: Gauge::new(
+                Arc::clone(&epoch.config),
+                Holder::Shard { node: epoch.seat.node, chooses },
+            ),
+            sync_clock: SyncClock::default(),
+            is_measured: epoch.config.has_short_paths(),
+            has_work: false,
+        };
+        roles.on_link(epoch.config.membership.instances_on(epoch.seat.node).iter(), true, 0);
+        roles
+    }
+
     /// Hands a frame to its receiver. `peer` is whom it came from, if that is another process.
     #[inline]
     pub fn deliver(
@@ -69,6 +103,9 @@ impl Roles {
         now: Micros,
     ) -> Result<(), WireError> {
         let (kind, header) = (Kind::from_number(frame.header.kind)?, frame.header);
+        if let (Kind::Ping, Some(peer)) | (Kind::Pong, Some(peer @ Peer::Shard(_))) = (kind, peer) {
+            return self.measure(frame, peer, now);
+        }
         let from = match (peer, kind.sender()) {
             (Some(&Peer::Client(id)), None) => id,
             (Some(Peer::Shard(senders)), Some(role))
@@ -94,6 +131,41 @@ impl Roles {
         Ok(())
     }
 
+    fn measure(&mut self, frame: Frame<'_>, peer: &Peer, now: Micros) -> Result<(), WireError> {
+        let sender = match *peer {
+            Peer::Client(id) => Destination::Client(id),
+            Peer::Shard(_) => peer.instance().ok_or(WireError::Malformed("sender"))?.into(),
+        };
+        self.gauge.on_message(sender, Message::decode(frame, self.columns)?, now, &mut self.out);
+        Ok(())
+    }
+
+    /// Sends the pings that are due, and tells the roles what has been measured. Returns when it wants to
+    /// be called again.
+    pub fn watch_delays(&mut self, epoch: &EpochState, now: Micros) -> Micros {
+        if self.hosted.iter().any(|role| role.reads.is_some()) {
+            let DiskDelay { sync_us, stall_us } =
+                self.sync_clock.read(now, epoch.config.timing.retry_us);
+            epoch
+                .disk_delay_us
+                .iter()
+                .zip([sync_us, stall_us])
+                .for_each(|(shared, us)| shared.store(us, Ordering::Relaxed));
+        }
+        let [sync_us, stall_us] =
+            epoch.disk_delay_us.each_ref().map(|us| us.load(Ordering::Relaxed));
+        self.gauge.disk =
+            if epoch.seat.is_muted { DiskDelay::MUTED } else { DiskDelay { sync_us, stall_us } };
+        if std::mem::take(&mut self.has_work) {
+            self.gauge.on_work(now);
+        }
+        self.gauge.end_turn(now, &mut self.out);
+        if let Some(delays) = self.gauge.take_news() {
+            self.hosted.iter_mut().for_each(|role| role.actor.on_delays(delays, now));
+        }
+        self.gauge.due()
+    }
+
     /// A frame from this node can be out of range too, if a faulty peer has driven a counter there.
     pub fn deliver_own(&mut self, frame: Frame<'_>, now: Micros) {
         if let Err(error) = self.deliver(frame, None, now) {
@@ -101,25 +173,31 @@ impl Roles {
         }
     }
 
+    /// The same for a frame from a client of this process.
+    pub fn deliver_piped(&mut self, frame: Frame<'_>, client: u64, now: Micros) {
+        if let Err(error) = self.deliver(frame, Some(&Peer::Client(client)), now) {
+            tracing::debug!(%error, "dropping a frame from the Redis port");
+        }
+    }
+
     /// Counts `copies` of a frame that `role` has sent or received.
     #[inline]
     pub fn count(&mut self, role: Role, kind: Kind, bytes: u64, copies: u64) -> &mut Traffic {
-        use Kind::*;
         let traffic = &mut self.traffic[role as usize];
         traffic.bytes += bytes * copies;
-        match kind {
-            Requests | DependencyRequest | DependencyReply | Propose | Accept | Accepted
-            | Chosen | Replies | PreAccept | PreAccepted | SlowAccept | SlowAccepted | Commit => {
-                traffic.messages += copies;
-            }
-            _ => traffic.control_messages += copies,
+        match kind.carries_work() {
+            true => (traffic.messages, self.has_work) = (traffic.messages + copies, true),
+            false => traffic.control_messages += copies,
         }
         traffic
     }
 
     /// The write of the role at `position` is on disk.
-    pub fn on_synced(&mut self, position: usize, epoch: &EpochState) {
+    pub fn on_synced(&mut self, position: usize, epoch: &EpochState, now: Micros) {
         let HostedRole { instance, actor, log, .. } = &mut self.hosted[position];
+        if instance.role == Role::Acceptor {
+            self.sync_clock.stop(now);
+        }
         let Some(log) = log.as_ref().filter(|log| log.has_records) else { return };
         self.sync_us.record(log.busy_since.elapsed().as_micros() as u64);
         let end = log.end().expect("the log is back");
@@ -127,9 +205,34 @@ impl Roles {
         actor.on_synced(&mut self.out);
     }
 
+    /// Starts the disk work that the roles want. A write's tag is `first_tag` plus its role's position.
+    /// Returns when it has to be called again.
+    pub fn start_work(
+        &mut self,
+        (reactor, first_tag): (&mut dyn Reactor, usize),
+        epoch: &EpochState,
+        now: Micros,
+    ) -> Micros {
+        let mut due = NEVER;
+        for (tag, HostedRole { instance, actor, log, jobs, reads }) in
+            (first_tag..).zip(&mut self.hosted)
+        {
+            if let Some(log) = log.as_mut().filter(|log| !log.is_busy && epoch.is_admitted()) {
+                due = due.min(log.poll(&mut **actor, (reactor, tag), now));
+                if log.is_busy && instance.role == Role::Acceptor {
+                    self.sync_clock.start(now);
+                }
+            }
+            jobs.iter().for_each(|jobs| jobs.poll(&mut **actor, epoch));
+            reads.iter().for_each(|reads| reads.poll(&mut **actor));
+        }
+        due
+    }
+
     pub fn on_link(&mut self, peers: impl Iterator<Item = Instance>, is_up: bool, now: Micros) {
         for peer in peers {
             self.hosted.iter_mut().for_each(|role| role.actor.on_link(peer, is_up, now));
+            self.gauge.on_link(peer, is_up && self.is_measured, now);
         }
     }
 

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use bpaxos_wire::ids::Ballot;
 use bpaxos_wire::request::{Entries, Entry, Vote};
 
+use crate::protocol::Micros;
 use crate::protocol::support::pool::Pool;
 
 #[derive(Clone, Copy, Debug, Hash)]
@@ -34,6 +35,8 @@ pub(super) struct Ledger {
     pub collected: u64,
     /// The votes below this are not in memory. It lies between `collected` and `chosen`.
     pub evicted: u64,
+    /// Until then the column counts as being in use, since it has had a new vote.
+    pub busy_until: Micros,
     /// Sorted by index. A thrifty proposer leaves gaps.
     slots: VecDeque<Slot>,
     blocks: VecDeque<Block>,

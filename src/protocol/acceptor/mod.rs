@@ -12,9 +12,10 @@ mod segments;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Ballot, Column, Role, VertexId};
+use bpaxos_wire::ids::{Ballot, Column, Instance, Role, VertexId, members};
 use bpaxos_wire::message::{
-    Accept, Accepted, Fetch, Fetched, LAST_PAGE, LogUse, Message, Preempted, Prepare, Promise, fill,
+    Accept, Accepted, Fetch, Fetched, LAST_PAGE, LogUse, Message, Preempted, Prepare, Promise,
+    Relay, Vacancy, Voted, fill,
 };
 use bpaxos_wire::request::Vote;
 
@@ -51,6 +52,8 @@ pub(crate) struct Acceptor {
     told_fill: u8,
     tell_at: Micros,
     voted_at: Micros,
+    /// The mask of the proposers that it can reach.
+    proposers: u64,
     page: Vec<u8>,
     pool: Pool,
 }
@@ -70,6 +73,7 @@ impl Acceptor {
             told_fill: fill::ROOMY,
             tell_at: 0,
             voted_at: 0,
+            proposers: 0,
             page: Vec::new(),
             pool: Pool::new(2 * config.limits.checkpoint_log_bytes),
             config,
@@ -149,26 +153,59 @@ impl Acceptor {
         self.journal.after_sync(out).send(self.index, proposer, &promise, &[&self.page]);
     }
 
-    fn on_accept(&mut self, proposer: u8, accept: &Accept, value: &[u8], out: &mut Outbox) {
+    /// Returns whether it has the vote.
+    #[inline]
+    fn on_accept(
+        &mut self,
+        proposer: u8,
+        accept: &Accept,
+        value: &[u8],
+        now: Micros,
+        out: &mut Outbox,
+    ) -> bool {
         let Accept { vertex, ballot, chosen } = *accept;
+        (self.tell_at, self.voted_at) = (0, now);
         let limits = &self.config.limits;
         if !self.admits(vertex.column, ballot, proposer, out)
             || vertex.index >= chosen + limits.proposer_vertices()
         {
-            return;
+            return false;
         }
         // Leaders of the first level do not hold back, so there the limit has to be kept here.
         let is_overfull = !self.config.has_guards() && self.log_bytes() / 2 >= limits.log_bytes;
         if is_overfull || self.journal.is_full(&self.config) {
-            return out.count(Event::VoteRefused);
+            out.count(Event::VoteRefused);
+            return false;
         }
-        if !self.ledgers[vertex.column.position()].has_vote(vertex.index.get(), ballot) {
+        let ledger = &mut self.ledgers[vertex.column.position()];
+        if !ledger.has_vote(vertex.index.get(), ballot) {
+            ledger.busy_until = now + self.config.timing.retry_us;
             self.record(
                 Record { kind: kind::VOTE, vertex, ballot, chosen, length: 0.into() },
                 value,
             );
         }
         self.journal.after_sync(out).send(self.index, proposer, &Accepted { vertex, ballot }, &[]);
+        true
+    }
+
+    /// The proposer hears of the vote as of any other, and so does the leader.
+    fn on_relay(&mut self, leader: u8, relay: &Relay, value: &[u8], now: Micros, out: &mut Outbox) {
+        let (Relay { vertex, ballot, chosen }, proposer) = (*relay, relay.ballot.proposer());
+        if usize::from(proposer) < self.config.membership.count(Role::Proposer)
+            && self.on_accept(proposer, &Accept { vertex, ballot, chosen }, value, now, out)
+        {
+            self.journal.after_sync(out).send(self.index, leader, &Voted { vertex, ballot }, &[]);
+        }
+    }
+
+    fn on_canvass(&self, proposer: u8, column: Column, now: Micros, out: &mut Outbox) {
+        let Ledger { promised, chosen, busy_until, .. } = self.ledgers[column.position()];
+        let rivals = self.proposers & !(1 << proposer);
+        let is_held = now < busy_until && members(rivals).any(|rival| rival == promised.proposer());
+        let vacancy =
+            Vacancy { column, promised, chosen: chosen.into(), is_vacant: (!is_held).into() };
+        out.send(self.index, proposer, &vacancy, &[]);
     }
 
     fn on_fetch(&mut self, replica: u8, fetch: &Fetch, out: &mut Outbox) {
@@ -232,15 +269,22 @@ impl Actor for Acceptor {
                 self.on_prepare(from as u8, prepare, out);
             }
             Message::Accept(accept, value) => {
-                (self.tell_at, self.voted_at) = (0, now);
-                self.on_accept(from as u8, accept, value, out);
+                self.on_accept(from as u8, accept, value, now, out);
             }
+            Message::Relay(relay, value) => self.on_relay(from as u8, relay, value, now, out),
+            Message::Canvass(canvass, ()) => self.on_canvass(from as u8, canvass.column, now, out),
             Message::Fetch(fetch, ()) => self.on_fetch(from as u8, fetch, out),
             Message::Holdings(holdings, vectors) => {
                 self.collection.report(from as usize, holdings, vectors, now);
                 self.collect(now, out);
             }
             _ => {}
+        }
+    }
+
+    fn on_link(&mut self, Instance { role, index }: Instance, is_up: bool, _: Micros) {
+        if role == Role::Proposer {
+            self.proposers = self.proposers & !(1 << index) | u64::from(is_up) << index;
         }
     }
 

@@ -2,7 +2,8 @@
 //!
 //! Of two conflicting vertices that it answers, the later answer covers the earlier vertex. That
 //! holds across a restart, which loses the table: the node answers only for ids that it has reserved
-//! on disk, and afterwards every answer covers all of those.
+//! on disk, and afterwards every answer covers all of those. A replica's query for a read is answered
+//! from the same table, and leaves no trace in it.
 
 mod table;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Column, VertexId};
 use bpaxos_wire::limits::MAX_COUNTER;
-use bpaxos_wire::message::{DependencyReply, Message};
+use bpaxos_wire::message::{Consulted, DependencyReply, Fixed, Hashes, Message, Writers};
 pub(crate) use table::Table;
 use zerocopy::IntoBytes;
 
@@ -59,6 +60,31 @@ impl DependencyNode {
         index < self.reservations[column].synced
     }
 
+    /// Records `vertex`, and sends its dependencies to `asker` in the tail of `reply`.
+    #[inline]
+    fn answer(
+        &mut self,
+        vertex: VertexId,
+        (scope, hashes): (u8, Hashes<'_>),
+        asker: u8,
+        reply: &impl Fixed,
+        out: &mut Outbox,
+    ) {
+        if self.journal.is_full(&self.config) || vertex.index >= MAX_COUNTER {
+            return;
+        }
+        // A repeat is answered afresh: the index may stand for another batch by now.
+        let (column, index) = (vertex.column.position(), vertex.index.get());
+        self.table.answer(column, index, scope, hashes, &mut self.answer);
+        let out = if !self.config.is_durable || self.reserve(column, index) {
+            out
+        } else {
+            out.count(Event::ReservationAwaited);
+            self.journal.after_sync(out)
+        };
+        out.send(self.index, asker, reply, &[self.answer.as_bytes()]);
+    }
+
     fn write_reservation(&mut self, column: usize) {
         let vertex = VertexId::new(Column::new(column as u8), self.reservations[column].written);
         self.journal.write(Record { kind: kind::RESERVED, vertex, ..Record::default() }, &[]);
@@ -67,22 +93,23 @@ impl DependencyNode {
 
 impl Actor for DependencyNode {
     fn on_message(&mut self, from: u64, message: Message<'_>, _: Micros, out: &mut Outbox) {
-        let Message::DependencyRequest(request, hashes) = message else { return };
-        if self.journal.is_full(&self.config) || request.index >= MAX_COUNTER {
-            return;
+        let from = from as u8;
+        match message {
+            Message::DependencyRequest(request, hashes) => {
+                let vertex = VertexId { column: Column::new(from), index: request.index };
+                let reply = DependencyReply { stream: request.stream, index: request.index };
+                self.answer(vertex, (request.scope, hashes), from, &reply, out);
+            }
+            Message::Consult(request, hashes) => {
+                let reply = Consulted { stream: request.stream, vertex: request.vertex };
+                self.answer(request.vertex, (request.scope, hashes), from, &reply, out);
+            }
+            Message::Query(query, hashes) => {
+                self.table.writers(query.scope, hashes.reads, &mut self.answer);
+                out.send(self.index, from, &Writers { id: query.id }, &[self.answer.as_bytes()]);
+            }
+            _ => {}
         }
-        // A repeat is answered afresh: the index may stand for another batch by now.
-        let (column, index) = (from as usize, request.index.get());
-        self.table.answer(column, index, request.scope, hashes, &mut self.answer);
-
-        let out = if !self.config.is_durable || self.reserve(column, index) {
-            out
-        } else {
-            out.count(Event::ReservationAwaited);
-            self.journal.after_sync(out)
-        };
-        let reply = DependencyReply { stream: request.stream, index: request.index };
-        out.send(self.index, from as u8, &reply, &[self.answer.as_bytes()]);
     }
 
     fn take_write(&mut self, buffer: &mut Vec<u8>) -> Option<Placement> {

@@ -56,6 +56,18 @@ impl Table {
         }
     }
 
+    /// Fills `answer` with a vector that covers every vertex that writes one of these keys.
+    pub fn writers(&self, scope: u8, keys: &[U32], answer: &mut [U64]) {
+        answer.copy_from_slice(&self.writer_of_all);
+        if scope != 0 {
+            return union(answer, &self.any_writer);
+        }
+        let width = 2 * answer.len();
+        for hash in keys {
+            union(answer, &self.keys[(hash.get() as usize & self.key_mask) * width..]);
+        }
+    }
+
     /// Fills `answer` with a vector that covers the vertices of other columns that conflict with
     /// this footprint, and records it. A column runs in order, so its own count is just `index`.
     pub fn answer(

@@ -1,11 +1,14 @@
 //! The leader: gives each batch of requests a vertex of its column, gathers the vertex's
 //! dependencies, and hands it to a proposer.
 //!
-//! A vertex is proposed only with the union of a quorum of answers to that very batch.
+//! A vertex is proposed only with the union of a quorum of answers to that very batch. On the
+//! [short route](short_route) the proposer adds the last of them.
 //!
 //! The log's limit is kept here, before a command has a vertex. An acceptor that refused a vote would
 //! hold up the whole column, and with it the barrier that could make room.
 
+mod learner;
+mod short_route;
 mod stream;
 mod throttle;
 
@@ -16,6 +19,7 @@ use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{DependencyReply, DependencyRequest, Marks, Message, Propose, fill};
 use bpaxos_wire::request::{Reply, operation, status};
+use learner::Announcement;
 use stream::{Stream, Verdict};
 use throttle::Throttle;
 use zerocopy::IntoBytes;
@@ -24,7 +28,7 @@ use super::support::fill::FillReport;
 use super::support::intake::{Batch, Intake, add_dependencies};
 use super::support::peers::Peers;
 use super::support::retry::Retry;
-use super::{Actor, Config, Event, Micros, Outbox};
+use super::{Actor, Config, Delays, Event, Micros, Outbox};
 use crate::machine::Declare;
 
 const FULL_BEATS_PER_BARRIER: u64 = 10;
@@ -36,6 +40,9 @@ struct Vertex {
     /// The dependency nodes that were asked, and those that have answered.
     asked: u64,
     answered: u64,
+    /// On the short route: set once the batch has the vector that is proposed, and has the vote here.
+    announcement: Option<Announcement>,
+    has_own_vote: bool,
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -97,13 +104,28 @@ impl Leader {
     fn start_batches(&mut self, now: Micros, out: &mut Outbox) {
         while self.is_attached()
             && !self.is_throttled()
+            && !self.stream.is_leaving()
             && let Some(batch) = self.intake.next(self.vertices.len(), self.vertices_bytes, out)
         {
             self.vertices_bytes += batch.weight();
-            self.vertices.push_back(Vertex { batch, started_at: now, asked: 0, answered: 0 });
-            self.ask_dependencies(self.vertices.len() - 1, self.dependency_nodes.picked(), out);
+            self.vertices.push_back(Vertex {
+                batch,
+                started_at: now,
+                asked: 0,
+                answered: 0,
+                announcement: None,
+                has_own_vote: false,
+            });
+            self.ask_dependencies(self.vertices.len() - 1, self.first_asked(), out);
         }
         self.propose_ready(out);
+    }
+
+    fn first_asked(&self) -> u64 {
+        match self.stream.route.map(|route| route.own_dependency_node) {
+            Some(own) if self.dependency_nodes.is_trusted(own) => 1 << own,
+            _ => self.dependency_nodes.picked(),
+        }
     }
 
     fn ask_dependencies(&mut self, position: usize, nodes: u64, out: &mut Outbox) {
@@ -114,8 +136,10 @@ impl Leader {
         out.send_all(self.index, nodes & !*answered, &request, &[batch.footprint()]);
     }
 
+    /// Counts the answer that the proposer is going to add.
     fn has_quorum(&self, position: usize) -> bool {
-        let answers = self.vertices[position].answered.count_ones() as usize;
+        let to_come = self.stream.route.map_or(0, |route| 1 << route.far_dependency_node);
+        let answers = (self.vertices[position].answered | to_come).count_ones() as usize;
         answers >= self.config.membership.quorum(Role::Dependency)
     }
 
@@ -147,6 +171,9 @@ impl Leader {
     }
 
     fn propose(&self, position: usize, out: &mut Outbox) {
+        if self.stream.route.is_some() {
+            return self.offer(position, out);
+        }
         let (stream, index) = (self.stream.id.into(), (self.first + position as u64).into());
         let value = self.vertices[position].batch.value();
         out.send(self.index, self.stream.proposer, &Propose { stream, index }, &[value]);
@@ -178,18 +205,29 @@ impl Leader {
         }
         self.stream.on_answer();
         self.stream.received = self.stream.received.max(marks.next.get());
-        while self.first < marks.chosen.get() && self.proposed > 0 {
-            let Vertex { batch, started_at, .. } =
-                self.vertices.pop_front().expect("a vertex is proposed");
-            out.commit_us.record(now - started_at);
-            self.throttle.add(self.first, batch.weight());
-            self.first += 1;
-            self.proposed -= 1;
-            self.vertices_bytes -= batch.weight();
-            self.intake.pool.give(batch.into_value());
-            self.stream.on_progress();
+        // Marks name no ballot, so on the short route they cannot tell which vector is chosen.
+        while self.stream.route.is_none() && self.first < marks.chosen.get() && self.proposed > 0 {
+            self.retire_first(now, out);
         }
-        if self.throttle.release(marks.executed.get()) && self.proposed == 0 {
+        self.on_executed(marks.executed.get());
+    }
+
+    /// The oldest vertex is chosen.
+    #[inline]
+    fn retire_first(&mut self, now: Micros, out: &mut Outbox) {
+        let Vertex { batch, started_at, .. } =
+            self.vertices.pop_front().expect("a vertex is proposed");
+        out.commit_us.record(now - started_at);
+        self.throttle.add(self.first, batch.weight());
+        self.first += 1;
+        self.proposed -= 1;
+        self.vertices_bytes -= batch.weight();
+        self.intake.pool.give(batch.into_value());
+        self.stream.on_progress();
+    }
+
+    fn on_executed(&mut self, count: u64) {
+        if self.throttle.release(count) && self.proposed == 0 {
             self.stream.on_progress();
         }
     }
@@ -237,12 +275,16 @@ impl Leader {
         }
         self.vertices.drain(..).rev().for_each(|vertex| self.intake.put_back(vertex.batch));
         (self.proposed, self.vertices_bytes) = (0, 0);
-        self.stream.restart(out);
+        self.stream.restart(&self.config, out);
     }
 
     fn watch_proposer(&mut self, now: Micros, out: &mut Outbox) {
         match self.stream.watch(self.proposed > 0 || self.is_throttled(), now) {
-            Verdict::Wait => {}
+            Verdict::Leave if self.vertices.is_empty() => {
+                out.count(Event::ProposerLeft);
+                self.renumber(out);
+            }
+            Verdict::Wait | Verdict::Leave => {}
             Verdict::Resend => {
                 for position in
                     self.stream.received.saturating_sub(self.first) as usize..self.proposed
@@ -269,6 +311,16 @@ impl Actor for Leader {
                     self.on_marks(marks, now, out);
                 }
             }
+            Message::Proposed(proposed, vector) if proposed.stream.get() == self.stream.id => {
+                self.on_proposed(proposed, vector, now, out)
+            }
+            Message::Voted(vote, ()) => self.on_voted(from as u8, vote, now, out),
+            Message::Tally(tally, ()) if tally.stream.get() == self.stream.id => {
+                self.on_tally(tally, now, out)
+            }
+            Message::Ride(ride, hashes) if self.log_fill.at(now) != fill::FULL => {
+                self.intake.add_ride(ride, hashes, out)
+            }
             Message::Detached(end, ()) if end.stream.get() == self.stream.id => self.renumber(out),
             Message::LogRoom(room, ()) if from == u64::from(self.stream.proposer) => {
                 self.log_fill = FillReport::new(room.fill, now, &self.config);
@@ -283,6 +335,14 @@ impl Actor for Leader {
         if self.dependency_nodes.on_link(peer, is_up) {
             self.dependency_retry.hurry();
         }
+    }
+
+    fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.intake.eager_vertices = delays.eager_batches();
+        self.stream.proposers.on_delays(delays, now);
+        self.dependency_nodes.on_delays(delays, now);
+        self.stream.retry.set_wait(delays.timing.retry_us);
+        self.dependency_retry.set_wait(delays.timing.retry_us);
     }
 
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {

@@ -7,16 +7,41 @@
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::Attach;
 
+use super::learner::Learner;
 use crate::protocol::support::peers::Peers;
 use crate::protocol::support::random::Random;
 use crate::protocol::support::retry::Retry;
 use crate::protocol::{Config, Event, Micros, Outbox};
+
+/// The voters at the two ends of the short route.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct ShortRoute {
+    pub own_dependency_node: u8,
+    pub own_acceptor: u8,
+    pub far_dependency_node: u8,
+}
+
+impl ShortRoute {
+    fn between(leader: u8, proposer: u8, config: &Config) -> Option<ShortRoute> {
+        (config.short_route_proposers(leader) >> proposer & 1 == 1).then_some(())?;
+        let beside =
+            |role, index, wanted| config.membership.beside(Instance { role, index }, wanted);
+        Some(ShortRoute {
+            own_dependency_node: beside(Role::Leader, leader, Role::Dependency)?,
+            own_acceptor: beside(Role::Leader, leader, Role::Acceptor)?,
+            far_dependency_node: beside(Role::Proposer, proposer, Role::Dependency)?,
+        })
+    }
+}
 
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Stream {
     leader: u8,
     pub id: u64,
     pub proposer: u8,
+    /// None on the paper's route.
+    pub route: Option<ShortRoute>,
+    pub learner: Learner,
     /// The first index, once the proposer has given it.
     pub base: Option<u64>,
     /// The proposer has received every index below this.
@@ -35,6 +60,8 @@ pub(super) enum Verdict {
     Wait,
     /// The proposer is there, and may have missed some proposals.
     Resend,
+    /// Another proposer is better: start a new stream once this one's vertices are chosen.
+    Leave,
     /// Start a new stream.
     Restart,
 }
@@ -42,12 +69,15 @@ pub(super) enum Verdict {
 impl Stream {
     pub fn new(leader: u8, config: &Config, seed: u64) -> Stream {
         let me = Instance { role: Role::Leader, index: leader };
-        let (proposers, mut random) =
-            (Peers::new(config, me, Role::Proposer, 1), Random::new(seed));
+        let proposers = Peers::new(config, me, Role::Proposer, 1)
+            .favouring(config.short_route_proposers(leader));
+        let mut random = Random::new(seed);
         Stream {
             leader,
             id: random.draw(),
             proposer: proposers.one(),
+            route: ShortRoute::between(leader, proposers.one(), config),
+            learner: Learner::default(),
             base: None,
             received: 0,
             needs_attach: true,
@@ -59,12 +89,14 @@ impl Stream {
         }
     }
 
-    pub fn restart(&mut self, out: &mut Outbox) {
+    pub fn restart(&mut self, config: &Config, out: &mut Outbox) {
         if self.proposer != self.proposers.one() {
             out.count(Event::ProposerChanged);
         }
         self.id = self.random.draw();
         self.proposer = self.proposers.one();
+        self.route = ShortRoute::between(self.leader, self.proposer, config);
+        self.learner = Learner::default();
         self.base = None;
         self.needs_attach = true;
         self.is_poll_unanswered = false;
@@ -77,6 +109,10 @@ impl Stream {
         }
     }
 
+    pub fn is_leaving(&self) -> bool {
+        self.proposers.one() != self.proposer
+    }
+
     pub fn on_answer(&mut self) {
         self.is_poll_unanswered = false;
     }
@@ -87,7 +123,7 @@ impl Stream {
     }
 
     /// Polls a proposer that gets nothing done while the leader `is_waiting`, and gives it up if it
-    /// stays silent. A leader also returns to its nearest proposer when that one is back.
+    /// stays silent. A leader also moves to a faster proposer, or back to its nearest.
     pub fn watch(&mut self, is_waiting: bool, now: Micros) -> Verdict {
         self.proposers.pardon(now);
         let mut verdict = Verdict::Wait;
@@ -103,7 +139,11 @@ impl Stream {
             self.is_poll_unanswered = true;
             self.polls += 1;
         }
-        if self.proposers.one() == self.proposer { verdict } else { Verdict::Restart }
+        match self.is_leaving() {
+            false => verdict,
+            true if self.polls == 0 && self.proposers.is_trusted(self.proposer) => Verdict::Leave,
+            true => Verdict::Restart,
+        }
     }
 
     pub fn send_attach(&mut self, out: &mut Outbox) {

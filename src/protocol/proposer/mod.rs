@@ -5,23 +5,23 @@
 //! needs no disk to keep them apart from those of earlier lives.
 
 mod audience;
-mod election;
 mod room;
 mod seat;
+mod voters;
 
 use std::sync::Arc;
 
 use audience::Audience;
 use bpaxos_wire::ids::{Column, Instance, Role};
 use bpaxos_wire::message::Message;
-use room::Room;
 use seat::Seat;
+use voters::Voters;
 
 use super::support::fill::FillReport;
 use super::support::peers::Peers;
 use super::support::pool::Pool;
 use super::support::random::Random;
-use super::{Actor, Config, Micros, NEVER, Outbox};
+use super::{Actor, Config, Delays, Micros, NEVER, Outbox};
 
 /// What a proposer's seats share.
 #[derive(Clone, Debug, Hash)]
@@ -29,8 +29,8 @@ struct Common {
     index: u8,
     life: u64,
     config: Arc<Config>,
-    acceptors: Peers,
-    room: Room,
+    voters: Voters,
+    leaders: Peers,
     audience: Audience,
     random: Random,
     pool: Pool,
@@ -49,12 +49,12 @@ impl Proposer {
         let me = Instance { role: Role::Proposer, index };
         let columns = (0..config.columns() as u8).map(Column::new);
         Proposer {
-            seats: columns.map(|column| Seat::new(column, &config)).collect(),
+            seats: columns.map(|column| Seat::new(me, column, &config)).collect(),
             common: Common {
                 index,
                 life: random.draw() << 8 | u64::from(index),
-                acceptors: Peers::quorum(&config, me, Role::Acceptor),
-                room: Room::new(&config),
+                voters: Voters::new(me, &config),
+                leaders: Peers::new(&config, me, Role::Leader, 1),
                 audience: Audience::new(me, &config),
                 random,
                 pool: Pool::new(4 * config.limits.window_bytes),
@@ -76,6 +76,19 @@ impl Actor for Proposer {
             Message::Propose(propose, value) => {
                 seats[column_of(from)].on_propose(from as u8, propose, value, common, out);
             }
+            Message::Offer(offer, offered) => {
+                seats[column_of(from)].on_offer(offer, offered, common, out)
+            }
+            Message::Consulted(answer, vector) => {
+                seats[answer.vertex.column.position()]
+                    .on_consulted(from as u8, answer, vector, common, out);
+            }
+            Message::Orphaned(orphaned, ()) => {
+                seats[orphaned.column.position()].on_orphaned(orphaned.end.get())
+            }
+            Message::Vacancy(vacancy, ()) => {
+                seats[vacancy.column.position()].on_vacancy(from as u8, vacancy, common, out);
+            }
             Message::Settle(settle, ()) => {
                 seats[settle.column.position()].on_settle(settle.end.get());
             }
@@ -83,7 +96,7 @@ impl Actor for Proposer {
                 seats[page.from.column.position()].on_promise(from as u8, page, votes, common, out);
             }
             Message::Accepted(vote, ()) => {
-                common.acceptors.heard(from as u8);
+                common.voters.peers.heard(from as u8);
                 seats[vote.vertex.column.position()]
                     .on_accepted(from as u8, vote, now, common, out);
             }
@@ -91,7 +104,10 @@ impl Actor for Proposer {
                 seats[refusal.column.position()].on_preempted(refusal.promised, now, common, out);
             }
             Message::LogUse(log, ()) => {
-                common.room.on_report(from as u8, FillReport::new(log.fill, now, &common.config));
+                common
+                    .voters
+                    .room
+                    .on_report(from as u8, FillReport::new(log.fill, now, &common.config));
             }
             Message::Progress(progress, executed) => {
                 common.audience.on_progress(from as u8, progress.serving != 0, executed);
@@ -101,7 +117,8 @@ impl Actor for Proposer {
     }
 
     fn on_link(&mut self, peer: Instance, is_up: bool, _: Micros) {
-        if self.common.acceptors.on_link(peer, is_up) {
+        self.common.leaders.on_link(peer, is_up);
+        if self.common.voters.peers.on_link(peer, is_up) {
             self.seats.iter_mut().for_each(Seat::hurry);
         } else if peer.role == Role::Replica {
             self.common.audience.on_link(peer.index, is_up);
@@ -109,11 +126,17 @@ impl Actor for Proposer {
         }
     }
 
+    fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.common.voters.on_delays(delays, now);
+        self.common.leaders.on_delays(delays, now);
+        self.common.audience.on_delays(delays, now);
+        self.seats.iter_mut().for_each(|seat| seat.retry.set_wait(delays.timing.retry_us));
+    }
+
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         let common = &mut self.common;
-        common.acceptors.pardon(now);
-        common.room.review(&common.acceptors, now, &common.config);
-        common.audience.review(now, &common.config);
+        common.voters.review(now, &common.config);
+        common.audience.review(now);
         self.seats.iter_mut().fold(NEVER, |due, seat| due.min(seat.end_turn(now, common, out)))
     }
 }

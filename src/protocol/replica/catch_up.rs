@@ -10,7 +10,7 @@ use bpaxos_wire::request::{Entries, Vote};
 use super::graph::Graph;
 use crate::protocol::support::peers::Peers;
 use crate::protocol::support::retry::Retry;
-use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
+use crate::protocol::{Config, Delays, Event, Micros, NEVER, Outbox};
 
 struct Page {
     end: u64,
@@ -56,6 +56,11 @@ impl CatchUp {
         if self.acceptors.on_link(peer, is_up) {
             self.columns.iter_mut().for_each(|column| column.retry.hurry());
         }
+    }
+
+    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.acceptors.on_delays(delays, now);
+        self.columns.iter_mut().for_each(|column| column.retry.set_wait(delays.timing.retry_us));
     }
 
     /// Whether an acceptor has dropped votes that this replica needs.

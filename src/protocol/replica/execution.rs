@@ -59,6 +59,8 @@ pub(super) struct Executor {
     pub commands: u64,
     /// Whether any request since the last barrier may have changed the state.
     pub is_changed: bool,
+    /// Those of the rides in the last vertex.
+    pub tickets: Vec<u64>,
     is_at_barrier: bool,
     result: Vec<u8>,
     replies: Vec<u8>,
@@ -81,6 +83,7 @@ impl Executor {
             log_bytes: 0,
             commands: 0,
             is_changed: false,
+            tickets: Vec::new(),
             is_at_barrier: false,
             result: Vec::new(),
             replies: Vec::new(),
@@ -140,6 +143,7 @@ impl Executor {
                         self.run_in_session(client, request, command, answers, out);
                     }
                     operation::END_EPOCH => self.end_epoch(request, command, answers, out),
+                    operation::RIDE => self.tickets.push(request.sequence.get()),
                     operation::ALARM => self.set_alarm(request.sequence.get(), out),
                     _ => self.run_outside_session(client, request, answers),
                 }

@@ -56,7 +56,7 @@ struct Queue {
 
 pub(super) struct Graph {
     executed: Vec<u64>,
-    /// For each column, how much of it the vertices of other columns have depended on.
+    /// For each column, how much of it reads, and the vertices of other columns, have depended on.
     wanted: Vec<u64>,
     queues: Vec<Queue>,
     column_bytes: usize,
@@ -81,6 +81,11 @@ impl Graph {
 
     pub fn wanted(&self, column: usize) -> u64 {
         self.wanted[column]
+    }
+
+    /// A read waits for everything that `vector` covers.
+    pub fn want(&mut self, vector: impl Iterator<Item = u64>) {
+        self.wanted.iter_mut().zip(vector).for_each(|(wanted, count)| *wanted = count.max(*wanted));
     }
 
     /// The first index of `column` that is neither executed nor ready.

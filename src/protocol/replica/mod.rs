@@ -1,6 +1,7 @@
 //! The replica: executes the graph of chosen vertices, and answers its share of the clients.
 //!
-//! [`graph`] decides the order and [`execution`] runs it. The rest is for when things go wrong:
+//! [`graph`] decides the order and [`execution`] runs it. [`reader`] answers reads that skip the
+//! log. The rest is for when things go wrong:
 //! [`recovery`] for a vertex that is never chosen, [`catch_up`] for one that was missed, and
 //! [`archive`] for one that is no longer kept. [`handover`] is for a change of members.
 
@@ -16,6 +17,7 @@ mod handover;
 mod jobs;
 mod kept;
 mod petition;
+mod reader;
 mod recovery;
 mod sessions;
 mod status;
@@ -30,7 +32,9 @@ use archive::Archive;
 use barriers::Barriers;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::message::{AlarmRequest, BarrierRequest, Chosen, Gossip, Message, Progress};
+use bpaxos_wire::message::{
+    AlarmRequest, BarrierRequest, Chosen, Gossip, Learned, Message, Progress,
+};
 use bpaxos_wire::request::Value;
 use catch_up::CatchUp;
 use checkpoint::Image;
@@ -41,11 +45,12 @@ use handover::Handover;
 pub(crate) use handover::{Estate, Tidings};
 pub(crate) use jobs::{Done, Job};
 use petition::Petition;
+use reader::{Reader, Source};
 use recovery::Recovery;
 pub(crate) use status::ReplicaStatus;
 use zerocopy::IntoBytes;
 
-use super::{Actor, Config, Event, Micros, NEVER, Outbox};
+use super::{Actor, Config, Delays, Event, Micros, NEVER, Outbox};
 use crate::machine::MachineType;
 
 /// A busy replica reports to acceptors and peers once for this many signs of life.
@@ -77,6 +82,7 @@ pub(crate) struct Replica {
     /// Each peer's executed vector as of its last gossip.
     peer_marks: Vec<Vec<U64>>,
     executor: Executor,
+    reader: Reader,
     recovery: Recovery,
     catch_up: CatchUp,
     archive: Archive,
@@ -90,7 +96,7 @@ pub(crate) struct Replica {
 }
 
 impl Replica {
-    pub fn new(index: u8, config: Arc<Config>, machine: MachineType) -> Replica {
+    pub fn new(index: u8, config: Arc<Config>, machine: MachineType, seed: u64) -> Replica {
         let me = Instance { role: Role::Replica, index };
         Replica {
             index,
@@ -99,6 +105,7 @@ impl Replica {
             chosen: vec![0; config.columns()],
             peer_marks: vec![Vec::new(); config.membership.count(Role::Replica)],
             executor: Executor::new(index, &config, (machine.initial)()),
+            reader: Reader::new(me, &config, machine.footprint, seed),
             recovery: Recovery::new(me, &config),
             catch_up: CatchUp::new(me, &config),
             archive: Archive::new(index, &config),
@@ -150,8 +157,15 @@ impl Replica {
         };
         (self.progress.has_news, self.report.has_news) = (true, true);
         if self.handover.is_closed {
-            out.count(Event::LateVertexSkipped);
-        } else if self.executor.run(value, duty, out) {
+            return out.count(Event::LateVertexSkipped);
+        }
+        let is_barrier = self.executor.run(value, duty, out);
+        while let Some(ticket) = self.executor.tickets.pop() {
+            if self.may_ask() {
+                self.reader.on_ticket(ticket, &mut *self.executor.state.machine, out);
+            }
+        }
+        if is_barrier {
             self.pass_barrier(out);
         }
     }
@@ -221,7 +235,8 @@ impl Replica {
             && self.chosen.iter().enumerate().all(has_all)
     }
 
-    /// Whether it holds a state that it may base requests on.
+    /// Whether it holds a state that it may base requests and reads on. Past the closing barrier it
+    /// holds an empty one.
     fn may_ask(&self) -> bool {
         self.archive.standing == Standing::Sound && !self.is_blank() && !self.handover.is_closed
     }
@@ -274,6 +289,19 @@ impl Replica {
         may_ask.then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
     }
 
+    fn serve_reads(&mut self, now: Micros, out: &mut Outbox) -> Micros {
+        if self.reader.is_idle() {
+            return NEVER;
+        } else if !self.may_ask() {
+            self.reader.refuse_all(out);
+            return NEVER;
+        }
+        let Executor { state, commands, .. } = &mut self.executor;
+        let source =
+            Source { machine: &mut *state.machine, graph: &mut self.graph, commands: *commands };
+        self.reader.end_turn(source, now, out)
+    }
+
     fn send_beats(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         let timing = self.config.timing;
         let progress_due = |beat: &Beat| beat.due(timing.progress_us, timing.idle_us);
@@ -298,11 +326,19 @@ impl Replica {
 
 impl Actor for Replica {
     fn on_message(&mut self, from: u64, message: Message<'_>, now: Micros, out: &mut Outbox) {
-        if self.archive.standing == Standing::Diverged {
-            return;
-        }
         match message {
+            Message::Reads(_, requests) => {
+                let may_answer = self.config.has_short_paths() && self.may_ask();
+                self.reader.on_reads(from, requests, may_answer, out)
+            }
+            _ if self.archive.standing == Standing::Diverged => {}
             Message::Chosen(chosen, value) => self.on_chosen(chosen, value, out),
+            Message::Learned(&Learned { vertex, replier }, value) => {
+                self.on_chosen(&Chosen { vertex, replier }, value, out)
+            }
+            Message::Writers(answer, vector) => {
+                self.reader.on_writers(from as u8, answer.id.get(), vector)
+            }
             Message::Heartbeat(heartbeat, ()) => {
                 self.learn_chosen(heartbeat.column.position(), heartbeat.chosen.get());
                 self.recovery.on_heartbeat(from as u8, heartbeat);
@@ -332,6 +368,7 @@ impl Actor for Replica {
     }
 
     fn on_link(&mut self, peer: Instance, is_up: bool, _: Micros) {
+        self.reader.on_link(peer, is_up);
         self.recovery.on_link(peer, is_up);
         self.catch_up.on_link(peer, is_up);
         self.archive.transfer.on_link(peer, is_up);
@@ -340,11 +377,21 @@ impl Actor for Replica {
         self.archive.has_news |= is_up;
     }
 
+    fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.reader.on_delays(delays, now);
+        self.recovery.on_delays(delays, now);
+        self.catch_up.on_delays(delays, now);
+        self.archive.transfer.retry.set_wait(delays.timing.retry_us);
+        self.barrier_petition.on_delays(delays, now);
+        self.alarm_petition.on_delays(delays, now);
+    }
+
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         if self.archive.standing == Standing::Diverged {
-            return self.send_beats(now, out);
+            return self.serve_reads(now, out).min(self.send_beats(now, out));
         }
         let has_more = self.execute_ready(out);
+        let read_due = self.serve_reads(now, out);
         let fetch_due = self.catch_up.end_turn(&self.graph, &self.chosen, now, out);
         let sources = match self.catch_up.needs_checkpoint() || self.is_blank() {
             true => self.archive.sources(self.executor.state.barriers),
@@ -354,6 +401,7 @@ impl Actor for Replica {
         let dues = [
             if has_more { now } else { NEVER },
             self.archive.transfer.end_turn(sources, now, out),
+            read_due,
             fetch_due,
             self.recovery.end_turn(&self.graph, &self.chosen, &self.config, now, out),
             self.barrier_petition.end_turn(barrier, now, out),

@@ -5,7 +5,7 @@ use bpaxos_wire::message::Fixed;
 
 use crate::protocol::support::peers::Peers;
 use crate::protocol::support::retry::Retry;
-use crate::protocol::{Config, Micros, NEVER, Outbox};
+use crate::protocol::{Config, Delays, Micros, NEVER, Outbox};
 
 pub(super) struct Petition<M> {
     replica: u8,
@@ -22,6 +22,11 @@ impl<M: Fixed + Copy + PartialEq> Petition<M> {
             asked: None,
             retry: Retry::new(config.timing.client_us),
         }
+    }
+
+    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.leaders.on_delays(delays, now);
+        self.retry.set_wait(delays.timing.client_us);
     }
 
     pub fn end_turn(&mut self, wanted: Option<M>, now: Micros, out: &mut Outbox) -> Micros {

@@ -1,12 +1,12 @@
 //! Notices a vertex that others depend on and that nobody gets chosen, and has its column settled.
 
 use bpaxos_wire::ids::{Ballot, Column, Instance, Role};
-use bpaxos_wire::message::{Heartbeat, Settle};
+use bpaxos_wire::message::{Heartbeat, Orphaned, Settle};
 
 use super::graph::Graph;
 use crate::protocol::support::peers::Peers;
 use crate::protocol::support::retry::Retry;
-use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
+use crate::protocol::{Config, Delays, Event, Micros, NEVER, Outbox};
 
 struct Watch {
     /// The highest ballot heard of. Its proposer holds the column.
@@ -16,6 +16,8 @@ struct Watch {
     since: Micros,
     asked: Option<u8>,
     has_answered: bool,
+    /// The proposer that has been told that the column's leader is missing.
+    warned: Option<u8>,
     retry: Retry,
 }
 
@@ -23,6 +25,17 @@ pub(super) struct Recovery {
     replica: u8,
     watches: Vec<Watch>,
     proposers: Peers,
+    leaders: Peers,
+    patience_us: Micros,
+}
+
+impl Watch {
+    /// The column's holder, or else any that can be trusted.
+    fn proposer(&self, proposers: &Peers) -> u8 {
+        let holder = self.ballot.proposer();
+        let is_held = self.ballot != Ballot::default() && proposers.is_trusted(holder);
+        if is_held { holder } else { proposers.one() }
+    }
 }
 
 impl Recovery {
@@ -33,17 +46,28 @@ impl Recovery {
             since: 0,
             asked: None,
             has_answered: false,
+            warned: None,
             retry: Retry::new(config.timing.retry_us),
         };
         Recovery {
             replica: me.index,
             watches: (0..config.columns()).map(watch).collect(),
             proposers: Peers::new(config, me, Role::Proposer, 1),
+            leaders: Peers::new(config, me, Role::Leader, 1),
+            patience_us: config.timing.recovery_us,
         }
     }
 
     pub fn on_link(&mut self, peer: Instance, is_up: bool) {
         self.proposers.on_link(peer, is_up);
+        self.leaders.on_link(peer, is_up);
+    }
+
+    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        self.patience_us = delays.timing.recovery_us;
+        self.proposers.on_delays(delays, now);
+        self.leaders.on_delays(delays, now);
+        self.watches.iter_mut().for_each(|watch| watch.retry.set_wait(delays.timing.retry_us));
     }
 
     pub fn on_heartbeat(&mut self, proposer: u8, heartbeat: &Heartbeat) {
@@ -69,11 +93,21 @@ impl Recovery {
         for (column, watch) in self.watches.iter_mut().enumerate() {
             if chosen[column] >= watch.awaited {
                 (watch.awaited, watch.since, watch.asked) = (graph.wanted(column), now, None);
+                watch.warned = None;
                 watch.retry.reset();
             }
             if chosen[column] >= watch.awaited {
                 continue;
-            } else if now < watch.since + config.timing.recovery_us {
+            }
+            let (column, end) = (Column::new(column as u8), graph.wanted(column).into());
+            if now < watch.since + self.patience_us {
+                // A leader that is gone will not finish its vertices, so there is no use in waiting.
+                if config.has_short_paths() && self.leaders.missing() >> column.leader & 1 == 1 {
+                    let proposer = watch.proposer(&self.proposers);
+                    if watch.warned.replace(proposer) != Some(proposer) {
+                        out.send(self.replica, proposer, &Orphaned { column, end }, &[]);
+                    }
+                }
                 // Short sleeps let the host leave out time in which the whole machine stood still.
                 due = due.min(now + config.timing.progress_us);
                 continue;
@@ -84,14 +118,9 @@ impl Recovery {
                     Some(_) if watch.has_answered && !watch.retry.is_hopeless() => {}
                     Some(asked) => self.proposers.suspect(1 << asked, now),
                 }
-                let holder = watch.ballot.proposer();
-                let is_held =
-                    watch.ballot != Ballot::default() && self.proposers.is_trusted(holder);
-                let proposer = if is_held { holder } else { self.proposers.one() };
+                let proposer = watch.proposer(&self.proposers);
                 (watch.asked, watch.has_answered) = (Some(proposer), false);
-                let end = graph.wanted(column).into();
-                let settle = Settle { column: Column::new(column as u8), end };
-                out.send(self.replica, proposer, &settle, &[]);
+                out.send(self.replica, proposer, &Settle { column, end }, &[]);
             }
             due = due.min(watch.retry.due());
         }

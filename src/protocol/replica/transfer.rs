@@ -21,7 +21,7 @@ pub(super) struct Transfer {
     source: u8,
     request: ChunkRequest,
     reachable: u64,
-    retry: Retry,
+    pub retry: Retry,
     /// After a failure, such as a full disk, the next attempt waits until then.
     rest_until: Micros,
 }

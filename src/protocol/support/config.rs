@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bpaxos_wire::handshake::Identity;
-use bpaxos_wire::ids::Role;
+use bpaxos_wire::ids::{Instance, Role};
 
-use crate::cluster::{Charter, Cluster, Membership, Storage};
+use crate::cluster::{Charter, Cluster, Membership, Protocol, Storage};
 
 /// A time or a duration in microseconds, on the host's clock.
 pub(crate) type Micros = u64;
@@ -86,12 +86,42 @@ impl Config {
         self.charter.epoch.level >= bpaxos_wire::level::GUARDS
     }
 
+    /// Whether the epoch has the short route, reads that skip the log, and measured delays.
+    pub fn has_short_paths(&self) -> bool {
+        self.membership.protocol == Protocol::Bpaxos
+            && self.charter.epoch.level >= bpaxos_wire::level::SHORT_PATHS
+    }
+
+    /// The mask of the proposers through which `leader` can take the short route. The two nodes have
+    /// to hold a quorum of both kinds of voter between them, and the leader's a replica.
+    pub fn short_route_proposers(&self, leader: u8) -> u64 {
+        let (membership, leader) =
+            (&self.membership, Instance { role: Role::Leader, index: leader });
+        let votes = |instance: Instance| {
+            [Role::Dependency, Role::Acceptor].into_iter().all(|role| {
+                membership.count(role) == 3 && membership.beside(instance, role).is_some()
+            })
+        };
+        if !self.has_short_paths()
+            || !votes(leader)
+            || membership.beside(leader, Role::Replica).is_none()
+        {
+            return 0;
+        }
+        let is_fit = |other: &Instance| {
+            other.role == Role::Proposer
+                && membership.node_of(*other) != membership.node_of(leader)
+                && votes(*other)
+        };
+        membership.instances().filter(is_fit).fold(0, |mask, proposer| mask | 1 << proposer.index)
+    }
+
     pub fn columns(&self) -> usize {
         self.membership.columns()
     }
 }
 
-/// Every timeout, scaled from the cluster file's one. None of them bears on safety.
+/// Every timeout, scaled from one. None of them bears on safety.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(crate) struct Timing {
     /// The longest that a busy replica goes without a sign of life.
@@ -116,6 +146,17 @@ impl Timing {
             client_us: recovery_us * 5 / 3,
             idle_us: recovery_us * 50 / 3,
         }
+    }
+
+    /// By how much a peer has to be slower than another before that one takes its place.
+    pub fn margin_us(&self) -> Micros {
+        self.progress_us / 5
+    }
+
+    /// The same with longer waits for answers, if `recovery_us` calls for them. The beats stay.
+    pub fn stretched(self, recovery_us: Micros) -> Timing {
+        let Timing { progress_us, idle_us, .. } = self;
+        Timing { progress_us, idle_us, ..Timing::new(recovery_us.max(self.recovery_us)) }
     }
 }
 
@@ -161,6 +202,8 @@ pub(crate) struct Limits {
     pub turn_bytes: usize,
     /// The replies that a replica writes in one turn.
     pub reply_bytes: usize,
+    /// The reads that a replica holds while they skip the log.
+    pub read_bytes: usize,
     /// The replies that a replica keeps for repeats.
     pub kept_bytes: usize,
     /// Above this many sessions, the longest unused expire. Above twice as many, none opens.
@@ -193,6 +236,7 @@ impl Default for Limits {
             graph_bytes: 48 * MIB,
             turn_bytes: 2 * MIB,
             reply_bytes: 32 * MIB,
+            read_bytes: 32 * MIB,
             kept_bytes: 32 * MIB,
             sessions: 1 << 18,
         }

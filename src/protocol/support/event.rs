@@ -29,11 +29,21 @@ events! {
     /// A batch had to go into a new vertex.
     BatchRenumbered "batches_renumbered",
     ProposerChanged "proposer_changes",
+    /// A leader has learnt from two votes that a vertex is chosen.
+    VertexLearned "vertices_learned",
+    /// A leader let its vertices finish, and then moved to a faster proposer.
+    ProposerLeft "proposers_left",
     /// A dependency node's answer waited for the disk.
     ReservationAwaited "reservations_awaited",
     /// A proposer finished phase 1.
     ColumnTaken "columns_taken",
     Preempted "preemptions",
+    /// A proposer left a column alone, as another is at work on it.
+    ColumnFoundHeld "columns_found_held",
+    /// A proposer settled a column early, as its leader is gone.
+    ColumnOrphaned "columns_orphaned",
+    /// A proposer asked a slow acceptor too, to see whether it still is.
+    AcceptorProbed "acceptors_probed",
     PromisePaged "promise_pages",
     /// Phase 1 found a vote, and proposed its value again.
     ValueRecovered "values_recovered",
@@ -59,6 +69,15 @@ events! {
     FetchCollected "fetches_collected",
     /// A peer's checkpoint showed some vertices to be no-ops.
     NoopsSkipped "noops_skipped",
+    /// A replica answered a read that is in no log.
+    ReadServed "reads",
+    /// Reads of one key waited for a write.
+    ReadsWaited "read_waits",
+    /// Reads of several keys met a write, and rode on a vertex.
+    ReadsRode "read_rides",
+    /// A replica sent a read to the log.
+    ReadRefused "reads_refused",
+    QueriesWidened "query_quorums_widened",
     RepeatAnswered "repeats",
     EarlyRequestSkipped "early_requests",
     KeptRepliesDropped "kept_replies_dropped",

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::bytes::append;
-use bpaxos_wire::message::Message;
+use bpaxos_wire::message::{Hashes, Message, Ride};
 use bpaxos_wire::request::{Entries, Group, Request, operation};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::config::VERTEX_OVERHEAD_BYTES;
 use super::pool::Pool;
-use crate::machine::{Declare, Footprint};
+use crate::machine::{Declare, Footprint, MAX_KEYS};
 use crate::protocol::{Config, Event, Outbox};
 
 /// A closed batch.
@@ -69,6 +69,8 @@ pub(crate) struct Intake {
     group: Option<(u64, usize)>,
     waiting: VecDeque<Batch>,
     waiting_bytes: usize,
+    /// A batch that is not full starts only while fewer vertices than this are in flight.
+    pub eager_vertices: usize,
     pub pool: Pool,
 }
 
@@ -83,6 +85,7 @@ impl Intake {
             group: None,
             waiting: VecDeque::new(),
             waiting_bytes: 0,
+            eager_vertices: config.limits.eager_vertices,
             pool: Pool::new(4 * config.limits.window_bytes),
             config,
         }
@@ -118,6 +121,16 @@ impl Intake {
     pub fn add_own(&mut self, operation: u8, sequence: u64, out: &mut Outbox) {
         let request = Request { sequence: sequence.into(), operation, ..Request::default() };
         self.add(0, 0, Entries::new(request.as_bytes()), out);
+    }
+
+    /// Adds a replica's ticket, with the keys of the reads that wait for it.
+    pub fn add_ride(&mut self, ride: &Ride, hashes: Hashes<'_>, out: &mut Outbox) {
+        let is_listed = ride.scope == 0 && hashes.reads.len() <= MAX_KEYS;
+        let keys = if is_listed { hashes.reads.as_bytes() } else { &[] };
+        let (length, operation) = ((1 + keys.len() as u32).into(), operation::RIDE);
+        let request = Request { sequence: ride.ticket, length, operation, ..Request::default() };
+        let entry = [request.as_bytes(), &[u8::from(!is_listed)], keys].concat();
+        self.add(0, 0, Entries::new(&entry), out);
     }
 
     /// Takes only those of a client's `requests` that have room in a full log: the ones that test the
@@ -217,7 +230,7 @@ impl Intake {
         let limits = &self.config.limits;
         if vertices >= limits.window_vertices || bytes >= limits.window_bytes {
             return None;
-        } else if self.waiting.is_empty() && self.requests > 0 && vertices < limits.eager_vertices {
+        } else if self.waiting.is_empty() && self.requests > 0 && vertices < self.eager_vertices {
             self.close(out);
         }
         let batch = self.waiting.pop_front()?;

@@ -2,8 +2,10 @@
 
 pub(crate) mod collection;
 pub(crate) mod config;
+pub(crate) mod delays;
 pub(crate) mod event;
 pub(crate) mod fill;
+pub(crate) mod gauge;
 pub(crate) mod histogram;
 pub(crate) mod intake;
 pub(crate) mod journal;
@@ -12,3 +14,4 @@ pub(crate) mod peers;
 pub(crate) mod pool;
 pub(crate) mod random;
 pub(crate) mod retry;
+pub(crate) mod sync_clock;

@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Role, members};
+use bpaxos_wire::ids::{Instance, Role, members};
 use bpaxos_wire::message::Fixed;
 
 use super::event::{Event, EventCounts};
@@ -19,6 +19,12 @@ pub(crate) enum Destination {
     /// A mask of the instances of one role.
     Instances(Role, u64),
     Client(u64),
+}
+
+impl From<Instance> for Destination {
+    fn from(Instance { role, index }: Instance) -> Destination {
+        Destination::Instances(role, 1 << index)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -85,6 +91,11 @@ impl Outbox {
     pub fn reply(&mut self, from: u8, client: u64, replies: &[u8]) {
         let message = bpaxos_wire::message::Replies {};
         self.push(Destination::Client(client), from, 0, &message, &[replies]);
+    }
+
+    /// Sends a message that is for no role: for a client, or for the shard of some instance.
+    pub fn send_to<M: Fixed>(&mut self, from: u8, to: Destination, message: &M, tail: &[&[u8]]) {
+        self.push(to, from, 0, message, tail);
     }
 
     #[inline]

@@ -1,10 +1,12 @@
 //! Chooses which instances of a role to ask.
 //!
-//! It remembers who was slow, so that a dead peer costs one timeout and not one for each command.
+//! It remembers who was late, so that a dead peer costs one timeout and not one for each command. Of
+//! the others it passes over those that are measured to be slow.
 
 use bpaxos_wire::ids::{Instance, Role, first};
 
 use super::config::{Config, Micros};
+use super::delays::{Delays, Laggards};
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Peers {
@@ -13,7 +15,11 @@ pub(crate) struct Peers {
     /// Preference starts here and wraps around.
     nearest: u8,
     wanted: usize,
+    /// Any of these that can be trusted goes before all others.
+    favoured: u64,
     reachable: u64,
+    silent: u64,
+    laggards: Laggards,
     suspected: u64,
     /// The suspects that have spoken since. They are trusted again at `pardon_at`.
     spoken: u64,
@@ -30,7 +36,10 @@ impl Peers {
             count: config.membership.count(role) as u8,
             nearest: config.membership.nearest(asker, role),
             wanted,
+            favoured: 0,
             reachable: 0,
+            silent: 0,
+            laggards: Laggards::default(),
             suspected: 0,
             spoken: 0,
             pardon_at: 0,
@@ -50,6 +59,10 @@ impl Peers {
         Peers::new(config, asker, role, wanted)
     }
 
+    pub fn favouring(self, favoured: u64) -> Peers {
+        Peers { favoured, ..self }
+    }
+
     /// The mask of those to ask.
     #[inline]
     pub fn picked(&self) -> u64 {
@@ -67,7 +80,12 @@ impl Peers {
 
     /// The mask of those that are reachable and have answered in time.
     pub fn trusted(&self) -> u64 {
-        self.reachable & !self.suspected
+        self.reachable & !self.suspected & !self.silent
+    }
+
+    /// The mask of those that have no connection, or do not answer on it.
+    pub fn missing(&self) -> u64 {
+        self.everyone() & (!self.reachable | self.silent)
     }
 
     pub fn is_trusted(&self, index: u8) -> bool {
@@ -85,6 +103,20 @@ impl Peers {
         peer.role == self.role
     }
 
+    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
+        // A proposer is favoured for the acceptor beside it.
+        let syncs = self.role == Role::Acceptor || self.favoured != 0;
+        let cost_us = |index: u8| {
+            let delay = delays.of(self.role, index)?;
+            Some(delay.network_us() + if syncs { delay.disk_us } else { 0 })
+        };
+        self.silent = delays.silent(self.role);
+        let among = if self.favoured == 0 { u64::MAX } else { self.favoured };
+        let choice = (self.reachable & !self.silent & among, self.wanted);
+        self.laggards.review(choice, delays.timing.margin_us(), cost_us, now, &delays.timing);
+        self.repick();
+    }
+
     #[inline]
     pub fn heard(&mut self, index: u8) {
         self.spoken |= 1 << index;
@@ -94,7 +126,7 @@ impl Peers {
     pub fn suspect(&mut self, mask: u64, now: Micros) {
         self.suspected |= mask;
         // With too few left to trust, the older suspects get another chance.
-        if ((self.reachable & !self.suspected).count_ones() as usize) < self.wanted {
+        if (self.trusted().count_ones() as usize) < self.wanted {
             self.suspected = mask;
         }
         self.spoken &= !mask;
@@ -112,7 +144,10 @@ impl Peers {
 
     fn repick(&mut self) {
         self.picked = 0;
-        for tier in [self.reachable & !self.suspected, self.reachable, !self.suspected, u64::MAX] {
+        let (trusted, quick) = (self.trusted(), self.trusted() & !self.laggards.mask);
+        let good = [quick & self.favoured, trusted & self.favoured, quick, trusted];
+        let rest = [self.reachable & !self.suspected, self.reachable, !self.suspected, u64::MAX];
+        for tier in good.into_iter().chain(rest) {
             for step in 0..self.count {
                 if (self.picked.count_ones() as usize) < self.wanted {
                     self.picked |= tier & 1 << ((self.nearest + step) % self.count);

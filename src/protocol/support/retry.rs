@@ -19,6 +19,11 @@ impl Retry {
         Retry { first_wait_us, due: NEVER, tries: 0 }
     }
 
+    /// It holds from the next wait on.
+    pub fn set_wait(&mut self, first_wait_us: Micros) {
+        self.first_wait_us = first_wait_us;
+    }
+
     pub fn due(&self) -> Micros {
         self.due
     }

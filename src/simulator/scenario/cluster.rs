@@ -12,13 +12,17 @@ use crate::protocol::support::config::Limits;
 
 pub fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config, usize) {
     let faults = pick(random, &[1, 1, 2]);
+    // Half of the clusters with f=1 are three nodes with every role, which take the short route.
+    let is_coupled = faults == 1 && random.bool();
     let counts = Role::ALL.map(|role| match role {
+        _ if is_coupled => 3,
         Role::Dependency | Role::Acceptor => 2 * faults + 1 + usize::from(random.u8(..8) == 0),
         _ => faults + 1 + random.usize(..=faults),
     });
     // From all roles on every node, to a node for each instance.
     let (widest, total) = (*counts.iter().max().unwrap(), counts.iter().sum());
-    let mut nodes = vec![Vec::new(); pick(random, &[widest, widest + 2, total])];
+    let spread = pick(random, &[widest, widest + 2, total]);
+    let mut nodes = vec![Vec::new(); if is_coupled { widest } else { spread }];
     let mut places = (0..nodes.len()).cycle();
     for (role, count) in Role::ALL.into_iter().zip(counts) {
         places.by_ref().take(count).for_each(|node| nodes[node].push(role));
@@ -46,6 +50,7 @@ pub fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config
         checkpoint_log_bytes: pick(random, &[300, 2000, 100_000]),
         graph_bytes: pick(random, &[1000, 100_000]),
         turn_bytes: pick(random, &[100, 100_000]),
+        read_bytes: pick(random, &[100, 100_000, 100_000]),
         kept_bytes: pick(random, &[200, 100_000, 100_000]),
         sessions: pick(random, &[4, 100, 100]),
         cached_log_bytes: pick(random, &[0, 1000, 100_000]),

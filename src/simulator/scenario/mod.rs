@@ -9,6 +9,7 @@ use bpaxos_wire::level;
 use cluster::{random_cluster, random_programs, small_log_bytes};
 
 use super::disk::Disk;
+use super::host::Ailment;
 use super::machine::KEYS;
 use super::network::Weather;
 use super::operator::Operator;
@@ -38,6 +39,7 @@ pub const RARE_FAULTS: &[&str] = &[
     "voter replaced under its name",
     "level raised",
     "first level agreed",
+    "slow or lossy node",
     "f=2",
     "outcome unknown",
     "not executed",
@@ -65,6 +67,8 @@ struct Scenario {
     /// An earlier state of their disks.
     copies: BTreeMap<usize, Disk>,
     operator: Option<Operator>,
+    /// The share of the reads that try to skip the log.
+    peeks: f32,
 }
 
 impl Scenario {
@@ -77,7 +81,8 @@ impl Scenario {
             0 => [all, 0],
             1 => [0, all],
             2..5 => [one, other],
-            5..11 => [one, 0],
+            5..8 => [one, 0],
+            8..11 => [one | other, 0],
             _ => [0, one],
         };
         let (position, padding) = (random.usize(..self.sessions.len()), pick(random, &[0, 0, 80]));
@@ -87,7 +92,40 @@ impl Scenario {
             users.close(self.sessions[position]);
             self.sessions[position] = users.open(users.client_of(self.sessions[position]));
         }
-        self.world.submit(self.sessions[position], keys, padding, timeout_us);
+        // A caller can also be wrong about a command being a read.
+        match self.world.random.f32() < if keys[1] == 0 { self.peeks } else { self.peeks / 20.0 } {
+            true => self.world.peek(self.sessions[position], keys, timeout_us),
+            false => self.world.submit(self.sessions[position], keys, padding, timeout_us),
+        };
+    }
+
+    /// Writes to two keys and reads of both, all at once, so that replicas meet them in any order.
+    fn race_reads(&mut self) {
+        for _ in 0..8 {
+            let world = &mut self.world;
+            let session = pick(&mut world.random, &self.sessions);
+            match pick(&mut world.random, &[1, 2, 3, 3]) {
+                3 => world.peek(session, [3, 0], LONG_US),
+                key => world.submit(session, [0, key], 0, LONG_US),
+            };
+            let pause_us = world.random.u64(..100 + 2 * world.weather.jitter_us);
+            world.run_for(pause_us);
+        }
+    }
+
+    /// Makes a node slow or lossy, or well again.
+    fn afflict(&mut self, node: usize) {
+        let well = Ailment::default();
+        let ailments = [
+            well,
+            Ailment { sync_us: 15_000, ..well },
+            Ailment { link_us: 10_000, ..well },
+            Ailment { link_us: 75_000, ..well },
+            Ailment { loss: 0.2, ..well },
+            Ailment { resends: 0.1, ..well },
+        ];
+        self.world.hosts[node].ailment = pick(&mut self.world.random, &ailments);
+        self.world.note("slow or lossy node");
     }
 
     fn may_crash(&self, node: usize) -> bool {
@@ -166,7 +204,7 @@ impl Scenario {
     fn fault(&mut self) {
         let nodes = self.world.hosts.len();
         let random = &mut self.world.random;
-        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..31));
+        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..35));
         let (fuse, pause_us) = (random.u32(1..12), random.u64(..300_000));
         let world = &mut self.world;
         match kind {
@@ -188,6 +226,7 @@ impl Scenario {
             }
             24..29 if self.world.config.is_durable => self.tamper(),
             29..31 => self.hamper_checkpoints(),
+            31..35 => self.afflict(node),
             _ => {
                 (0..nodes).filter(|other| coin || *other == node).for_each(|node| self.revive(node))
             }
@@ -205,6 +244,7 @@ impl Scenario {
             (disk.failure_rate, disk.refuses_checkpoints, disk.fuse) = (0.0, false, None);
             drop(disk);
             self.world.hosts[node].save_slowness = 1;
+            self.world.hosts[node].ailment = Ailment::default();
             let is_old = std::mem::replace(&mut self.world.hosts[node].program, level::NEWEST)
                 < level::NEWEST;
             // An older program takes no part in a cluster that was founded at a later level.
@@ -270,11 +310,15 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
     let sessions =
         (0..random.usize(2..8)).map(|session| world.users.open(session % clients)).collect();
     let operator = has_changes.then(|| Operator::new(&world, least_faults));
-    let mut scenario = Scenario { world, sessions, doomed, copies: BTreeMap::new(), operator };
+    let (copies, peeks) = (BTreeMap::new(), pick(&mut random, &[0.0, 0.5, 1.0]));
+    let mut scenario = Scenario { world, sessions, doomed, copies, operator, peeks };
     let (fault_rate, pace_us) =
         (pick(&mut random, &[0.05, 0.2, 0.5]), pick(&mut random, &[3000, 20_000, 60_000]));
     for _ in 0..random.usize(20..70) {
         (0..pick(&mut random, &[0, 1, 1, 4])).for_each(|_| scenario.submit());
+        if peeks == 1.0 && random.u8(..8) == 0 {
+            scenario.race_reads();
+        }
         if let Some(operator) = scenario.operator.as_mut().filter(|_| random.u8(..4) == 0) {
             operator.act(&mut scenario.world, &scenario.doomed);
         }

@@ -5,10 +5,12 @@
 
 mod epaxos;
 mod layouts;
+mod short;
 mod tail;
 
 pub use epaxos::*;
 pub use layouts::*;
+pub use short::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::frame::{Frame, Header};
@@ -16,8 +18,8 @@ use crate::ids::Role;
 use crate::limits::{MAX_COUNTER, MAX_FRAME_BYTES};
 use crate::request::{Entries, Reply, Request, Vote};
 use crate::{U64, WireError};
-pub use tail::Hashes;
 use tail::{Check, Tail};
+pub use tail::{Hashes, Offered};
 
 /// The fixed part of a message.
 pub trait Fixed: IntoBytes + Immutable + Sized {
@@ -153,6 +155,24 @@ messages! {
     27 LogUse: Acceptor -> Proposer, [], ();
     28 LogRoom: Proposer -> Leader, [], ();
     29 AlarmRequest: Replica -> Leader, [], ();
+    30 Ping: Node -> Node, [], ();
+    31 Pong: Node -> Node, [sync_us, stall_us, timeout_us], ();
+    32 Offer: Leader -> Proposer, [index], Offered<'a>;
+    33 Consult: Proposer -> Dependency, [vertex], Hashes<'a>;
+    34 Consulted: Dependency -> Proposer, [vertex], &'a [U64];
+    35 Proposed: Proposer -> Leader, [index, ballot, chosen], &'a [U64];
+    36 Relay: Leader -> Acceptor, [vertex, ballot, chosen], &'a [u8];
+    37 Voted: Acceptor -> Leader, [vertex, ballot], ();
+    38 Tally: Proposer -> Leader, [base, ballot, voted, chosen, executed], ();
+    39 Learned: Leader -> Replica, [vertex], &'a [u8];
+    40 Canvass: Proposer -> Acceptor, [column], ();
+    41 Vacancy: Acceptor -> Proposer, [column, promised, chosen], ();
+    42 Orphaned: Replica -> Proposer, [column, end], ();
+    43 Reads: Client -> Replica, [], Entries<'a, Request>;
+    44 Results: Replica -> Client, [], Entries<'a, Reply>;
+    45 Query: Replica -> Dependency, [], Hashes<'a>;
+    46 Writers: Dependency -> Replica, [], &'a [U64];
+    47 Ride: Replica -> Leader, [], Hashes<'a>;
     64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
     65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
     66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
@@ -164,3 +184,16 @@ messages! {
 
 /// In [`Promise::end`]: no page follows this one.
 pub const LAST_PAGE: u64 = MAX_COUNTER;
+
+impl Kind {
+    /// Whether it lies on the path of a command, as the paper counts messages.
+    #[inline]
+    pub fn carries_work(self) -> bool {
+        use Kind::*;
+        matches!(self, Requests | Replies | DependencyRequest | DependencyReply | Propose | Chosen)
+            || matches!(self, Accept | Accepted | Relay | Voted | Tally | Learned)
+            || matches!(self, Offer | Consult | Consulted | Proposed)
+            || matches!(self, Reads | Results | Query | Writers | Ride)
+            || matches!(self, PreAccept | PreAccepted | SlowAccept | SlowAccepted | Commit)
+    }
+}

@@ -132,3 +132,26 @@ impl<'a> Tail<'a> for Hashes<'a> {
         split().ok_or(WireError::Malformed("footprint"))
     }
 }
+
+/// The tail of an [`Offer`](super::Offer). On the wire: the value's length, and then both parts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offered<'a> {
+    /// It starts with a whole vector.
+    pub value: &'a [u8],
+    /// The bytes of a [`Hashes`].
+    pub footprint: &'a [u8],
+}
+
+impl<'a> Tail<'a> for Offered<'a> {
+    fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
+        let split = || {
+            let (length, rest) = U32::ref_from_prefix(bytes).ok()?;
+            let (value, footprint) = rest.split_at_checked(length.get() as usize)?;
+            Some((value.get(..columns * size_of::<U64>())?, value, footprint))
+        };
+        let (vector, value, footprint) = split().ok_or(WireError::Malformed("offer"))?;
+        <&[U64]>::read(vector, columns)?;
+        Hashes::read(footprint, columns)?;
+        Ok(Offered { value: Tail::read(value, columns)?, footprint })
+    }
+}

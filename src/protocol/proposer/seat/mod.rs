@@ -3,26 +3,31 @@
 //! Under one ballot each index gets one value: proposals only ever join the end of the window, and
 //! a new window needs a new ballot.
 
+mod election;
+mod offers;
+mod short_route;
+mod taking;
+
 use std::collections::VecDeque;
 
-use bpaxos_wire::ids::{Ballot, Column, Role, VertexId};
-use bpaxos_wire::limits::MAX_COUNTER;
+use bpaxos_wire::U64;
+use bpaxos_wire::ids::{Ballot, Column, Instance, Role, VertexId};
 use bpaxos_wire::message::{
-    Accept, Accepted, Chosen, Detached, Heartbeat, LAST_PAGE, LogRoom, Marks, Prepare, Promise,
-    Propose, fill,
+    Accept, Accepted, Chosen, Detached, Heartbeat, LogRoom, Marks, Propose, fill,
 };
-use bpaxos_wire::request::{Entries, Vote};
+use election::Election;
+use offers::Offers;
+use short_route::ShortRoute;
 
 use super::Common;
-use super::election::Election;
 use crate::protocol::support::retry::Retry;
-use crate::protocol::{Config, Event, Micros, NEVER, Outbox};
-
-const MAX_BACK_OFF_DOUBLINGS: u32 = 4;
+use crate::protocol::{Config, Event, Micros, Outbox};
 
 #[derive(Clone, Debug, Hash)]
 enum Phase {
     Idle,
+    /// With the mask of the acceptors that find the column vacant.
+    Canvassing(u64),
     Preparing(Election),
     Leading,
 }
@@ -32,6 +37,8 @@ struct Proposal {
     value: Vec<u8>,
     asked: u64,
     voted: u64,
+    /// Set if the leader tells the replica beside it. It names the same replier.
+    shared_replier: Option<u8>,
 }
 
 /// The leader's stream. It has a base from the moment that it may propose.
@@ -53,12 +60,17 @@ pub(super) struct Seat {
     window: VecDeque<Proposal>,
     window_bytes: usize,
     stream: Option<Stream>,
+    /// Set if the column's leader and this proposer take the short route.
+    route: Option<ShortRoute>,
+    offers: Offers,
     /// A replica waits for every index below this.
     settle_end: u64,
+    /// The same, from a replica that misses the column's leader and has not waited long.
+    orphaned_end: u64,
     /// The preemptions since it last got a vertex chosen.
     defeats: u32,
     back_off_until: Micros,
-    retry: Retry,
+    pub retry: Retry,
     are_marks_due: bool,
     /// How full the log was when the leader last heard of it.
     told_fill: u8,
@@ -66,7 +78,7 @@ pub(super) struct Seat {
 }
 
 impl Seat {
-    pub fn new(column: Column, config: &Config) -> Seat {
+    pub fn new(me: Instance, column: Column, config: &Config) -> Seat {
         Seat {
             column,
             phase: Phase::Idle,
@@ -75,7 +87,10 @@ impl Seat {
             window: VecDeque::new(),
             window_bytes: 0,
             stream: None,
+            route: ShortRoute::between(me, column, config),
+            offers: Offers::default(),
             settle_end: 0,
+            orphaned_end: 0,
             defeats: 0,
             back_off_until: 0,
             retry: Retry::new(config.timing.retry_us),
@@ -90,8 +105,8 @@ impl Seat {
     }
 
     fn has_room(&self, config: &Config) -> bool {
-        (self.window.len() as u64) < config.limits.proposer_vertices()
-            && self.window_bytes < 2 * config.limits.window_bytes
+        ((self.window.len() + self.offers.len()) as u64) < config.limits.proposer_vertices()
+            && self.window_bytes + self.offers.bytes < 2 * config.limits.window_bytes
     }
 
     pub fn hurry(&mut self) {
@@ -105,6 +120,7 @@ impl Seat {
     pub fn on_attach(&mut self, leader: u8, id: u64) {
         if self.stream.is_none_or(|stream| stream.id != id) {
             self.stream = Some(Stream { leader, id, base: None });
+            self.offers = Offers::default();
         }
         self.are_marks_due = true;
     }
@@ -112,6 +128,20 @@ impl Seat {
     pub fn on_settle(&mut self, end: u64) {
         self.settle_end = self.settle_end.max(end);
         self.announce_soon();
+    }
+
+    pub fn on_orphaned(&mut self, end: u64) {
+        self.orphaned_end = self.orphaned_end.max(end);
+    }
+
+    /// Whether `stream` may propose. If not, its leader is told.
+    #[inline]
+    fn admits(&self, leader: u8, stream: U64, me: &Common, out: &mut Outbox) -> bool {
+        let is_open = self.stream.is_some_and(|own| stream == own.id && own.base.is_some());
+        if !is_open {
+            out.send(me.index, leader, &Detached { stream }, &[]);
+        }
+        is_open
     }
 
     pub fn on_propose(
@@ -122,20 +152,29 @@ impl Seat {
         me: &mut Common,
         out: &mut Outbox,
     ) {
-        if self
-            .stream
-            .is_none_or(|stream| stream.id != propose.stream.get() || stream.base.is_none())
+        if self.route.is_none()
+            && self.admits(leader, propose.stream, me, out)
+            && propose.index.get() == self.next()
+            && self.has_room(&me.config)
         {
-            out.send(me.index, leader, &Detached { stream: propose.stream }, &[]);
-        } else if propose.index.get() == self.next() && self.has_room(&me.config) {
             self.propose(me.pool.copy_of(value), me, out);
         }
     }
 
-    fn propose(&mut self, value: Vec<u8>, me: &Common, out: &mut Outbox) {
-        self.window_bytes += value.len();
-        self.window.push_back(Proposal { value, asked: 0, voted: 0 });
-        let acceptors = me.room.voters.unwrap_or(me.acceptors.picked());
+    fn propose(&mut self, value: Vec<u8>, me: &mut Common, out: &mut Outbox) {
+        let asked = me.voters.ask(me.voters.peers.picked(), out);
+        self.add_proposal(
+            Proposal { value, asked, voted: 0, shared_replier: None },
+            asked,
+            me,
+            out,
+        );
+    }
+
+    #[inline]
+    fn add_proposal(&mut self, proposal: Proposal, acceptors: u64, me: &Common, out: &mut Outbox) {
+        self.window_bytes += proposal.value.len();
+        self.window.push_back(proposal);
         self.send_accept(self.window.len() - 1, acceptors, me, out);
     }
 
@@ -165,133 +204,51 @@ impl Seat {
         let quorum = membership.quorum(Role::Acceptor) as u32;
         while let Some(done) = self.window.pop_front_if(|first| first.voted.count_ones() >= quorum)
         {
-            let replier = me.audience.replier(self.chosen + u64::from(self.column.leader), now);
+            let (mut replicas, turn) =
+                (membership.all(Role::Replica), self.chosen + u64::from(self.column.leader));
+            let replier = done.shared_replier.unwrap_or_else(|| me.audience.replier(turn));
+            if let Some(route) = &mut self.route {
+                let is_shared = done.shared_replier.is_some();
+                replicas &= !(u64::from(is_shared) << route.leaders_replica);
+                route.has_news |= !is_shared || done.voted >> route.leaders_acceptor & 1 == 0;
+            } else {
+                self.are_marks_due = true;
+            }
             let chosen = Chosen { vertex: VertexId::new(self.column, self.chosen), replier };
-            out.send_all(me.index, membership.all(Role::Replica), &chosen, &[&done.value]);
+            out.send_all(me.index, replicas, &chosen, &[&done.value]);
+            me.audience.on_announced(now);
             self.chosen += 1;
             self.window_bytes -= done.value.len();
             me.pool.give(done.value);
             self.retry.reset();
             self.defeats = 0;
-            self.are_marks_due = true;
         }
-    }
-
-    pub fn on_promise(
-        &mut self,
-        acceptor: u8,
-        page: &Promise,
-        votes: Entries<'_, Vote>,
-        me: &mut Common,
-        out: &mut Outbox,
-    ) {
-        let Phase::Preparing(election) = &mut self.phase else { return };
-        let window = me.config.limits.proposer_vertices();
-        if page.ballot != self.ballot || !election.add_page(acceptor, page, votes, window) {
-            return;
-        }
-        if page.end.get() != LAST_PAGE {
-            out.count(Event::PromisePaged);
-            self.send_prepares(1 << acceptor, me, out);
-        } else if election.promises() >= me.config.membership.quorum(Role::Acceptor)
-            && let Phase::Preparing(election) = std::mem::replace(&mut self.phase, Phase::Leading)
-        {
-            out.count(Event::ColumnTaken);
-            self.chosen = election.chosen;
-            self.retry.reset();
-            self.announce_soon();
-            for value in election.into_values() {
-                out.count(if value.is_some() {
-                    Event::ValueRecovered
-                } else {
-                    Event::NoopProposed
-                });
-                self.propose(value.unwrap_or_default(), me, out);
-            }
-        }
-    }
-
-    /// Asks each of `acceptors` for the page that it still owes.
-    fn send_prepares(&self, acceptors: u64, me: &Common, out: &mut Outbox) {
-        let Phase::Preparing(election) = &self.phase else { return };
-        for (acceptor, &cursor) in election.cursors.iter().enumerate() {
-            if acceptors >> acceptor & 1 == 1 && cursor != LAST_PAGE {
-                let prepare =
-                    Prepare { from: VertexId::new(self.column, cursor), ballot: self.ballot };
-                out.send(me.index, acceptor as u8, &prepare, &[]);
-            }
-        }
-    }
-
-    pub fn on_preempted(
-        &mut self,
-        promised: Ballot,
-        now: Micros,
-        me: &mut Common,
-        out: &mut Outbox,
-    ) {
-        if promised <= self.ballot {
-            return;
-        }
-        self.ballot = promised;
-        match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Idle => return,
-            Phase::Preparing(_) => {}
-            // Someone else wanted the column. It is not fought for until it is asked for again.
-            Phase::Leading => {
-                self.detach(me, out);
-                self.settle_end = 0;
-                self.window.clear();
-                self.window_bytes = 0;
-                self.defeats += 1;
-            }
-        }
-        out.count(Event::Preempted);
-        // The first refusal only teaches a newcomer the round, so it tries again at once.
-        if self.defeats > 0 {
-            let range = me.config.timing.progress_us << self.defeats.min(MAX_BACK_OFF_DOUBLINGS);
-            self.back_off_until = now + me.random.draw() % (range / 2 + 1);
-        }
-        self.defeats = self.defeats.saturating_add(1);
-        self.retry.reset();
     }
 
     fn detach(&mut self, me: &Common, out: &mut Outbox) {
+        self.offers = Offers::default();
         if let Some(stream) = self.stream.take() {
             out.send(me.index, stream.leader, &Detached { stream: stream.id.into() }, &[]);
         }
     }
 
     pub fn end_turn(&mut self, now: Micros, me: &mut Common, out: &mut Outbox) -> Micros {
-        if matches!(self.phase, Phase::Idle) {
-            if self.stream.is_none() && self.settle_end == 0 {
-                return NEVER;
-            } else if now < self.back_off_until {
-                return self.back_off_until;
-            }
-            self.prepare(me, out);
+        if self.orphaned_end > self.next() && me.leaders.missing() >> self.column.leader & 1 == 1 {
+            out.count(Event::ColumnOrphaned);
+            let end = std::mem::take(&mut self.orphaned_end);
+            self.on_settle(end);
         }
-        if matches!(self.phase, Phase::Leading) {
-            return self.lead(now, me, out);
+        match self.phase {
+            Phase::Leading => self.lead(now, me, out),
+            _ => self.take(now, me, out),
         }
-        if self.retry.poll(true, now) {
-            self.send_prepares(u64::MAX, me, out);
-        }
-        self.retry.due()
-    }
-
-    fn prepare(&mut self, me: &Common, out: &mut Outbox) {
-        let round = (self.ballot.round.get() + 1).min(MAX_COUNTER);
-        self.ballot = Ballot { round: round.into(), life: me.life.into() };
-        let acceptors = me.config.membership.count(Role::Acceptor);
-        self.phase = Phase::Preparing(Election::new(acceptors, self.chosen));
-        self.send_prepares(u64::MAX, me, out);
     }
 
     /// It goes ahead of the marks that let the leader start more vertices.
     fn tell_room(&mut self, now: Micros, me: &Common, out: &mut Outbox) {
-        let fill = me.room.fill;
-        let sends_marks = self.are_marks_due && self.next() >= self.settle_end;
+        let fill = me.voters.room.fill;
+        let has_votes = self.route.is_some() && !self.window.is_empty();
+        let sends_marks = has_votes || (self.are_marks_due && self.next() >= self.settle_end);
         let is_repeat_due = fill != fill::ROOMY && (sends_marks || now >= self.heartbeat_at);
         if let Some(stream) = self.stream.filter(|_| fill != self.told_fill || is_repeat_due) {
             self.told_fill = fill;
@@ -300,6 +257,10 @@ impl Seat {
     }
 
     fn lead(&mut self, now: Micros, me: &mut Common, out: &mut Outbox) -> Micros {
+        // Offers may never get their answer, so they keep no room from the no-ops.
+        if self.next() < self.settle_end && self.offers.len() > 0 {
+            self.detach(me, out);
+        }
         while self.next() < self.settle_end && self.has_room(&me.config) {
             if self.stream.is_some_and(|stream| stream.base.is_some()) {
                 self.detach(me, out);
@@ -308,7 +269,7 @@ impl Seat {
             self.propose(Vec::new(), me, out);
         }
         self.tell_room(now, me, out);
-        let next = self.next();
+        let (next, executed) = (self.next(), me.audience.executed[self.column.position()]);
         if let Some(stream) = &mut self.stream
             && self.are_marks_due
             && next >= self.settle_end
@@ -319,14 +280,18 @@ impl Seat {
                 base: (*stream.base.get_or_insert(next)).into(),
                 next: next.into(),
                 chosen: self.chosen.into(),
-                executed: me.audience.executed[self.column.position()].into(),
+                executed: executed.into(),
             };
             out.send(me.index, stream.leader, &marks, &[]);
+            self.route.iter_mut().for_each(|route| route.has_news = true);
         }
+        self.send_tally(executed, me, out);
         if self.retry.poll(!self.window.is_empty(), now) {
             out.count(Event::AcceptsWidened);
-            me.acceptors.suspect(self.window[0].asked & !self.window[0].voted, now);
+            me.voters.peers.suspect(self.window[0].asked & !self.window[0].voted, now);
             for position in 0..self.window.len() {
+                // The leader may be gone, or may have missed the vector.
+                self.window[position].shared_replier = None;
                 self.send_accept(position, me.config.membership.all(Role::Acceptor), me, out);
             }
         }

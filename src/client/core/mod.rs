@@ -2,20 +2,26 @@
 //!
 //! Every accepted command gets exactly one completion, unless its session is closed first.
 
+mod reads;
+
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role, members};
 use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE};
+use bpaxos_wire::message::Pong;
 use bpaxos_wire::request::{Entries, Reply, Request, operation, session_slot, status};
 use zerocopy::FromBytes;
 
 use super::dispatch::Dispatch;
 use super::errands::{Errands, Purpose};
 use super::hold::Hold;
-use super::line::{Line, Load};
+use super::line::Line;
+use super::load::Load;
 use super::pace::Pace;
 use super::{ClientError, Completion, Session};
+use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::{Config, Micros, NEVER, Outbox};
 
 const MAX_HELD_BYTES: usize = 1 << 30;
@@ -27,7 +33,11 @@ pub(crate) struct Core {
     by_slot: Vec<u32>,
     /// The lines whose commands wait for room or for a connection.
     backlog: VecDeque<u32>,
+    /// The lines with reads to send, and a count of the runs that have been sent.
+    readers: VecDeque<u32>,
+    runs: u32,
     held: Load,
+    gauge: Gauge,
     errands: Errands,
     dispatch: Dispatch,
     pace: Pace,
@@ -44,16 +54,27 @@ fn failure(session: Session, tag: u64, error: ClientError) -> Completion<'static
     Completion { session, tag, result: Err(error) }
 }
 
+fn routing(config: &Config, home: Option<usize>, seed: u64) -> (Dispatch, Gauge) {
+    let instances = home.map(|node| config.membership.instances_on(node)).unwrap_or_default();
+    let gauge = Gauge::new(Arc::new(config.clone()), Holder::Client { home });
+    (Dispatch::new(config, instances, seed), gauge)
+}
+
 impl Core {
-    pub fn new(config: &Config, seed: u64) -> Core {
+    /// `home` is the node that it reaches without a network, if any.
+    pub fn new(config: &Config, home: Option<usize>, seed: u64) -> Core {
+        let (dispatch, gauge) = routing(config, home, seed);
         Core {
             lines: Vec::new(),
             free: Vec::new(),
             by_slot: Vec::new(),
             backlog: VecDeque::new(),
+            readers: VecDeque::new(),
+            runs: 0,
             held: Load::default(),
+            gauge,
             errands: Errands::default(),
-            dispatch: Dispatch::new(config, seed),
+            dispatch,
             pace: Pace::new(config),
             urgent: 0,
             unmet: 0,
@@ -70,11 +91,12 @@ impl Core {
 
     /// Turns to the members of a later epoch, none of which is reachable yet. Sessions carry over,
     /// and whatever has no reply is sent again.
-    pub fn move_to(&mut self, config: &Config, seed: u64, now: Micros) {
+    pub fn move_to(&mut self, config: &Config, home: Option<usize>, seed: u64, now: Micros) {
         let batch_size = self.dispatch.batch_size;
-        self.dispatch = Dispatch::new(config, seed);
+        (self.dispatch, self.gauge) = routing(config, home, seed);
         self.dispatch.batch_size = batch_size;
         self.hold = Hold::new(config);
+        (0..self.lines.len() as u32).for_each(|index| self.repeat_reads(index));
         self.unmet = config.membership.all(Role::Replica);
         self.lines
             .iter_mut()
@@ -113,12 +135,16 @@ impl Core {
     }
 
     pub fn close(&mut self, session: Session) {
-        let Some(line) = self.line(session) else { return };
-        let line = std::mem::take(line);
+        if self.line(session).is_none() {
+            return;
+        }
+        self.end_run(session.index);
+        let line = std::mem::take(&mut self.lines[session.index as usize]);
         self.lines[session.index as usize].generation = line.generation.wrapping_add(1);
         self.free.push(session.index);
         self.pace.release(line.in_flight());
         self.forget(line.held());
+        self.forget(line.held_reads());
         self.close_on_cluster(line.id);
     }
 
@@ -154,17 +180,31 @@ impl Core {
         deadline: Micros,
         now: Micros,
     ) -> Result<(), ClientError> {
+        self.admit(session, command, now)?.push(command, tag, deadline);
+        self.pump(session.index, self.backlog.is_empty(), now);
+        Ok(())
+    }
+
+    /// Counts `command` as held, if there is room for it.
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        session: Session,
+        command: &[u8],
+        now: Micros,
+    ) -> Result<&mut Line, ClientError> {
         let held_bytes = self.held.bytes + command.len();
         let line = self.line(session).ok_or(ClientError::SessionClosed)?;
         if command.len() > MAX_COMMAND_BYTES {
             return Err(ClientError::TooLarge(command.len()));
-        } else if line.held().count >= MAX_PIPELINE || held_bytes > MAX_HELD_BYTES {
+        } else if line.held().count + line.held_reads().count >= MAX_PIPELINE
+            || held_bytes > MAX_HELD_BYTES
+        {
             return Err(ClientError::Busy);
         }
-        line.push(command, tag, deadline);
         self.held = Load { count: self.held.count + 1, bytes: held_bytes };
-        self.pump(session.index, self.backlog.is_empty(), now);
-        Ok(())
+        self.gauge.on_work(now);
+        Ok(&mut self.lines[session.index as usize])
     }
 
     /// Orders a request outside sessions. Its completion has [`Session::NONE`].
@@ -181,7 +221,9 @@ impl Core {
     #[inline(always)]
     fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
         let line = &mut self.lines[index as usize];
-        if self.hold.is_on() {
+        if line.held_reads().count > 0 {
+            return;
+        } else if self.hold.is_on() {
             // The sweep fails them.
             self.sweep_at = 0;
             return;
@@ -207,8 +249,35 @@ impl Core {
         }
     }
 
-    pub fn on_link(&mut self, peer: Instance, is_up: bool) {
+    /// The connection to `peer` is up, and takes pings and reads.
+    pub fn on_short_paths(&mut self, peer: Instance, now: Micros) {
+        if matches!(peer.role, Role::Leader | Role::Replica) {
+            self.gauge.on_link(peer, true, now);
+        }
+        if peer.role == Role::Replica {
+            self.dispatch.add_reader(peer.index);
+        }
+    }
+
+    pub fn on_pong(&mut self, pong: &Pong, now: Micros) {
+        self.gauge.on_pong(pong, now);
+    }
+
+    /// Something has come from `node`.
+    pub fn on_heard(&mut self, node: usize) {
+        self.gauge.on_heard(node);
+    }
+
+    /// Its caller has left it alone for a while.
+    pub fn on_absence(&mut self, now: Micros) {
+        self.gauge.on_absence(now);
+    }
+
+    pub fn on_link(&mut self, peer: Instance, is_up: bool, now: Micros) {
         let was_connected = self.is_connected();
+        if !is_up {
+            self.gauge.on_link(peer, false, now);
+        }
         self.dispatch.on_link(peer, is_up);
         self.urgent |= match peer.role {
             _ if !was_connected => u64::MAX,
@@ -331,6 +400,9 @@ impl Core {
     fn sweep(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
         self.sweep_at = now + self.sweep_every_us;
         self.pace.on_sweep();
+        if self.held.count > 0 {
+            self.gauge.on_work(now);
+        }
         let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
         let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
@@ -340,6 +412,7 @@ impl Core {
             self.dispatch.ask_for_notice();
         }
         for index in 0..self.lines.len() as u32 {
+            self.sweep_reads(index, now);
             let (session, line) = (self.session(index), &mut self.lines[index as usize]);
             let mut fail = |tag, error| sink(failure(session, tag, error));
             let mut gone = line.expire(now, &mut fail);
@@ -348,7 +421,11 @@ impl Core {
                 gone =
                     Load { count: gone.count + refused.count, bytes: gone.bytes + refused.bytes };
             }
-            let is_late = now >= line.resent_at + self.pace.wait_us(line.tries);
+            let wait_us = match self.dispatch.is_silent(line.leader) {
+                true => self.pace.silent_wait_us(),
+                false => self.pace.wait_us(line.tries),
+            };
+            let is_late = now >= line.resent_at + wait_us;
             if line.in_flight().count > 0 && (is_late || urgent >> line.leader & 1 == 1) {
                 self.resend(index, is_late, now);
             }
@@ -382,9 +459,15 @@ impl Core {
 
     /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.
     pub fn end_turn(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) -> Micros {
+        self.gauge.end_turn(now, &mut self.dispatch.out);
+        if let Some(delays) = self.gauge.take_news() {
+            self.pace.timing = delays.timing;
+            self.dispatch.on_delays(delays, now);
+        }
         if now >= self.sweep_at {
             self.sweep(now, sink);
         }
+        self.send_reads(now);
         while self.pace.has_room()
             && self.is_connected()
             && let Some(index) = self.backlog.pop_front()
@@ -394,7 +477,7 @@ impl Core {
         }
         self.dispatch.flush();
         let is_idle = self.held.count == 0 && self.errands.is_empty() && !self.hold.is_on();
-        if is_idle { NEVER } else { self.sweep_at }
+        self.gauge.due().min(if is_idle { NEVER } else { self.sweep_at })
     }
 
     pub fn outbox(&mut self) -> &mut Outbox {

@@ -1,0 +1,77 @@
+//! A client's way to the node in whose process it runs: pipes to its shards, in place of sockets.
+
+use std::sync::Arc;
+
+use bpaxos_wire::ids::{Instance, InstanceSet};
+
+use crate::cluster::Cluster;
+use crate::net::{Pipe, Waker};
+use crate::protocol::Micros;
+
+const FIRST_REST_US: Micros = 2000;
+const LAST_REST_US: Micros = 100_000;
+
+/// What a node lets a client of its own process do.
+pub(crate) trait Host: Send {
+    fn name(&self) -> &str;
+
+    /// With the members of the latest epoch that it knows of.
+    fn cluster(&self) -> Arc<Cluster>;
+
+    /// Connects to each shard with a leader or a replica. None unless it runs in the epoch of `cluster`,
+    /// and takes clients.
+    fn connect(&self, cluster: &Cluster, client: u64, waker: &Waker) -> Option<Welcome>;
+}
+
+pub(crate) struct Welcome {
+    pub pipes: Vec<(InstanceSet, Pipe)>,
+    pub has_short_paths: bool,
+}
+
+pub(super) struct Home {
+    pub host: Box<dyn Host>,
+    pub pipes: Vec<(InstanceSet, Pipe)>,
+    /// When to connect, unless it has or there is nothing to connect to.
+    pub connect_at: Option<Micros>,
+    rest_us: Micros,
+}
+
+impl Home {
+    pub fn new(host: Box<dyn Host>) -> Home {
+        Home { host, pipes: Vec::new(), connect_at: Some(0), rest_us: FIRST_REST_US }
+    }
+
+    /// Its node's position in `cluster`.
+    pub fn node(&self, cluster: &Cluster) -> Option<usize> {
+        cluster.nodes.iter().position(|node| node.name == self.host.name())
+    }
+
+    #[inline]
+    pub fn route(&self, instance: Instance) -> Option<&Pipe> {
+        self.pipes.iter().find(|(instances, _)| instances.contains(instance)).map(|(_, pipe)| pipe)
+    }
+
+    /// Returns the instances that it has reached until now.
+    pub fn disconnect(&mut self) -> InstanceSet {
+        (self.connect_at, self.rest_us) = (Some(0), FIRST_REST_US);
+        self.pipes.drain(..).flat_map(|(instances, _)| instances.iter()).collect()
+    }
+
+    /// Returns the instances that it reaches now, and whether they take pings and reads.
+    pub fn connect(
+        &mut self,
+        cluster: &Cluster,
+        client: u64,
+        waker: &Waker,
+        now: Micros,
+    ) -> (InstanceSet, bool) {
+        let Some(Welcome { pipes, has_short_paths }) = self.host.connect(cluster, client, waker)
+        else {
+            self.connect_at = self.node(cluster).map(|_| now + self.rest_us);
+            self.rest_us = LAST_REST_US.min(self.rest_us * 9 / 8);
+            return Default::default();
+        };
+        (self.pipes, self.connect_at) = (pipes, None);
+        (self.pipes.iter().flat_map(|(instances, _)| instances.iter()).collect(), has_short_paths)
+    }
+}
