@@ -18,7 +18,6 @@ struct Rig {
     received: Vec<u8>,
     ended: Vec<Token>,
     closed: Vec<(Token, Channel)>,
-    written: Vec<(usize, Vec<u8>, io::Result<()>)>,
 }
 
 impl Rig {
@@ -29,7 +28,6 @@ impl Rig {
             Event::Received(token, []) => self.ended.push(token),
             Event::Received(_, bytes) => self.received.extend(bytes),
             Event::Closed(token, stream) => self.closed.push((token, stream)),
-            Event::Written(tag, bytes, result) => self.written.push((tag, bytes, result)),
         });
     }
 
@@ -59,9 +57,9 @@ fn on_both(test: impl Fn(&mut Rig)) {
         let (mut reactor, address) =
             (io.reactor(waker.clone()).unwrap(), listener.local_addr().unwrap());
         reactor.listen(listener).unwrap();
-        let (accepted, received, ended, closed, written) = Default::default();
         println!("on {io:?}");
-        test(&mut Rig { io, reactor, waker, address, accepted, received, ended, closed, written });
+        let (accepted, received, ended, closed) = Default::default();
+        test(&mut Rig { io, reactor, waker, address, accepted, received, ended, closed });
     }
 }
 
@@ -277,30 +275,5 @@ fn the_waker_ends_every_wait() {
             thread.join().unwrap();
         }
         assert!(start.elapsed() < PATIENCE);
-    });
-}
-
-#[test]
-fn a_file_write_is_done_or_handed_back_and_its_error_is_reported() {
-    on_both(|rig| {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        let write = |tag, file| FileWrite {
-            tag,
-            file: Arc::new(file),
-            offset: 2,
-            bytes: b"-vote".to_vec(),
-            synced: 1..3,
-        };
-        if let Err(back) = rig.reactor.write_synced(write(1, file.reopen().unwrap())) {
-            return assert_eq!(back.bytes, b"-vote");
-        }
-        assert!(rig.reactor.write_synced(write(2, File::open(&file).unwrap())).is_ok());
-        rig.until(|rig| rig.written.len() == 2);
-        assert!(
-            rig.written
-                .iter()
-                .all(|(tag, bytes, result)| bytes == b"-vote" && result.is_ok() == (*tag == 1))
-        );
-        assert_eq!(std::fs::read(&file).unwrap(), b"\0\0vote");
     });
 }

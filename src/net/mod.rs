@@ -22,11 +22,8 @@ pub(crate) mod slab;
 #[allow(unsafe_code)]
 mod uring;
 
-use std::fs::File;
 use std::io;
 use std::net::{TcpListener, TcpStream};
-use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use epoll::Epoll;
@@ -95,17 +92,6 @@ pub(crate) enum Event<'a> {
     Received(Token, &'a [u8]),
     /// The connection's last event, whichever end closed it. The socket itself is still open.
     Closed(Token, Channel),
-    /// A [`Reactor::write_synced`] has ended. It gives back the tag and the buffer.
-    Written(usize, Vec<u8>, io::Result<()>),
-}
-
-/// Writes the `synced` part of `bytes` at `offset`, syncs, and then writes the bytes after that part.
-pub(crate) struct FileWrite {
-    pub tag: usize,
-    pub file: Arc<File>,
-    pub offset: u64,
-    pub bytes: Vec<u8>,
-    pub synced: Range<usize>,
 }
 
 /// One thread's sockets. A turn is [`Reactor::wait`], then [`Reactor::drain`], then queueing.
@@ -138,11 +124,6 @@ pub(crate) trait Reactor {
 
     /// Drops what is queued. Nothing more is received, and `Closed` follows.
     fn close(&mut self, token: Token);
-
-    /// Starts the write, or gives it back if this back end does no file I/O.
-    fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
-        Err(write)
-    }
 
     /// Sends, and then sleeps until something happens, the waker is used, or `timeout` passes.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;

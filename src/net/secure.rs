@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustls::Connection;
 
 use super::records::Records;
-use super::{Event, FileWrite, Reactor, SendQueue, Token};
+use super::{Event, Reactor, SendQueue, Token};
 
 /// No more is encrypted while this much waits, so a queue's limit still bounds its memory.
 const CIPHERTEXT_BYTES: usize = 1 << 20;
@@ -232,10 +232,6 @@ impl<R: Reactor> Reactor for Secure<R> {
 
     fn close(&mut self, token: Token) {
         self.inner.close(token);
-    }
-
-    fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
-        self.inner.write_synced(write)
     }
 
     fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {

@@ -28,6 +28,9 @@ pub(crate) trait Tenant {
     /// Does what is due, and returns how long it may sleep. None once it has ended, which it has to when
     /// the node stops.
     fn end_turn(&mut self, reactor: &mut dyn Reactor) -> io::Result<Option<Duration>>;
+
+    /// Queues what is least urgent. Sockets are written in the order in which they were first queued to.
+    fn before_wait(&mut self, _reactor: &mut dyn Reactor) {}
 }
 
 /// Makes a tenant on its worker's thread.
@@ -103,11 +106,11 @@ impl Worker {
 
     fn run(&self, node: &NodeState) -> io::Result<()> {
         crate::net::finish_turns_undisturbed();
-        // The reactor goes first, as it waits for the writes that the kernel still has.
         let mut tenants: Vec<Box<dyn Tenant>> = Vec::new();
         let (mut reactor, mut sleep) =
             (node.options.io.reactor(self.waker.clone())?, Duration::ZERO);
         loop {
+            tenants.iter_mut().for_each(|tenant| tenant.before_wait(&mut *reactor));
             reactor.wait(sleep)?;
             if tenants.is_empty() && node.life.is_over() {
                 return Ok(());

@@ -17,11 +17,6 @@ pub(crate) trait Blob: Send + Sync {
 
     /// Makes the bytes and the length outlive a power cut.
     fn sync(&self) -> io::Result<()>;
-
-    /// The file itself, for a ring to write to.
-    fn into_file(self: Arc<Self>) -> Option<Arc<File>> {
-        None
-    }
 }
 
 pub(crate) trait Folder: Send + Sync {
@@ -99,10 +94,6 @@ impl Blob for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
-    }
-
-    fn into_file(self: Arc<Self>) -> Option<Arc<File>> {
-        Some(self)
     }
 }
 

@@ -1,7 +1,6 @@
 //! A [`Folder`] that knows how long its oldest unfinished call has taken, so that a disk which hangs
 //! shows, whichever thread has met it.
 
-use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -95,10 +94,5 @@ impl Blob for Watched<dyn Blob> {
 
     fn sync(&self) -> io::Result<()> {
         self.calls.watch(|| self.inner.sync())
-    }
-
-    /// Whoever writes through a ring watches that itself.
-    fn into_file(self: Arc<Self>) -> Option<Arc<File>> {
-        Arc::clone(&self.inner).into_file()
     }
 }

@@ -3,8 +3,13 @@
 use std::sync::Arc;
 
 use bpaxos_wire::bytes;
+use prefetch_index::prefetch_index;
 
 const INLINE_BYTES: usize = 29;
+
+/// The processor's own prefetcher takes over within a longer entry.
+const PREFETCHED_BYTES: usize = 1088;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// The counts of an `Arc`, and the allocator's header and padding.
 const SPILL_OVERHEAD_BYTES: usize = 32;
@@ -63,6 +68,23 @@ impl Cell {
         match self {
             Cell::Spilled { hash, .. } if *hash != key_hash => false,
             _ => self.entry().is_some_and(|(held, _)| bytes::are_equal(held, key)),
+        }
+    }
+
+    /// Whether it may hold the key with `key_hash` outside itself. It does not look there.
+    #[inline]
+    pub fn spills(&self, key_hash: u64) -> bool {
+        matches!(self, Cell::Spilled { hash, .. } if *hash == key_hash)
+    }
+
+    #[inline]
+    pub fn prefetch_spill(&self) {
+        if let Cell::Spilled { bytes, .. } = self {
+            // The counts of the `Arc` can lie in the line before its bytes.
+            prefetch_index(bytes, 0usize.wrapping_sub(SPILL_OVERHEAD_BYTES / 2));
+            (0..bytes.len().min(PREFETCHED_BYTES))
+                .step_by(CACHE_LINE_BYTES)
+                .for_each(|at| prefetch_index(bytes, at));
         }
     }
 

@@ -119,6 +119,12 @@ impl Page {
         prefetch_index(cells, home + 2);
     }
 
+    /// The second step, for an entry that does not fit into its cell.
+    #[inline]
+    pub fn prefetch_spill(&self, hash: u64) {
+        self.cells()[probe(self.cells(), hash, |cell| cell.spills(hash))].prefetch_spill();
+    }
+
     #[inline]
     pub fn get(&self, key: &[u8], hash: u64) -> Option<&[u8]> {
         let cell = if let Cells::Shared(_, changes) = &self.cells

@@ -7,9 +7,13 @@
 use std::io;
 use std::ops::{ControlFlow, RangeInclusive};
 
+use super::cell::Cell;
 use super::hasher::{FAST_BITS, FAST_MASK, Hasher};
 use super::page::{Page, SharedCells};
 use super::trie::Node;
+
+/// A snapshot fetches the entry of the cell that is this far ahead.
+const DRAIN_LOOK_AHEAD: usize = 8;
 
 /// Pages of about 16 KiB: quick to copy after a snapshot, and few enough to share quickly.
 const KEYS_PER_SLOT: usize = 256;
@@ -125,6 +129,21 @@ impl Table {
         let hash = self.hasher.hash(key);
         if let Node::Leaf(page) = &self.slots[self.slot_of(hash)] {
             page.prefetch(hash);
+        }
+    }
+
+    /// Whether most of its memory lies outside the cells, so that [`Table::prefetch_spill`] pays.
+    #[inline]
+    pub fn has_large_entries(&self) -> bool {
+        self.heap_bytes > self.length * 4 * size_of::<Cell>()
+    }
+
+    /// Call it some time after [`Table::prefetch`], as it reads the cell.
+    #[inline]
+    pub fn prefetch_spill(&self, key: &[u8]) {
+        let hash = self.hasher.hash(key);
+        if let Node::Leaf(page) = &self.slots[self.slot_of(hash)] {
+            page.prefetch_spill(hash);
         }
     }
 
@@ -259,8 +278,9 @@ impl Frozen {
     /// Visits every entry. Each page is let go once it is done, so later writes need not copy it.
     pub fn drain(self, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
         for page in self.0 {
-            for (key, value) in page.iter().filter_map(|cell| cell.entry()) {
-                visit(key, value)?;
+            for (at, cell) in page.iter().enumerate() {
+                page.get(at + DRAIN_LOOK_AHEAD).into_iter().for_each(Cell::prefetch_spill);
+                cell.entry().map_or(Ok(()), |(key, value)| visit(key, value))?;
             }
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! The reactor on io_uring: multishot accept and receive, provided buffers, one send in flight for
 //! each socket, and one system call for a turn unless many sockets are ready.
 //!
-//! Whatever the kernel may touch (a socket, a queue's lent chunks, a file's buffer) is freed only
+//! Whatever the kernel may touch (a socket, a queue's lent chunks) is freed only
 //! after the last completion of the operation that named it.
 
 mod buffers;
@@ -16,14 +16,13 @@ use std::time::{Duration, Instant};
 use buffers::{Buffers, Size};
 use intake::{Intake, Starved};
 use io_uring::opcode;
-use io_uring::squeue::Flags;
 use io_uring::types::Fd;
 use ring::{Completion, Operation, Ring};
 
 use super::ending::{self, Ending};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
-use super::{ACCEPT_REST, Channel, Event, FileWrite, Reactor, SendQueue, Token, Waker};
+use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
 
 /// A turn stops asking the kernel for more at either of these. The first is enough for 16,384
 /// ready sockets. The second lets the caller pause a connection before it has brought much.
@@ -72,22 +71,11 @@ pub(super) struct Uring {
     dirty: Vec<Token>,
     /// Closing, with no operation left.
     finished: Vec<Token>,
-    /// Each with how far its buffer is written.
-    writes: Slab<(FileWrite, usize)>,
 }
 
 impl Uring {
     pub fn new(waker: Waker) -> io::Result<Uring> {
         let ring = Ring::new()?;
-        // Syncs run on kernel workers. They may use the cores of the process, not just this thread's.
-        // SAFETY: a `cpu_set_t` is plain bits, and the size that is passed is its own.
-        let cores = unsafe {
-            let mut cores: libc::cpu_set_t = std::mem::zeroed();
-            (libc::sched_getaffinity(libc::getpid(), size_of_val(&cores), &mut cores) == 0)
-                .then_some(cores)
-        };
-        // Without it they share this thread's core, which is only slower.
-        let _ = cores.map(|cores| ring.inner.submitter().register_iowq_aff(&cores));
         // SAFETY: no receive starts before `Uring` is whole, and its `drop` ends every receive
         // before the fields go.
         let register = |size| unsafe { Buffers::register(&ring.inner, size) };
@@ -103,7 +91,6 @@ impl Uring {
             connections: Slab::default(),
             dirty: Vec::new(),
             finished: Vec::new(),
-            writes: Slab::default(),
         };
         uring.watch_waker();
         Ok(uring)
@@ -185,39 +172,6 @@ impl Uring {
         }
     }
 
-    /// Goes on with a file's buffer. The part to be synced goes out with `RWF_DSYNC`, so that one trip
-    /// to a kernel worker does both. `ASYNC` keeps the kernel from trying either on this thread.
-    fn continue_write(&mut self, key: usize) {
-        let (write, position) = self.writes.live(key);
-        let (end, flags) = match *position < write.synced.end {
-            true => (write.synced.end, libc::RWF_DSYNC),
-            false => (write.bytes.len(), 0),
-        };
-        let (file, rest) = (Fd(write.file.as_raw_fd()), &write.bytes[*position..end]);
-        let offset = write.offset + (*position - write.synced.start) as u64;
-        let entry = opcode::Write::new(file, rest.as_ptr(), rest.len() as u32);
-        let entry = entry.offset(offset).rw_flags(flags).build().flags(Flags::ASYNC);
-        // SAFETY: the slab keeps the file and the buffer until a completion removes them.
-        unsafe { self.ring.start(Operation::Write, key, entry) };
-    }
-
-    fn on_file(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
-        let result = match completion.result {
-            code @ ..0 => Err(io::Error::from_raw_os_error(-code)),
-            0 => Err(io::ErrorKind::WriteZero.into()),
-            count => {
-                let (write, position) = self.writes.live(completion.key);
-                *position += count as usize;
-                if *position < write.bytes.len() {
-                    return self.continue_write(completion.key);
-                }
-                Ok(())
-            }
-        };
-        let (write, _) = self.writes.remove(completion.key);
-        on_event(Event::Written(write.tag, write.bytes, result));
-    }
-
     fn on_socket(&mut self, completion: &Completion, on_event: &mut dyn FnMut(Event<'_>)) {
         let (token, count) = (completion.key, completion.result.max(0) as usize);
         let sockets = self.connections.count();
@@ -268,7 +222,6 @@ impl Uring {
         while let Some(completion) = self.ring.next() {
             match completion.operation {
                 Operation::Receive | Operation::Send => self.on_socket(&completion, on_event),
-                Operation::Write => self.on_file(&completion, on_event),
                 Operation::Accept => {
                     accepted(&completion)
                         .into_iter()
@@ -367,13 +320,6 @@ impl Reactor for Uring {
         if !connection.is_receiving && !connection.is_sending {
             self.finished.push(token);
         }
-    }
-
-    fn write_synced(&mut self, write: FileWrite) -> Result<(), FileWrite> {
-        let start = write.synced.start;
-        let key = self.writes.insert((write, start));
-        self.continue_write(key);
-        Ok(())
     }
 
     fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {

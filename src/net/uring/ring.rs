@@ -9,20 +9,18 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
 
-/// What a completion belongs to. It is the low byte of the user data; a token or tag is above it.
+/// What a completion belongs to. It is the low byte of the user data; a token is above it.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Operation {
     Receive,
     Send,
     Accept,
     Wake,
-    Write,
     Cancel,
 }
 
 impl Operation {
-    const ALL: [Operation; 6] =
-        [Self::Receive, Self::Send, Self::Accept, Self::Wake, Self::Write, Self::Cancel];
+    const ALL: [Operation; 5] = [Self::Receive, Self::Send, Self::Accept, Self::Wake, Self::Cancel];
 
     fn user_data(self, key: usize) -> u64 {
         (key as u64) << 8 | self as u64

@@ -65,7 +65,6 @@ pub(super) fn run(
                     handshake::answer(node, &view.get(), &mut admin_requests, stream, &hello);
                 }
             }
-            Event::Written(..) => {}
         });
         let attach = |stream| {
             let tls = node.file.tls.as_ref().map(|tls| tls.accept(true)).transpose().ok()?;

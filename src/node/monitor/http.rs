@@ -48,7 +48,6 @@ pub(in crate::node) fn serve(
                 }
             }
             Event::Closed(token, _) => drop(open.remove(&token)),
-            Event::Written(..) => {}
         });
         for stream in accepted.into_iter().rev().take(max_metrics_connections()) {
             open.extend(

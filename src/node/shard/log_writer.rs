@@ -1,4 +1,7 @@
-//! Gets one role's records written: through the ring where it can, and else on a helper thread.
+//! Gets one role's records written, on a helper thread.
+//!
+//! The helper writes, syncs and adds the mark in one go. Through the ring that would take two trips to a
+//! kernel worker.
 
 use std::io;
 use std::sync::Arc;
@@ -7,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, bounded};
 
-use crate::net::{FileWrite, Reactor};
 use crate::node::epoch_state::{EpochState, Mail};
 use crate::protocol::{Actor, Micros, NEVER};
 use crate::storage::log::{Log, MARK_SYNC_US, Obsolete};
@@ -17,7 +19,6 @@ const DISK_RETRY: Duration = Duration::from_millis(250);
 pub(super) struct LogWriter {
     /// It is away while the helper has it.
     log: Option<Box<Log>>,
-    pub is_busy: bool,
     pub busy_since: Instant,
     /// Whether the last write had records, and not just a mark, and when it was started.
     pub has_records: bool,
@@ -47,7 +48,6 @@ impl LogWriter {
         })?);
         Ok(LogWriter {
             log: Some(Box::new(log)),
-            is_busy: false,
             busy_since: Instant::now(),
             has_records: false,
             started_at: 0,
@@ -56,65 +56,36 @@ impl LogWriter {
         })
     }
 
+    pub fn is_busy(&self) -> bool {
+        self.log.is_none()
+    }
+
     /// Where the log ends, unless the helper has it.
     pub fn end(&self) -> Option<u64> {
         self.log.as_ref().map(|log| log.end())
     }
 
-    /// Whether the kernel has its block.
-    pub fn is_on_ring(&self) -> bool {
-        self.is_busy && self.log.is_some()
-    }
-
     /// Starts the next group commit, if there are records and none is under way. Returns when it has
     /// to be called again at the latest.
-    pub fn poll(
-        &mut self,
-        actor: &mut dyn Actor,
-        (reactor, tag): (&mut dyn Reactor, usize),
-        now: Micros,
-    ) -> Micros {
-        let Some(log) = self.log.as_mut().filter(|_| !self.is_busy) else { return NEVER };
+    pub fn poll(&mut self, actor: &mut dyn Actor, now: Micros) -> Micros {
+        let Some(log) = &mut self.log else { return NEVER };
         let mark_due = if log.has_unsynced_mark() { self.started_at + MARK_SYNC_US } else { NEVER };
         self.has_records = log.gather(actor);
-        self.is_busy = self.has_records || (now >= mark_due && log.gather_mark());
-        if !self.is_busy {
+        if !(self.has_records || (now >= mark_due && log.gather_mark())) {
             return mark_due;
         }
         (self.busy_since, self.started_at) = (Instant::now(), now);
-        if let Some((file, offset, synced)) = log.plain_target() {
-            let bytes = std::mem::take(&mut log.block);
-            let write = FileWrite { tag, file, offset, bytes, synced };
-            let Err(write) = reactor.write_synced(write) else { return NEVER };
-            log.block = write.bytes;
-        }
-        self.hand_to_helper();
+        // The helper is gone only when the node is stopping.
+        let _ = self.log.take().map(|log| self.helper.send(log));
         NEVER
     }
 
-    fn hand_to_helper(&mut self) {
-        // The helper is gone only when the node is stopping.
-        let _ = self.log.take().map(|log| self.helper.send(log));
-    }
-
-    /// The ring's write has ended. Returns whether the block is on disk; if not, the helper retries.
-    pub fn on_written(&mut self, block: Vec<u8>, result: io::Result<()>) -> bool {
-        let log = self.log.as_mut().expect("the ring was writing its block");
-        log.block = block;
-        log.on_written(result.is_ok());
-        self.is_busy = result.is_err();
-        if self.is_busy {
-            self.hand_to_helper();
-        }
-        !self.is_busy
-    }
-
     pub fn on_logged(&mut self, log: Box<Log>) {
-        (self.log, self.is_busy, self.error) = (Some(log), false, None);
+        (self.log, self.error) = (Some(log), None);
     }
 
     pub fn close(self) {
-        if let Some(Err(error)) = self.log.filter(|_| !self.is_busy).map(|log| log.close()) {
+        if let Some(Err(error)) = self.log.map(|log| log.close()) {
             tracing::warn!(%error, "cannot mark the end of the log; nothing is lost");
         }
     }

@@ -89,7 +89,7 @@ pub(super) fn status(address: &ShardAddress, roles: &Roles, now: Micros) -> Shar
     let waited_us = |log: &LogWriter| log.busy_since.elapsed().as_micros() as u64;
     let traffic = |Instance { role, .. }| (role.to_string(), roles.traffic[role as usize]);
     let count = |&event: &Event| (event.name().to_owned(), roles.out.events[event as usize]);
-    let Delays { config, timing, nodes } = roles.gauge.delays();
+    let Delays { config, timing, nodes, .. } = roles.gauge.delays();
     let describe = |(member, delay): (&Member, &Option<Delay>)| {
         let Delay { distance_us, jitter_us, disk_us, is_silent } = (*delay)?;
         Some((
@@ -104,7 +104,7 @@ pub(super) fn status(address: &ShardAddress, roles: &Roles, now: Micros) -> Shar
         core: address.core,
         cpu_ns: thread_cpu_ns(),
         disk_error: writers().find_map(|log| log.error.clone()),
-        sync_wait_us: writers().filter(|log| log.is_busy).map(waited_us).max().unwrap_or(0),
+        sync_wait_us: writers().filter(|log| log.is_busy()).map(waited_us).max().unwrap_or(0),
         log_bytes: logs().map(|(bytes, _)| bytes as u64).sum(),
         is_log_full: logs().any(|(_, fill)| fill != bpaxos_wire::message::fill::ROOMY),
         traffic: address.instances.iter().map(traffic).collect(),

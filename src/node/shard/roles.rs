@@ -12,7 +12,6 @@ use bpaxos_wire::message::{Kind, Message};
 
 use super::jobs::{JobRunner, VoteRunner};
 use super::log_writer::LogWriter;
-use crate::net::Reactor;
 use crate::net::links::Peer;
 use crate::node::epoch_state::EpochState;
 use crate::protocol::membership::log_slot;
@@ -205,21 +204,13 @@ impl Roles {
         actor.on_synced(&mut self.out);
     }
 
-    /// Starts the disk work that the roles want. A write's tag is `first_tag` plus its role's position.
-    /// Returns when it has to be called again.
-    pub fn start_work(
-        &mut self,
-        (reactor, first_tag): (&mut dyn Reactor, usize),
-        epoch: &EpochState,
-        now: Micros,
-    ) -> Micros {
+    /// Starts the disk work that the roles want. Returns when it has to be called again.
+    pub fn start_work(&mut self, epoch: &EpochState, now: Micros) -> Micros {
         let mut due = NEVER;
-        for (tag, HostedRole { instance, actor, log, jobs, reads }) in
-            (first_tag..).zip(&mut self.hosted)
-        {
-            if let Some(log) = log.as_mut().filter(|log| !log.is_busy && epoch.is_admitted()) {
-                due = due.min(log.poll(&mut **actor, (reactor, tag), now));
-                if log.is_busy && instance.role == Role::Acceptor {
+        for HostedRole { instance, actor, log, jobs, reads } in &mut self.hosted {
+            if let Some(log) = log.as_mut().filter(|log| !log.is_busy() && epoch.is_admitted()) {
+                due = due.min(log.poll(&mut **actor, now));
+                if log.is_busy() && instance.role == Role::Acceptor {
                     self.sync_clock.start(now);
                 }
             }

@@ -102,6 +102,7 @@ impl Leader {
 
     /// Gives vertices to as many batches as the pipeline has room for.
     fn start_batches(&mut self, now: Micros, out: &mut Outbox) {
+        self.intake.is_sync_bound = self.config.is_durable && self.stream.route.is_some();
         while self.is_attached()
             && !self.is_throttled()
             && !self.stream.is_leaving()

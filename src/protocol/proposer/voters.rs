@@ -12,8 +12,7 @@ pub(super) struct Voters {
     pub peers: Peers,
     pub room: Room,
     delays: Vec<Delay>,
-    /// Those whose disk was slow when it was last used. Only a vote can show that it no longer is.
-    slow_disks: u64,
+    margin_us: Micros,
     probe_at: Micros,
     is_probe_due: bool,
 }
@@ -24,7 +23,7 @@ impl Voters {
             peers: Peers::quorum(config, me, Role::Acceptor),
             room: Room::new(config),
             delays: vec![Delay::default(); config.membership.count(Role::Acceptor)],
-            slow_disks: 0,
+            margin_us: config.timing.margin_us(),
             probe_at: 0,
             is_probe_due: false,
         }
@@ -35,12 +34,6 @@ impl Voters {
         for (index, delay) in (0..).zip(&mut self.delays) {
             *delay = delays.of(Role::Acceptor, index).unwrap_or_default();
         }
-        let is_slow = |index: &u8| {
-            (delays.timing.margin_us()..ENDLESS_US)
-                .contains(&self.delays[usize::from(*index)].disk_us)
-        };
-        self.slow_disks =
-            members(self.peers.trusted()).filter(is_slow).fold(0, |mask, one| mask | 1 << one);
         if now >= self.probe_at {
             (self.is_probe_due, self.probe_at) = (true, now + delays.timing.idle_us);
         }
@@ -59,14 +52,20 @@ impl Voters {
             delay if index == leaders => delay.jitter_us + delay.disk_us,
             delay => delay.network_us() + delay.disk_us,
         };
-        let (third, slower) =
-            (3 - own - leaders, std::cmp::max_by_key(own, leaders, |&one| cost_us(one)));
+        let (third, mut pair) = (3 - own - leaders, [own, leaders]);
+        pair.sort_by_key(|&index| cost_us(index));
+        let [faster, slower] = pair;
         match config.is_thrifty {
             false => 0b111,
-            true if is_slower(cost_us(slower), cost_us(third), config.timing.margin_us()) => {
-                0b111 & !(1 << slower)
+            true if is_slower(
+                cost_us(slower),
+                cost_us(third).max(cost_us(faster)),
+                self.margin_us,
+            ) =>
+            {
+                1 << faster | 1 << third
             }
-            true => 0b111 & !(1 << third),
+            true => 1 << faster | 1 << slower,
         }
     }
 
@@ -74,14 +73,20 @@ impl Voters {
     /// the slow ones are asked too, and not waited for.
     #[inline]
     pub fn ask(&mut self, wanted: u64, out: &mut Outbox) -> u64 {
-        let probed = self.slow_disks & !wanted;
-        match self.room.voters {
-            Some(voters) => voters,
-            None if probed != 0 && std::mem::take(&mut self.is_probe_due) => {
-                out.count(Event::AcceptorProbed);
-                wanted | probed
-            }
-            None => wanted,
-        }
+        let probed =
+            if std::mem::take(&mut self.is_probe_due) { self.slow_disks(wanted) } else { 0 };
+        out.count_many(Event::AcceptorProbed, probed.count_ones() as usize);
+        self.room.voters.unwrap_or(wanted | probed)
+    }
+
+    /// Those whose disk was slower than all `wanted` when it was last used. Only a vote can show that it no
+    /// longer is.
+    fn slow_disks(&self, wanted: u64) -> u64 {
+        let disk_us = |index: u8| self.delays[usize::from(index)].disk_us;
+        let wanted_us = members(wanted).map(disk_us).max().unwrap_or(0);
+        let is_slow = |index: &u8| {
+            disk_us(*index) < ENDLESS_US && is_slower(disk_us(*index), wanted_us, self.margin_us)
+        };
+        members(self.peers.trusted()).filter(is_slow).fold(0, |mask, one| mask | 1 << one)
     }
 }

@@ -33,6 +33,8 @@ pub(crate) struct Delays {
     pub timing: Timing,
     /// By node. None for one that is unreachable, or has yet to be measured.
     pub nodes: Vec<Option<Delay>>,
+    /// A sync of the acceptor on the node that has measured them.
+    pub own_disk_us: Micros,
 }
 
 impl Delay {

@@ -88,7 +88,12 @@ impl Gauge {
             valid_from: 0,
             due: NEVER,
             has_news: false,
-            delays: Delays { timing: config.timing, nodes: vec![None; nodes], config },
+            delays: Delays {
+                timing: config.timing,
+                nodes: vec![None; nodes],
+                own_disk_us: 0,
+                config,
+            },
             disk: DiskDelay::default(),
         }
     }
@@ -233,6 +238,7 @@ impl Gauge {
         }
         if let Some(node) = self.own_node() {
             let disk_us = self.disk.sync_us.max(self.disk.stall_us).min(ENDLESS_US);
+            self.delays.own_disk_us = self.disk.sync_us;
             self.delays.nodes[node] = Some(Delay { disk_us, ..Delay::default() });
         }
         let latest_us =

@@ -14,6 +14,8 @@ use super::pool::Pool;
 use crate::machine::{Declare, Footprint, MAX_KEYS};
 use crate::protocol::{Config, Event, Outbox};
 
+const SMALL_BATCH_BYTES: usize = 16 << 10;
+
 /// A closed batch.
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Batch {
@@ -71,6 +73,9 @@ pub(crate) struct Intake {
     waiting_bytes: usize,
     /// A batch that is not full starts only while fewer vertices than this are in flight.
     pub eager_vertices: usize,
+    /// Whether a vertex spends nearly all its time in a sync. A second small one would only queue behind
+    /// that, so it is better left to grow.
+    pub is_sync_bound: bool,
     pub pool: Pool,
 }
 
@@ -86,6 +91,7 @@ impl Intake {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             eager_vertices: config.limits.eager_vertices,
+            is_sync_bound: false,
             pool: Pool::new(4 * config.limits.window_bytes),
             config,
         }
@@ -230,13 +236,18 @@ impl Intake {
         let limits = &self.config.limits;
         if vertices >= limits.window_vertices || bytes >= limits.window_bytes {
             return None;
-        } else if self.waiting.is_empty() && self.requests > 0 && vertices < self.eager_vertices {
+        } else if self.waiting.is_empty() && self.requests > 0 && self.is_eager(vertices) {
             self.close(out);
         }
         let batch = self.waiting.pop_front()?;
         self.waiting_bytes -= batch.weight();
         out.count(Event::BatchStarted);
         Some(batch)
+    }
+
+    fn is_eager(&self, vertices: usize) -> bool {
+        let is_small = self.is_sync_bound && self.value.len() < SMALL_BATCH_BYTES;
+        vertices == 0 || vertices + usize::from(is_small) < self.eager_vertices
     }
 
     /// Makes `batch` the next one again.

@@ -104,11 +104,15 @@ impl Peers {
     }
 
     pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
-        // A proposer is favoured for the acceptor beside it.
-        let syncs = self.role == Role::Acceptor || self.favoured != 0;
         let cost_us = |index: u8| {
             let delay = delays.of(self.role, index)?;
-            Some(delay.network_us() + if syncs { delay.disk_us } else { 0 })
+            let disk_us = match self.role {
+                Role::Acceptor => delay.disk_us,
+                // A proposer is favoured for the acceptor beside it, which syncs while this node's does.
+                _ if self.favoured != 0 => delay.disk_us.max(delays.own_disk_us),
+                _ => 0,
+            };
+            Some(delay.network_us() + disk_us)
         };
         self.silent = delays.silent(self.role);
         let among = if self.favoured == 0 { u64::MAX } else { self.favoured };

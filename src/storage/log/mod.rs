@@ -13,7 +13,6 @@ mod recovery;
 mod tests;
 mod votes;
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -33,6 +32,14 @@ const RING_SEGMENTS: u64 = 6;
 
 /// A mark is synced by itself once the log has been idle for this long.
 pub(crate) const MARK_SYNC_US: Micros = 100_000;
+
+/// Ahead of small blocks a file grows by zeros, doubling up to this much at a time. Their syncs then
+/// overwrite, and need not store a new length.
+const GROWTH_BYTES: u64 = 256 << 10;
+const SMALL_BLOCK_BYTES: usize = 32 << 10;
+/// Zeros are written a page at a time, or the kernel would cache them in larger units, each of which a
+/// later sync has to go through.
+static ZEROS: [u8; 4096] = [0; 4096];
 
 const MARK_BYTES: usize = BLOCK_HEADER_BYTES;
 
@@ -81,6 +88,8 @@ pub(crate) struct Log {
     segment: u64,
     offset: u64,
     first_segment: u64,
+    /// The open segment's file is at least this long.
+    file_bytes: u64,
     /// As of the last synced block. The segments below it are obsolete.
     keep_from: u64,
     /// That of the block at `offset`.
@@ -210,13 +219,25 @@ impl Log {
         start..MARK_BYTES.max(self.block.len() - MARK_BYTES)
     }
 
-    /// The file, the offset and the [synced part](Log::synced_part), if a synced write and a plain
-    /// one are all that it takes. The caller then does those, and reports to [`Log::on_written`].
-    pub fn plain_target(&self) -> Option<(Arc<File>, u64, Range<usize>)> {
-        let is_plain =
-            !self.is_dirty && self.placement.segment == self.segment && self.surplus().is_empty();
-        let file = Arc::clone(&self.blob).into_file().filter(|_| is_plain)?;
-        Some((file, self.offset, self.synced_part()))
+    /// Where zeros go with this block.
+    fn growth(&self) -> Range<u64> {
+        let end = self.offset + (self.block.len() - self.synced_part().start) as u64;
+        let is_due = end > self.file_bytes
+            && (MARK_BYTES + 1..SMALL_BLOCK_BYTES).contains(&self.block.len());
+        end..end + if is_due && !self.is_dirty { end.min(GROWTH_BYTES) } else { 0 }
+    }
+
+    /// It is only for speed, so a disk without room for it is no error.
+    fn grow(&mut self) {
+        let Range { mut start, end } = self.growth();
+        while start < end {
+            let length = (end - start).min(ZEROS.len() as u64 - start % ZEROS.len() as u64);
+            if self.blob.write_at(&ZEROS[..length as usize], start).is_err() {
+                return;
+            }
+            start += length;
+            self.file_bytes = start;
+        }
     }
 
     /// The obsolete segments beyond those that are kept for reuse.
@@ -225,7 +246,7 @@ impl Log {
             ..self.placement.keep_from.min((self.segment + 1).saturating_sub(RING_SEGMENTS))
     }
 
-    pub fn on_written(&mut self, is_synced: bool) {
+    fn on_written(&mut self, is_synced: bool) {
         self.is_dirty = !is_synced;
         if is_synced {
             let has_records = self.block.len() > MARK_BYTES;
@@ -256,13 +277,16 @@ impl Log {
             let [open, closed] =
                 [false, true].map(|state| file_name(self.role, self.segment, state));
             self.folder.rename(&open, &closed)?;
+            self.file_bytes = blob.length().unwrap_or(0);
             (self.blob, self.segment, self.offset) = (blob, next, SEGMENT_HEADER_BYTES as u64);
         }
         let cut = if self.is_dirty { self.blob.truncate(self.written_bytes()) } else { Ok(()) };
+        self.file_bytes = if self.is_dirty { 0 } else { self.file_bytes };
         let part = self.synced_part();
+        let written = cut.and_then(|()| self.blob.write_at(&self.block[part.clone()], self.offset));
+        let written = written.map(|()| self.grow());
         let (mark, mark_offset) = (&self.block[part.end..], self.offset + part.len() as u64);
-        let result = (cut.and_then(|()| self.blob.write_at(&self.block[part], self.offset)))
-            .and_then(|()| self.blob.sync())
+        let result = (written.and_then(|()| self.blob.sync()))
             .and_then(|()| self.blob.write_at(mark, mark_offset));
         self.on_written(result.is_ok());
         result?;

@@ -81,6 +81,7 @@ impl Log {
             segment,
             offset: offset as u64,
             first_segment: keep_from,
+            file_bytes: offset as u64,
             keep_from,
             sequence: sequence.unwrap_or(0),
             is_marked: sequence == Some(end),

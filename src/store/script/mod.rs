@@ -27,6 +27,9 @@ pub(crate) const SCRIPT: u8 = 4;
 /// A script stops after the step that takes its reply past this, which leaves room for any one value.
 const ENOUGH_REPLY_BYTES: usize = 256 << 10;
 
+/// Large entries are fetched this many steps ahead.
+const SPILL_LOOK_AHEAD: usize = 3;
+
 const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
 
 /// The error is the text of a Redis error.
@@ -115,11 +118,22 @@ impl Store {
         }
     }
 
+    #[inline]
+    fn prefetch_spills<'a>(&self, steps: impl Iterator<Item = (Verb, Arguments<'a>)>) {
+        for (verb, arguments) in steps {
+            verb.keys(arguments).take(1).for_each(|key| self.table.prefetch_spill(key));
+        }
+    }
+
     pub(super) fn run_script(&mut self, script: &[u8], reply: &mut Vec<u8>) {
         let (is_resp3, start) = (script.first() == Some(&1), reply.len());
         reply.extend_from_slice(&[0; 4]);
         let (mut count, mut budget) = (0u32, Budget::new(self.has_guards()));
-        for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()) {
+        let steps = script.get(1..).unwrap_or_default();
+        let mut ahead = Steps(if self.table.has_large_entries() { steps } else { &[] });
+        self.prefetch_spills(ahead.by_ref().take(SPILL_LOOK_AHEAD));
+        for (verb, arguments) in Steps(steps) {
+            self.prefetch_spills(ahead.next().into_iter());
             let (before, mut out) = (reply.len(), Writer { bytes: reply, is_resp3 });
             budget.start_command();
             self.run_step(verb, arguments, &mut budget, &mut out);

@@ -7,14 +7,13 @@ mod mail;
 mod routing;
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use bpaxos_wire::frame::Frame;
+use bpaxos_wire::frame::{Frame, HEADER_BYTES};
 use bpaxos_wire::handshake::{Hello, purpose};
 use bpaxos_wire::ids::{Instance, InstanceSet};
-use bpaxos_wire::message::Kind;
+use bpaxos_wire::message::{Accepted, Kind};
 use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::clients::Clients;
@@ -27,12 +26,10 @@ use crate::node::epoch_state::{EpochState, Mail};
 use crate::node::worker::Tenant;
 use crate::protocol::{self, Micros, NEVER, Outbox};
 
-/// How long a stopping shard waits for a write that a helper has.
+/// How long a stopping shard waits for the write that is under way.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Each shard has so many tags for its writes, which is more than it can have roles.
-const TAGS: usize = 256;
-static NEXT_TAG: AtomicUsize = AtomicUsize::new(0);
+const VOTE_BYTES: usize = HEADER_BYTES + size_of::<Accepted>();
 
 /// The steps of a shard's end.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +44,6 @@ enum Stage {
 struct Shard {
     epoch: Arc<EpochState>,
     number: usize,
-    first_tag: usize,
     stage: Stage,
     links: Links,
     /// The clients in this process, with their ids.
@@ -61,6 +57,9 @@ struct Shard {
     farewell: Option<Vec<u8>>,
     /// Takes turns with the roles' outbox, as delivering a frame can write more.
     routing: Outbox,
+    /// The votes of this turn for other nodes, which go out after all else. On the short route a client
+    /// waits for its reply, and nobody for them.
+    votes: Vec<(Instance, [u8; VOTE_BYTES])>,
     /// The frames of this turn for each other shard of the node.
     for_siblings: Vec<Vec<u8>>,
     /// Connections that have sent garbage in this turn.
@@ -103,7 +102,6 @@ pub(in crate::node) fn start(
     let shard = Shard {
         epoch: Arc::clone(epoch),
         number,
-        first_tag: NEXT_TAG.fetch_add(TAGS, Ordering::Relaxed),
         stage: Stage::Running,
         links,
         pipes: Vec::new(),
@@ -113,6 +111,7 @@ pub(in crate::node) fn start(
         clients: Clients::new(epoch),
         farewell: None,
         routing: Outbox::default(),
+        votes: Vec::new(),
         for_siblings: vec![Vec::new(); epoch.shards.len()],
         broken: Vec::new(),
         notices: Notices::default(),
@@ -148,13 +147,6 @@ impl Tenant for Shard {
             Event::Closed(token, _) if self.links.connection(token).is_some() => {
                 self.on_closed(token)
             }
-            Event::Written(tag, block, result) if tag.wrapping_sub(self.first_tag) < TAGS => {
-                let position = tag - self.first_tag;
-                let log = self.roles.hosted[position].log.as_mut();
-                if log.is_some_and(|log| log.on_written(block, result)) {
-                    self.roles.on_synced(position, &self.epoch, self.now);
-                }
-            }
             other => return Some(other),
         }
         self.due = self.now;
@@ -183,6 +175,10 @@ impl Tenant for Shard {
                 self.run_roles(reactor).min(self.now + 60 * self.epoch.config.timing.idle_us);
         }
         Ok(Some(Duration::from_micros(self.due.saturating_sub(self.now))))
+    }
+
+    fn before_wait(&mut self, reactor: &mut dyn Reactor) {
+        self.send_votes(reactor);
     }
 }
 
@@ -264,7 +260,7 @@ impl Shard {
                 break due;
             }
         };
-        let disk_due = self.roles.start_work((reactor, self.first_tag), &self.epoch, self.now);
+        let disk_due = self.roles.start_work(&self.epoch, self.now);
         self.post_to_siblings();
         let is_congested = self.roles.is_congested();
         self.clients.push_back(is_congested, self.now, reactor);
@@ -285,7 +281,6 @@ impl Shard {
         has_delivered
     }
 
-    /// The kernel must be done with its writes before anyone opens the logs again.
     fn wind_up(&mut self, reactor: &mut dyn Reactor) -> Option<Duration> {
         let Stage::Closing(deadline) = self.stage else {
             self.stage = Stage::Parting;
@@ -294,9 +289,8 @@ impl Shard {
         self.pipes.clear();
         self.links.close_all(reactor);
         let mut logs = self.roles.hosted.iter().filter_map(|role| role.log.as_ref());
-        let is_writing = logs.any(|log| {
-            log.is_on_ring() || (log.is_busy && log.error.is_none() && Instant::now() < deadline)
-        });
+        let is_writing =
+            Instant::now() < deadline && logs.any(|log| log.is_busy() && log.error.is_none());
         if is_writing || self.links.has_connections() {
             return Some(STOP_PATIENCE / 100);
         }

@@ -36,6 +36,12 @@ impl Shard {
                     copies = mask.count_ones().into();
                     for instance in members(mask).map(|index| Instance { role, index }) {
                         if let Some(token) = self.links.route(instance) {
+                            if frame.header.kind == Kind::Accepted as u8
+                                && let Ok(vote) = parcel.frame.try_into()
+                            {
+                                self.votes.push((instance, vote));
+                                continue;
+                            }
                             let queue = reactor.queue(token);
                             self.positions.precede(token, queue);
                             queue.offer(parcel.frame, parcel.shared, PEER_QUEUE_BYTES);
@@ -61,6 +67,16 @@ impl Shard {
         }
         self.routing.clear();
         has_delivered
+    }
+
+    pub(super) fn send_votes(&mut self, reactor: &mut dyn Reactor) {
+        for (proposer, vote) in self.votes.drain(..) {
+            if let Some(token) = self.links.route(proposer) {
+                let queue = reactor.queue(token);
+                self.positions.precede(token, queue);
+                queue.offer(&vote, None, PEER_QUEUE_BYTES);
+            }
+        }
     }
 
     /// A shard that is too far behind loses frames, just as a peer does.
