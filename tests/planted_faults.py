@@ -40,6 +40,11 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
             "match sequence.cmp(&session.state.next.get()).max(Ordering::Equal) {",
         )
     ],
+    "a value that lacks one answer": [
+        ("protocol/proposer/seat/offers.rs", "offer.answered.count_ones() as usize >= quorum", "offer.answered.count_ones() as usize >= quorum - 1")
+    ],
+    "a vertex learned from one vote": [("protocol/leader/short_route.rs", "vertex.has_own_vote && self", "(vertex.has_own_vote || true) && self")],
+    "a vector from another ballot": [("protocol/leader/learner.rs", "*self.ballot.get_or_insert(ballot) == ballot", "*self.ballot.insert(ballot) == ballot")],
     # A chosen vertex that is still blocked gets its reads answered from the state as it is.
     "a reply before execution": [
         (
@@ -77,10 +82,11 @@ CHANGE_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     ],
     "a new replica that starts empty": [("protocol/replica/mod.rs", "&& self.config.identity.epoch != 0", "&& false")],
     "a place taken by another incarnation": [("protocol/membership/record.rs", "&& holder != self.incarnation", "&& holder != self.incarnation && !self.retired.is_empty()")],
+    "a read past the closing barrier": [("protocol/replica/mod.rs", "&& !self.is_blank() && !self.handover.is_closed", "&& !self.is_blank()")],
     "a level that falls": [("protocol/replica/execution.rs", "epoch.level.max(self.charter.epoch.level)", "epoch.level")],
 }
 
-# These need a damaged disk, a full log or two levels. The stories are tried where the random seeds find nothing.
+# These need a damaged disk, a full log, two levels or replicas. The stories are tried where the random seeds find nothing.
 GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "no mark before the answer": [("storage/log/mod.rs", "self.blob.write_at(mark, mark_offset)", "self.blob.write_at(&mark[..0], mark_offset)")],
     "a torn mark taken for damage": [("storage/log/recovery.rs", "later != offset + MARK_BYTES &&", "")],
@@ -97,6 +103,11 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a page from a damaged segment": [("storage/log/votes.rs", "if found < votes", "if found < votes && false")],
     "a copy that votes on digests": [("protocol/replica/archive.rs", "summary.is_copy && self.copied_at.is_some()", "false")],
     "an alarm that a checkpoint forgets": [("protocol/replica/checkpoint.rs", "alarms: state.alarms,", "alarms: 0,")],
+    "two keys read after the query": [("protocol/replica/reader/mod.rs", "usize::from(self.keys.reads_several_keys())", "usize::from(self.keys.reads_several_keys() && false)")],
+    "a read that asks one dependency node": [("protocol/replica/reader/mod.rs", "count_ones() as usize >= quorum", "count_ones() as usize >= quorum - 1")],
+    "a ride without its keys": [("protocol/support/intake.rs", "ride.scope == 0 && hashes.reads.len() <= MAX_KEYS;", "MAX_KEYS > 0; let hashes = Hashes { reads: &[], ..hashes };")],
+    "a read that overtakes its session's write": [("client/core/reads.rs", "line.held().count > 0", "line.in_flight().count > 0")],
+    "a vertex announced ahead of an open index": [("protocol/leader/learner.rs", "index == self.chosen && index < self.voted", "index < self.voted")],
     "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !*is_changed {", "if !*is_changed || true {")],
 }
 

@@ -108,7 +108,7 @@ fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
                 Err(error) => drop(answers.remove(tag).send(Err(error))),
             }
         }
-        let turned = driver.turn(u64::MAX, &mut |Completion { session, tag, result }| {
+        let turned = driver.turn(u64::MAX, &mut |Completion { session, tag, result, .. }| {
             idle.push(session);
             drop(answers.remove(tag as usize).send(result.map(<[u8]>::to_vec)));
         });

@@ -23,7 +23,7 @@ impl Nearness {
     fn review(&mut self, role: Role, reachable: u64, delays: &Delays, now: Micros) {
         self.silent = delays.silent(role);
         let cost_us = |index: u8| Some(delays.of(role, index)?.network_us());
-        let choice = (reachable & !self.silent, 1);
+        let choice = (reachable, self.silent, 1);
         self.distant.review(choice, delays.timing.progress_us, cost_us, now, &delays.timing);
     }
 
@@ -184,10 +184,8 @@ impl Dispatch {
         self.run_start = self.staged_reads.len();
         if self.run_start == 0 {
             let shunned = if now < self.shunned_until { self.shunned_readers } else { 0 };
-            self.reader = next_in(
-                self.near_readers.best(self.readers & !shunned, self.readers),
-                self.reader,
-            )?;
+            let heard = self.heard_readers();
+            self.reader = next_in(self.near_readers.best(heard & !shunned, heard), self.reader)?;
         }
         Some(self.reader)
     }
@@ -204,10 +202,15 @@ impl Dispatch {
         (self.shunned_readers, self.shunned_until) = (still | 1 << replica, now + self.shun_us);
     }
 
-    /// Whether `replica` has no connection, or does not answer pings while another does.
+    /// Those that answer pings, or else all that have a connection.
+    fn heard_readers(&self) -> u64 {
+        Some(self.readers & !self.near_readers.silent)
+            .filter(|&heard| heard != 0)
+            .unwrap_or(self.readers)
+    }
+
     pub fn is_reader_gone(&self, replica: u8) -> bool {
-        let heard = self.readers & !self.near_readers.silent;
-        (if heard == 0 { self.readers } else { heard }) >> replica & 1 == 0
+        self.heard_readers() >> replica & 1 == 0
     }
 
     fn seal_reads(&mut self) {

@@ -10,6 +10,8 @@ use crate::protocol::Micros;
 
 const FIRST_REST_US: Micros = 2000;
 const LAST_REST_US: Micros = 100_000;
+/// For a node that has nothing to connect to in this epoch.
+const IDLE_REST_US: Micros = 1_000_000;
 
 /// What a node lets a client of its own process do.
 pub(crate) trait Host: Send {
@@ -31,7 +33,7 @@ pub(crate) struct Welcome {
 pub(super) struct Home {
     pub host: Box<dyn Host>,
     pub pipes: Vec<(InstanceSet, Pipe)>,
-    /// When to connect, unless it has or there is nothing to connect to.
+    /// When to connect, unless it has.
     pub connect_at: Option<Micros>,
     rest_us: Micros,
 }
@@ -67,11 +69,13 @@ impl Home {
     ) -> (InstanceSet, bool) {
         let Some(Welcome { pipes, has_short_paths }) = self.host.connect(cluster, client, waker)
         else {
-            self.connect_at = self.node(cluster).map(|_| now + self.rest_us);
-            self.rest_us = LAST_REST_US.min(self.rest_us * 9 / 8);
+            self.connect_at = Some(now + self.rest_us);
+            let longest_us = if self.node(cluster).is_some() { LAST_REST_US } else { IDLE_REST_US };
+            self.rest_us = longest_us.min(self.rest_us * 9 / 8);
             return Default::default();
         };
-        (self.pipes, self.connect_at) = (pipes, None);
+        // Without a pipe, only asking again can tell it of a later epoch.
+        (self.connect_at, self.pipes) = (pipes.is_empty().then_some(now + IDLE_REST_US), pipes);
         (self.pipes.iter().flat_map(|(instances, _)| instances.iter()).collect(), has_short_paths)
     }
 }

@@ -47,6 +47,8 @@ pub struct Completion<'a> {
     pub tag: u64,
     /// The state machine's reply.
     pub result: Result<&'a [u8], ClientError>,
+    /// Whether a replica has answered it from the log, which shows that the cluster can commit.
+    pub(crate) is_logged: bool,
 }
 
 /// A connection to a cluster. It resends and fails over by itself, and needs no io_uring.
@@ -116,7 +118,7 @@ impl Client {
     fn finish_call(&mut self) -> Result<Vec<u8>, ClientError> {
         let mut outcome = None;
         loop {
-            self.driver.turn(u64::MAX, &mut |Completion { session, tag, result }| {
+            self.driver.turn(u64::MAX, &mut |Completion { session, tag, result, .. }| {
                 let result = result.map(<[u8]>::to_vec);
                 match session == self.own {
                     true => outcome = Some(result),
@@ -179,6 +181,7 @@ impl Client {
                 session,
                 tag,
                 result: result.as_deref().map_err(Clone::clone),
+                is_logged: false,
             });
         }
         let deadline = if count == 0 { self.driver.deadline(timeout) } else { 0 };

@@ -16,10 +16,17 @@ pub(super) struct Pace {
     expected_bytes: usize,
     /// It follows the measured network.
     pub timing: Timing,
-    latency_us: Micros,
-    /// Follows the latency, but rises only while replies keep coming. One stall makes a whole round of
-    /// them late, and a leader that is silent after it must not get a longer wait for that.
-    usual_latency_us: Micros,
+    /// Reads that skip the log are much quicker, so they have their own.
+    commands: Latency,
+    reads: Latency,
+}
+
+#[derive(Default)]
+struct Latency {
+    recent_us: Micros,
+    /// Follows that, but rises only while replies keep coming. One stall makes a whole round of them
+    /// late, and a leader that is silent after it must not get a longer wait for that.
+    usual_us: Micros,
     has_new_replies: bool,
 }
 
@@ -29,9 +36,8 @@ impl Pace {
             in_flight: Load::default(),
             expected_bytes: WINDOW_BYTES / 8,
             timing: config.timing,
-            latency_us: 0,
-            usual_latency_us: 0,
-            has_new_replies: false,
+            commands: Latency::default(),
+            reads: Latency::default(),
         }
     }
 
@@ -49,16 +55,20 @@ impl Pace {
     }
 
     #[inline]
-    pub fn on_reply(&mut self, bytes: usize, waited_us: Micros) {
+    pub fn on_reply(&mut self, bytes: usize, waited_us: Micros, is_logged: bool) {
         self.expected_bytes = bytes.max(self.expected_bytes - self.expected_bytes / 16);
-        self.latency_us = (self.latency_us * 15 + waited_us.min(5 * self.timing.client_us)) / 16;
-        self.has_new_replies = true;
+        let latency = if is_logged { &mut self.commands } else { &mut self.reads };
+        latency.recent_us =
+            (latency.recent_us * 15 + waited_us.min(5 * self.timing.client_us)) / 16;
+        latency.has_new_replies = true;
     }
 
     pub fn on_sweep(&mut self) {
-        if std::mem::take(&mut self.has_new_replies) {
-            let ceiling_us = self.usual_latency_us.max(self.timing.client_us / 6) * 5 / 4;
-            self.usual_latency_us = self.latency_us.min(ceiling_us);
+        for latency in [&mut self.commands, &mut self.reads] {
+            if std::mem::take(&mut latency.has_new_replies) {
+                let ceiling_us = latency.usual_us.max(self.timing.client_us / 6) * 5 / 4;
+                latency.usual_us = latency.recent_us.min(ceiling_us);
+            }
         }
     }
 
@@ -70,12 +80,17 @@ impl Pace {
 
     /// It grows with the latency, so that resending does not add to an overload.
     pub fn wait_us(&self, tries: u8) -> Micros {
-        (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.usual_latency_us)
+        (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.commands.usual_us)
     }
 
-    /// The same for a leader that does not even answer pings.
+    /// After this long a read goes to the log.
+    pub fn read_wait_us(&self) -> Micros {
+        self.timing.client_us.max(3 * self.reads.usual_us)
+    }
+
+    /// The wait for a leader that does not even answer pings.
     pub fn silent_wait_us(&self) -> Micros {
-        self.timing.retry_us.max(3 * self.usual_latency_us)
+        self.timing.retry_us.max(3 * self.commands.usual_us)
     }
 }
 
@@ -85,7 +100,7 @@ fn one_stall_leaves_the_wait_as_it_is_and_a_lasting_overload_lengthens_it() {
     let mut pace = Pace::new(&Config::for_tests(1, &nodes, false));
     let mut wait_after = |sweeps: usize, replies: usize, latency_us: Micros| {
         for _ in 0..sweeps {
-            (0..replies).for_each(|_| pace.on_reply(0, latency_us));
+            (0..replies).for_each(|_| pace.on_reply(0, latency_us, true));
             pace.on_sweep();
         }
         pace.wait_us(0)

@@ -26,7 +26,6 @@ pub(super) struct Read {
 pub(super) struct Attempt {
     pub token: u64,
     pub replica: u8,
-    pub sent_at: Micros,
     /// What was sent, and how many of those are answered.
     pub load: Load,
     answered: usize,
@@ -39,8 +38,8 @@ pub(super) struct ReadQueue {
     bytes: Vec<u8>,
     start: usize,
     pub attempt: Option<Attempt>,
-    /// Whether the client has it on its list of those with reads to send.
-    pub is_listed: bool,
+    /// When its oldest read was first sent. Sending it again does not change that.
+    pub waiting_since: Option<Micros>,
 }
 
 impl ReadQueue {
@@ -82,7 +81,8 @@ impl ReadQueue {
                 break;
             }
         }
-        self.attempt = Some(Attempt { token, replica, sent_at: now, load, answered: 0 });
+        self.waiting_since.get_or_insert(now);
+        self.attempt = Some(Attempt { token, replica, load, answered: 0 });
     }
 
     /// Whether a reply with these numbers is the one that the run awaits next.
@@ -96,6 +96,7 @@ impl ReadQueue {
     pub fn answer(&mut self) -> (u64, usize, bool) {
         let (read, run) = self.reads.pop_front().zip(self.attempt.as_mut()).expect("it is awaited");
         run.answered += 1;
+        self.waiting_since.take_if(|_| run.answered == run.load.count);
         self.start += read.length;
         if self.start > self.bytes.len() / 2 {
             self.bytes.drain(..std::mem::take(&mut self.start));

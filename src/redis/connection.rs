@@ -13,6 +13,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::conversation::Conversation;
+use super::listener::Admission;
 use super::local::{Facts, KEEPALIVE_S};
 use super::parser::Words;
 use super::permits::{Permit, Permits};
@@ -95,6 +96,7 @@ impl Progress {
 
 pub(super) struct Connection {
     socket: Socket,
+    _admission: Admission,
     pub session: Session,
     pub conversation: Conversation,
     pub permit: Permit,
@@ -134,9 +136,15 @@ fn recount(total: &mut usize, part: &mut usize, bytes: usize) {
 }
 
 impl Connection {
-    pub fn new(token: Token, session: Session, conversation: Conversation) -> Connection {
+    pub fn new(
+        token: Token,
+        admission: Admission,
+        session: Session,
+        conversation: Conversation,
+    ) -> Connection {
         Connection {
             socket: Socket::Attached(token),
+            _admission: admission,
             session,
             conversation,
             permit: Permit::None,
@@ -166,7 +174,7 @@ impl Connection {
     pub fn on_received(&mut self, bytes: &[u8]) {
         self.has_input_ended |= bytes.is_empty();
         self.receiving.bytes += bytes.len();
-        if self.conversation.is_over {
+        if self.conversation.is_over || self.conversation.is_ending() {
             self.ignored_bytes += bytes.len();
         } else {
             self.conversation.receive(bytes);

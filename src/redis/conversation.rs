@@ -115,6 +115,11 @@ impl Conversation {
         }
     }
 
+    /// Whether it will end once its errors are out, whatever else arrives.
+    pub fn is_ending(&self) -> bool {
+        self.refusal.as_ref().is_some_and(|refusal| refusal.is_last())
+    }
+
     pub fn is_in_multi(&self) -> bool {
         self.transaction.is_some()
     }

@@ -33,8 +33,8 @@ const PORT_BYTES: usize = 256 << 20;
 #[derive(Default)]
 pub(super) struct Server {
     connections: Slab<Connection>,
-    /// For each token that is one of theirs, its key and its place in the port's count.
-    by_token: Vec<Option<(usize, Admission)>>,
+    /// For each token that is one of theirs, its key.
+    by_token: Vec<Option<usize>>,
     /// Those with something to do, and those that are looked at again in the next turn.
     ready: Vec<usize>,
     polled: Vec<usize>,
@@ -46,9 +46,11 @@ pub(super) struct Server {
     /// Sessions outlive connections, which saves a new one the round that opens it.
     spare_sessions: Vec<Session>,
     shared: Shared,
-    /// Whether the cluster has answered a script in this turn, and when it did so before.
+    /// Whether the cluster has answered a script in this turn.
     has_answer: bool,
-    answered_at_us: u64,
+    /// The same for one that it has committed, and when it did so before.
+    has_commit: bool,
+    committed_at_us: u64,
     /// Those whose script is to be sent again.
     retried: Vec<usize>,
 }
@@ -63,7 +65,7 @@ impl Server {
     }
 
     fn key_of(&self, token: Token) -> Option<usize> {
-        Some(self.by_token.get(token)?.as_ref()?.0)
+        *self.by_token.get(token)?
     }
 
     fn attached(&self) -> Vec<(Token, usize)> {
@@ -88,9 +90,9 @@ impl Server {
         let (id, session) =
             (admission.id, self.spare_sessions.pop().unwrap_or_else(|| core.open()));
         let conversation = Conversation::new(id, crate::util::random(), facts);
-        let key = self.connections.insert(Connection::new(token, session, conversation));
-        self.by_token.resize_with(self.by_token.len().max(token + 1), || None);
-        self.by_token[token] = Some((key, admission));
+        let key = self.connections.insert(Connection::new(token, admission, session, conversation));
+        self.by_token.resize(self.by_token.len().max(token + 1), None);
+        self.by_token[token] = Some(key);
         self.wake(key);
         self.newcomers.extend(facts.password.is_some().then_some((token, id)));
         self.dismiss_stranger(reactor, stranger_room);
@@ -138,8 +140,10 @@ impl Server {
 
     fn serve(&mut self, reactor: &mut dyn Reactor, facts: &Facts, now_us: u64) {
         if std::mem::take(&mut self.has_answer) {
-            self.answered_at_us = now_us;
             self.shared.window.excuse(now_us);
+        }
+        if std::mem::take(&mut self.has_commit) {
+            self.committed_at_us = now_us;
         }
         self.retried.drain(..).for_each(|key| self.shared.window.push(key, now_us));
         if now_us >= self.tick_at_us {
@@ -235,16 +239,17 @@ impl Server {
         }
     }
 
-    pub fn on_completion(&mut self, Completion { tag, result, .. }: Completion<'_>) {
+    pub fn on_completion(&mut self, Completion { tag, result, is_logged, .. }: Completion<'_>) {
         let key = tag as usize;
         let Connection { conversation, sent_at_us, retries, .. } = self.connections.live(key);
         let reply_bytes = result.as_ref().ok().map(|reply| reply.len());
         self.shared.window.on_ended(conversation.script.len(), reply_bytes);
         let outcome = result.as_ref().map_or_else(ClientError::outcome, |_| Outcome::Executed);
         self.has_answer |= outcome == Outcome::Executed;
+        self.has_commit |= is_logged;
         // Nobody knows that replies will be large before the first ones come. By then more may be
         // on their way than replicas keep, or can send in time.
-        let is_cluster_up = self.has_answer || self.answered_at_us > *sent_at_us;
+        let is_cluster_up = self.has_commit || self.committed_at_us > *sent_at_us;
         if result.is_err()
             && is_cluster_up
             && *retries < MAX_RETRIES

@@ -13,12 +13,16 @@ use crate::net::{Event, Reactor};
 use crate::node::{Loopback, Tenant};
 use crate::protocol::Micros;
 
+/// A TLS handshake costs a signature, and the thread may have a shard to run too.
+const HANDSHAKES_PER_TURN: usize = 8;
+
 pub(super) struct PortThread {
     node: Loopback,
     facts: Arc<Facts>,
     /// Only the first thread accepts.
     listener: Option<Listener>,
     arrivals: Arc<Arrivals>,
+    admissions_left: usize,
     stranger_room: usize,
     server: Server,
     client: Endpoint,
@@ -39,6 +43,7 @@ impl PortThread {
             facts,
             listener,
             arrivals,
+            admissions_left: usize::MAX,
             stranger_room,
             server: Server::default(),
             client,
@@ -49,7 +54,7 @@ impl PortThread {
 
 impl Tenant for PortThread {
     fn begin_turn(&mut self) {
-        self.now_us = self.client.now();
+        (self.now_us, self.admissions_left) = (self.client.now(), usize::MAX);
     }
 
     #[inline]
@@ -76,12 +81,16 @@ impl Tenant for PortThread {
             return Ok(None);
         }
         client.receive_from_home(now_us, &mut |done| server.on_completion(done));
-        while let Some(arrival) = self.arrivals.take() {
-            let tls = client.cluster.tls.as_ref().filter(|_| client.cluster.has_redis_tls);
+        let tls = client.cluster.tls.as_ref().filter(|_| client.cluster.has_redis_tls);
+        self.admissions_left =
+            self.admissions_left.min(if tls.is_some() { HANDSHAKES_PER_TURN } else { usize::MAX });
+        for arrival in std::iter::from_fn(|| self.arrivals.take()).take(self.admissions_left) {
+            self.admissions_left -= 1;
             server.admit(arrival, (reactor, &mut client.core), (facts, tls), self.stranger_room);
         }
         server.turn(reactor, &mut client.core, facts, now_us);
         let due = client.end_turn(reactor, now_us, &mut |done| server.on_completion(done));
+        let due = if self.admissions_left == 0 { now_us } else { due };
         Ok(Some(Duration::from_micros(due.min(server.due(now_us)).saturating_sub(now_us))))
     }
 }

@@ -151,11 +151,12 @@ impl Disk {
         state.files[file].is_unreadable = true;
     }
 
-    /// Flips one bit among the last `span` bytes of a file, if it is there.
+    /// Flips one bit among the last `span` bytes of a file before any zeros, if it is there.
     pub fn rot(&self, name: &str, span: usize) -> bool {
         let state = &mut *self.state();
         let Ok(file) = state.find(name).map(|file| &mut state.files[file]) else { return false };
-        let length = file.durable.len().min(file.visible.len());
+        let used = file.visible.iter().rposition(|&byte| byte != 0).map_or(1, |last| last + 1);
+        let length = file.durable.len().min(used);
         let (at, bit) =
             (state.random.usize(length.saturating_sub(span)..length), 1 << state.random.u8(..8));
         file.visible[at] ^= bit;

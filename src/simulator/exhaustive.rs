@@ -5,6 +5,8 @@
 //! kinds that are *free*: once sent, one may arrive at any time, any number of times, or never. The
 //! other kinds arrive at once, which keeps the space small. Replicas are left out, as in the paper's
 //! specification; a request to settle may reach a proposer at any time instead.
+//!
+//! Leaders take the paper's route unless they are told that they can reach their peers.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -55,6 +57,7 @@ struct State {
     network: BTreeSet<Letter>,
     referee: Referee,
     restarts: usize,
+    has_learned: bool,
     violation: Option<String>,
 }
 
@@ -72,6 +75,7 @@ struct Setup {
     fragile: Option<Role>,
     /// The proposers that may be asked to settle column 0.
     settlers: &'static [u8],
+    is_short: bool,
     /// What some state must reach, so that the check is known to bite.
     goals: Vec<Property<Setup>>,
 }
@@ -90,7 +94,8 @@ impl Member {
 impl Hash for State {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         self.members.iter().for_each(|member| member.fingerprint.hash(hasher));
-        (&self.network, &self.referee, self.restarts, &self.violation).hash(hasher);
+        (&self.network, &self.referee, self.restarts, self.has_learned, &self.violation)
+            .hash(hasher);
     }
 }
 
@@ -123,18 +128,24 @@ impl Setup {
         self.config.membership.instances().filter(|instance| instance.role != Role::Replica)
     }
 
-    fn start(&self, Instance { role, index }: Instance) -> Part {
+    fn start(&self, Instance { role, index }: Instance, seed: u64) -> Member {
         let config = Arc::clone(&self.config);
-
-        let seed = SEEDS[usize::from(index)];
-        match role {
+        let part = match role {
             Role::Leader => {
                 Part::Leader(Box::new(Leader::new(index, config, Registers::footprint, seed)))
             }
             Role::Dependency => Part::Dependency(Box::new(DependencyNode::new(index, config))),
             Role::Proposer => Part::Proposer(Box::new(Proposer::new(index, config, seed))),
             _ => Part::Acceptor(Box::new(Acceptor::new(index, config))),
+        };
+        let mut member = Member { part, synced: Vec::new(), fingerprint: 0 };
+        if self.is_short && role.repeats() {
+            self.config
+                .membership
+                .instances()
+                .for_each(|peer| member.actor().on_link(peer, true, 0));
         }
+        member
     }
 
     /// Does `action`, and all that follows from it without a choice.
@@ -153,8 +164,10 @@ impl Setup {
             } else if action == Action::Restart(instance) {
                 state.restarts += 1;
                 let records = member.synced.clone();
-                member.part = self.start(instance);
-                member.actor().replay(0, &records).unwrap();
+                member.part = self.start(instance, SEEDS[2]).part;
+                if instance.role != Role::Proposer {
+                    member.actor().replay(0, &records).unwrap();
+                }
             }
             member.actor().end_turn(0, &mut out);
             let mut records = Vec::new();
@@ -184,6 +197,7 @@ impl State {
                 .referee
                 .observe(from, message)
                 .and_then(|()| self.referee.check_chosen_conflicts());
+            self.has_learned |= kind == Kind::Learned && from == 0;
             self.violation = self.violation.take().or(verdict.err());
             if let Destination::Instances(role, mask) = parcel.to
                 && role != Role::Replica
@@ -211,14 +225,24 @@ impl Model for Setup {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let member = |instance| {
-            Arc::new(Member { part: self.start(instance), synced: Vec::new(), fingerprint: 0 })
-        };
+        let member = |one: Instance| Arc::new(self.start(one, SEEDS[usize::from(one.index)]));
         let (members, referee) =
             (self.instances().map(member).collect(), Referee::new(&self.config));
-        let mut state =
-            State { members, network: BTreeSet::new(), referee, restarts: 0, violation: None };
-        self.instances().for_each(|instance| self.act(&mut state, Action::Sync(instance), &[]));
+        let mut state = State {
+            members,
+            network: BTreeSet::new(),
+            referee,
+            restarts: 0,
+            has_learned: false,
+            violation: None,
+        };
+        // A proposer that restarts may get an `Attach` a second time.
+        let strays: &[Kind] =
+            if self.fragile == Some(Role::Proposer) { &[Kind::Attach] } else { &[] };
+        self.instances().for_each(|instance| self.act(&mut state, Action::Sync(instance), strays));
+        for letter in state.network.clone() {
+            self.act(&mut state, Action::Deliver(letter), &[]);
+        }
         // Where column 0 is fought over, the other leader's command is chosen beforehand.
         for leader in [1, 0] {
             let (command, mut out) =
@@ -243,9 +267,11 @@ impl Model for Setup {
         actions.extend(state.network.iter().cloned().map(Action::Deliver));
         for instance in self.instances().filter(|instance| self.fragile == Some(instance.role)) {
             actions.push(Action::Sync(instance));
-            // The three are alike, so it is enough that the first can restart.
+            // Voters are alike, so it is enough that one can restart. Proposer 1 holds column 0.
+            let restarting = u8::from(instance.role == Role::Proposer);
             actions.extend(
-                (state.restarts == 0 && instance.index == 0).then_some(Action::Restart(instance)),
+                (state.restarts == 0 && instance.index == restarting)
+                    .then_some(Action::Restart(instance)),
             );
         }
     }
@@ -274,9 +300,10 @@ impl Model for Setup {
 }
 
 fn explore(free: &'static [Kind], fragile: Option<Role>, settlers: &'static [u8]) {
+    let is_short = free.contains(&Kind::Offer) || free.contains(&Kind::Consult);
     let mut nodes = vec![Role::ALL.to_vec(); 3];
     nodes[2].remove(0);
-    let mut config = Config { is_thrifty: false, ..Config::for_tests(1, &nodes, true) };
+    let mut config = Config { is_thrifty: is_short, ..Config::for_tests(1, &nodes, true) };
     (config.limits.key_slots, config.limits.session_slots, config.limits.page_bytes) = (1, 4, 128);
     let mut goals = vec![Property::sometimes("both commands are chosen", |_, state: &State| {
         state.referee.chosen.values().filter(|value| !value.is_empty()).count() >= 2
@@ -286,7 +313,12 @@ fn explore(free: &'static [Kind], fragile: Option<Role>, settlers: &'static [u8]
             state.referee.chosen.values().any(Vec::is_empty)
         }));
     }
-    let checker = Setup { config: Arc::new(config), free, fragile, settlers, goals }
+    if is_short {
+        goals.push(Property::sometimes("a leader learns of a choice", |_, state: &State| {
+            state.has_learned
+        }));
+    }
+    let checker = Setup { config: Arc::new(config), free, fragile, settlers, is_short, goals }
         .checker()
         .threads(2)
         .spawn_dfs()
@@ -313,4 +345,29 @@ fn two_ballots_with_slow_syncs_and_a_restart() {
 #[test]
 fn three_ballots() {
     explore(&[Kind::Prepare, Kind::Accept], None, &[1, 2]);
+}
+
+#[test]
+fn the_short_route_with_slow_dependency_nodes_and_a_restart() {
+    explore(
+        &[Kind::DependencyRequest, Kind::Consult, Kind::Consulted],
+        Some(Role::Dependency),
+        &[],
+    );
+}
+
+#[test]
+fn the_short_route_against_a_second_ballot() {
+    use Kind::*;
+    explore(
+        &[Offer, Proposed, Relay, Voted, Tally, Prepare, Promise, Accept, Accepted],
+        None,
+        &[2],
+    );
+}
+
+#[test]
+fn the_short_route_with_a_proposer_that_restarts() {
+    use Kind::*;
+    explore(&[Offer, Proposed, Relay, Voted, Tally, Accept], Some(Role::Proposer), &[]);
 }

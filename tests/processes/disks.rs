@@ -38,15 +38,17 @@ fn a_torn_or_zero_filled_tail_is_trimmed(io: &str) {
         vec![0xa5; 77],
     ];
     for (node, tail) in tails.iter().enumerate() {
-        fs::File::options()
-            .append(true)
-            .open(first_segment(&cluster, node))
-            .unwrap()
-            .write_all(tail)
-            .unwrap();
+        // The blocks follow a header of 56 bytes. Each has 32 of its own, and then its records.
+        let mut bytes = fs::read(first_segment(&cluster, node)).unwrap();
+        let next = |&at: &usize| {
+            let length = bytes[at..].strip_prefix(b"BLK1")?.first_chunk()?;
+            Some(at + 32 + u32::from_le_bytes(*length) as usize).filter(|&end| end <= bytes.len())
+        };
+        bytes.truncate(std::iter::successors(Some(56), next).last().unwrap());
+        fs::write(first_segment(&cluster, node), [&bytes[..], tail].concat()).unwrap();
     }
     cluster.start_all();
-    assert!((0..3).all(|node| cluster.log(node).contains("trimming the torn tail")));
+    assert!([0, 2].into_iter().all(|node| cluster.log(node).contains("trimming the torn tail")));
     cluster.kill_all();
     cluster.start_all();
     load.finish(&cluster);

@@ -18,6 +18,7 @@ mod redis_memory;
 mod redis_port;
 mod repairs;
 mod scan;
+mod short_paths;
 mod store_limits;
 #[path = "../support/mod.rs"]
 mod support;

@@ -44,9 +44,17 @@ fn run(mut client: Client, seed: u64, value_bytes: usize, shared: &Shared) -> Ve
             let (name, value) =
                 (key.to_le_bytes(), wrote.unwrap_or(0).to_le_bytes().repeat(value_bytes / 8));
             let command = wrote.map_or(Command::Get(&name), |_| Command::Set(&name, &value));
-            client
-                .submit(session, &command.to_bytes().unwrap(), history.len() as u64, PATIENCE)
-                .unwrap();
+            // Half of the gets skip the log.
+            let submit =
+                if wrote.is_none() && random.bool() { Client::submit_read } else { Client::submit };
+            submit(
+                &mut client,
+                session,
+                &command.to_bytes().unwrap(),
+                history.len() as u64,
+                PATIENCE,
+            )
+            .unwrap();
             history.push(Access { key, found: None, wrote, called, returned: i64::MAX });
         }
         let polled = client.poll(REST, |completion| {

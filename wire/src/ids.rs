@@ -68,6 +68,11 @@ pub fn members(mut mask: u64) -> impl Iterator<Item = u8> + Clone {
     })
 }
 
+/// The mask of `indexes`, which are below 64.
+pub fn mask_of(indexes: impl IntoIterator<Item = u8>) -> u64 {
+    indexes.into_iter().fold(0, |mask, index| mask | 1u64.checked_shl(index.into()).unwrap_or(0))
+}
+
 /// The mask of the indexes below `count`, which is at most 64.
 pub fn first(count: usize) -> u64 {
     ((1u128 << count.min(64)) - 1) as u64

@@ -31,10 +31,9 @@ pub(crate) struct Core {
     free: Vec<u32>,
     /// For each slot of the cluster's session table, the line that last had it.
     by_slot: Vec<u32>,
-    /// The lines whose commands wait for room or for a connection.
+    /// The lines whose commands wait for room or for a connection, and those with reads to send.
     backlog: VecDeque<u32>,
-    /// The lines with reads to send, and a count of the runs that have been sent.
-    readers: VecDeque<u32>,
+    /// Counts the runs of reads that have been sent.
     runs: u32,
     held: Load,
     gauge: Gauge,
@@ -51,7 +50,7 @@ pub(crate) struct Core {
 }
 
 fn failure(session: Session, tag: u64, error: ClientError) -> Completion<'static> {
-    Completion { session, tag, result: Err(error) }
+    Completion { session, tag, result: Err(error), is_logged: false }
 }
 
 fn routing(config: &Config, home: Option<usize>, seed: u64) -> (Dispatch, Gauge) {
@@ -69,7 +68,6 @@ impl Core {
             free: Vec::new(),
             by_slot: Vec::new(),
             backlog: VecDeque::new(),
-            readers: VecDeque::new(),
             runs: 0,
             held: Load::default(),
             gauge,
@@ -244,7 +242,14 @@ impl Core {
             self.pace.on_sent(command.len());
             self.dispatch.send(leader, request, command, false);
         }
-        if line.has_unsent() && !std::mem::replace(&mut line.is_backlogged, true) {
+        if line.has_unsent() {
+            self.enlist(index);
+        }
+    }
+
+    #[inline]
+    fn enlist(&mut self, index: u32) {
+        if !std::mem::replace(&mut self.lines[index as usize].is_backlogged, true) {
             self.backlog.push_back(index);
         }
     }
@@ -313,13 +318,13 @@ impl Core {
                 continue;
             }
             if let Some(tag) = line.answer(reply.sequence.get()) {
-                self.pace.on_reply(body.len(), now.saturating_sub(line.waiting_since));
+                self.pace.on_reply(body.len(), now.saturating_sub(line.waiting_since), true);
                 let result = match reply.status {
                     status::OK => Ok(body),
                     status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
                     _ => Err(ClientError::ReplyLost),
                 };
-                sink(Completion { session, tag, result });
+                sink(Completion { session, tag, result, is_logged: true });
             }
             let retired = line.retire();
             if retired.count > 0 {
@@ -348,7 +353,7 @@ impl Core {
         }
         match self.errands.finish(reply.sequence.get()) {
             Some(Purpose::Call { tag, .. }) => {
-                sink(Completion { session: Session::NONE, tag, result: Ok(body) });
+                sink(Completion { session: Session::NONE, tag, result: Ok(body), is_logged: true });
             }
             Some(Purpose::Probe(leader)) => {
                 // This one works, so nothing needs to wait for the other suspects.
@@ -467,13 +472,16 @@ impl Core {
         if now >= self.sweep_at {
             self.sweep(now, sink);
         }
-        self.send_reads(now);
         while self.pace.has_room()
             && self.is_connected()
             && let Some(index) = self.backlog.pop_front()
         {
-            self.lines[index as usize].is_backlogged = false;
-            self.pump(index, true, now);
+            let line = &mut self.lines[index as usize];
+            line.is_backlogged = false;
+            match line.held_reads().count {
+                0 => self.pump(index, true, now),
+                _ => self.send_reads(index, now),
+            }
         }
         self.dispatch.flush();
         let is_idle = self.held.count == 0 && self.errands.is_empty() && !self.hold.is_on();

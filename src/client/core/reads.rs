@@ -28,7 +28,7 @@ impl Core {
             .reads
             .get_or_insert_default()
             .push(command, tag, deadline);
-        self.list_reader(session.index);
+        self.enlist(session.index);
         Ok(())
     }
 
@@ -37,37 +37,20 @@ impl Core {
         self.dispatch.has_readers()
     }
 
-    /// Has the line's next run sent at the end of the turn, or else what has waited behind its reads.
-    fn list_reader(&mut self, index: u32) {
-        if let Some(reads) = &mut self.lines[index as usize].reads
-            && reads.attempt.is_none()
-            && !std::mem::replace(&mut reads.is_listed, true)
-        {
-            self.readers.push_back(index);
-        }
-    }
-
-    pub(super) fn send_reads(&mut self, now: Micros) {
-        while self.pace.has_room()
-            && self.is_connected()
-            && let Some(index) = self.readers.pop_front()
-        {
-            let Some(reads) = &mut self.lines[index as usize].reads else { continue };
-            if !std::mem::take(&mut reads.is_listed) {
-                continue;
-            } else if reads.is_empty() {
-                self.pump(index, false, now);
-            } else if let Some(replica) = self.dispatch.pick_reader(now) {
-                self.runs = self.runs.wrapping_add(1);
-                let token = u64::from(self.runs) << 32 | u64::from(index);
-                reads.start_run((token, replica), now, |request, command| {
-                    self.pace.on_sent(command.len());
-                    self.dispatch.send_read(request, command) && self.pace.has_room()
-                });
-            } else {
-                self.order_reads(index, now);
-            }
-        }
+    /// Sends the next run of a line that has reads, unless one is in flight. Reads wait for the end of the
+    /// turn, so that those of a pipeline form one run.
+    pub(super) fn send_reads(&mut self, index: u32, now: Micros) {
+        let reads = self.lines[index as usize].reads.as_mut();
+        let Some(reads) = reads.filter(|reads| reads.attempt.is_none()) else { return };
+        let Some(replica) = self.dispatch.pick_reader(now) else {
+            return self.order_reads(index, now);
+        };
+        self.runs = self.runs.wrapping_add(1);
+        let token = u64::from(self.runs) << 32 | u64::from(index);
+        reads.start_run((token, replica), now, |request, command| {
+            self.pace.on_sent(command.len());
+            self.dispatch.send_read(request, command) && self.pace.has_room()
+        });
     }
 
     /// Forgets the run in flight, so that no reply to it counts any more.
@@ -81,7 +64,7 @@ impl Core {
     /// Goes on with the reads that have no reply.
     pub(super) fn repeat_reads(&mut self, index: u32) {
         self.end_run(index);
-        self.list_reader(index);
+        self.enlist(index);
     }
 
     fn order_reads(&mut self, index: u32, now: Micros) {
@@ -105,11 +88,12 @@ impl Core {
             else {
                 continue;
             };
-            let run = reads.attempt.expect("it awaits a reply");
+            let (run, since) = reads.attempt.zip(reads.waiting_since).expect("it awaits a reply");
             let result = match reply.status {
                 status::OK => Ok(body),
                 status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
                 status::AGAIN => {
+                    reads.waiting_since.take_if(|_| reply.sequence > 0);
                     self.repeat_reads(index);
                     continue;
                 }
@@ -121,9 +105,9 @@ impl Core {
             };
             let (tag, bytes, is_last) = reads.answer();
             let has_more = !reads.is_empty() || line.has_unsent();
-            self.pace.on_reply(body.len(), now.saturating_sub(run.sent_at));
+            self.pace.on_reply(body.len(), now.saturating_sub(since), false);
             self.forget(Load { count: 1, bytes });
-            sink(Completion { session: self.session(index), tag, result });
+            sink(Completion { session: self.session(index), tag, result, is_logged: false });
             if is_last && has_more {
                 self.repeat_reads(index);
             } else if is_last {
@@ -137,9 +121,11 @@ impl Core {
     pub(super) fn sweep_reads(&mut self, index: u32, now: Micros) {
         let Some(reads) = &self.lines[index as usize].reads else { return };
         let is_overdue = reads.iter().any(|(read, _)| now >= read.deadline);
+        let is_late =
+            reads.waiting_since.is_some_and(|since| now >= since + self.pace.read_wait_us());
         match reads.attempt {
             _ if is_overdue => self.order_reads(index, now),
-            Some(run) if now >= run.sent_at + self.pace.wait_us(0) => {
+            Some(run) if is_late => {
                 self.dispatch.shun_reader(run.replica, now);
                 self.order_reads(index, now);
             }

@@ -25,7 +25,7 @@ use segments::Segments;
 use super::support::collection::Collection;
 use super::support::journal::{Journal, Record, kind};
 use super::support::pool::Pool;
-use super::{Actor, Config, Event, Micros, NEVER, Outbox, Placement, VotePage, VoteRead};
+use super::{Actor, Config, Delays, Event, Micros, NEVER, Outbox, Placement, VotePage, VoteRead};
 
 /// The reads of old votes that may be under way. A replica whose fetch finds no room asks again.
 const MAX_READS: usize = 16;
@@ -54,6 +54,9 @@ pub(crate) struct Acceptor {
     voted_at: Micros,
     /// The mask of the proposers that it can reach.
     proposers: u64,
+    silent_proposers: u64,
+    /// For how long a new vote shows that its column is in use.
+    busy_us: Micros,
     page: Vec<u8>,
     pool: Pool,
 }
@@ -74,6 +77,8 @@ impl Acceptor {
             tell_at: 0,
             voted_at: 0,
             proposers: 0,
+            silent_proposers: 0,
+            busy_us: 2 * config.timing.retry_us,
             page: Vec::new(),
             pool: Pool::new(2 * config.limits.checkpoint_log_bytes),
             config,
@@ -179,7 +184,7 @@ impl Acceptor {
         }
         let ledger = &mut self.ledgers[vertex.column.position()];
         if !ledger.has_vote(vertex.index.get(), ballot) {
-            ledger.busy_until = now + self.config.timing.retry_us;
+            ledger.busy_until = now + self.busy_us;
             self.record(
                 Record { kind: kind::VOTE, vertex, ballot, chosen, length: 0.into() },
                 value,
@@ -201,7 +206,7 @@ impl Acceptor {
 
     fn on_canvass(&self, proposer: u8, column: Column, now: Micros, out: &mut Outbox) {
         let Ledger { promised, chosen, busy_until, .. } = self.ledgers[column.position()];
-        let rivals = self.proposers & !(1 << proposer);
+        let rivals = self.proposers & !self.silent_proposers & !(1 << proposer);
         let is_held = now < busy_until && members(rivals).any(|rival| rival == promised.proposer());
         let vacancy =
             Vacancy { column, promised, chosen: chosen.into(), is_vacant: (!is_held).into() };
@@ -286,6 +291,11 @@ impl Actor for Acceptor {
         if role == Role::Proposer {
             self.proposers = self.proposers & !(1 << index) | u64::from(is_up) << index;
         }
+    }
+
+    fn on_delays(&mut self, delays: &Delays, _: Micros) {
+        (self.silent_proposers, self.busy_us) =
+            (delays.silent(Role::Proposer), 2 * delays.timing.retry_us);
     }
 
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {

@@ -224,7 +224,7 @@ impl Leader {
         self.proposed -= 1;
         self.vertices_bytes -= batch.weight();
         self.intake.pool.give(batch.into_value());
-        self.stream.on_progress();
+        self.stream.on_chosen();
     }
 
     fn on_executed(&mut self, count: u64) {
@@ -322,7 +322,12 @@ impl Actor for Leader {
             Message::Ride(ride, hashes) if self.log_fill.at(now) != fill::FULL => {
                 self.intake.add_ride(ride, hashes, out)
             }
-            Message::Detached(end, ()) if end.stream.get() == self.stream.id => self.renumber(out),
+            Message::Detached(end, ()) if end.stream.get() == self.stream.id => {
+                if self.proposed > 0 {
+                    self.stream.on_detached(now);
+                }
+                self.renumber(out);
+            }
             Message::LogRoom(room, ()) if from == u64::from(self.stream.proposer) => {
                 self.log_fill = FillReport::new(room.fill, now, &self.config);
             }

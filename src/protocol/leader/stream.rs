@@ -13,6 +13,8 @@ use crate::protocol::support::random::Random;
 use crate::protocol::support::retry::Retry;
 use crate::protocol::{Config, Event, Micros, Outbox};
 
+const MAX_FRUITLESS_STREAMS: u32 = 2;
+
 /// The voters at the two ends of the short route.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct ShortRoute {
@@ -49,6 +51,8 @@ pub(super) struct Stream {
     needs_attach: bool,
     is_poll_unanswered: bool,
     polls: u32,
+    /// The streams in a row that this proposer has ended without getting any of their vertices chosen.
+    fruitless: u32,
     pub retry: Retry,
     pub proposers: Peers,
     random: Random,
@@ -83,6 +87,7 @@ impl Stream {
             needs_attach: true,
             is_poll_unanswered: false,
             polls: 0,
+            fruitless: 0,
             retry: Retry::new(config.timing.retry_us),
             proposers,
             random,
@@ -92,6 +97,7 @@ impl Stream {
     pub fn restart(&mut self, config: &Config, out: &mut Outbox) {
         if self.proposer != self.proposers.one() {
             out.count(Event::ProposerChanged);
+            self.fruitless = 0;
         }
         self.id = self.random.draw();
         self.proposer = self.proposers.one();
@@ -115,6 +121,20 @@ impl Stream {
 
     pub fn on_answer(&mut self) {
         self.is_poll_unanswered = false;
+    }
+
+    pub fn on_chosen(&mut self) {
+        self.fruitless = 0;
+        self.on_progress();
+    }
+
+    /// The proposer has ended the stream with vertices in it. On the short route it may be up itself, and
+    /// never get the answer of its dependency node.
+    pub fn on_detached(&mut self, now: Micros) {
+        self.fruitless += 1;
+        if self.route.is_some() && self.fruitless > MAX_FRUITLESS_STREAMS {
+            self.proposers.suspect(1 << self.proposer, now);
+        }
     }
 
     pub fn on_progress(&mut self) {

@@ -57,7 +57,7 @@ impl Audience {
         let cost_us = |replica: u8| Some(delays.of(Role::Replica, replica)?.network_us());
         // The margin is wide, as sharing the replies out is worth more than a little time.
         self.distant.review(
-            (self.heard(), 1),
+            (self.reachable, self.silent, 1),
             delays.timing.progress_us,
             cost_us,
             now,

@@ -1,6 +1,6 @@
 //! Chooses the acceptors that a proposer asks.
 
-use bpaxos_wire::ids::{Instance, Role, members};
+use bpaxos_wire::ids::{Instance, Role, mask_of, members};
 
 use super::room::Room;
 use crate::protocol::support::delays::{Delay, ENDLESS_US, is_slower};
@@ -55,17 +55,17 @@ impl Voters {
         let (third, mut pair) = (3 - own - leaders, [own, leaders]);
         pair.sort_by_key(|&index| cost_us(index));
         let [faster, slower] = pair;
-        match config.is_thrifty {
-            false => 0b111,
-            true if is_slower(
-                cost_us(slower),
-                cost_us(third).max(cost_us(faster)),
-                self.margin_us,
-            ) =>
-            {
-                1 << faster | 1 << third
-            }
-            true => 1 << faster | 1 << slower,
+        let distance_us = |index: u8| self.delays[usize::from(index)].distance_us;
+        // Other columns may wait for this vertex, and should not wait for a node that is much farther away.
+        let is_remote = distance_us(leaders) > 2 * cost_us(third) + config.timing.progress_us;
+        if is_slower(cost_us(slower), cost_us(third).max(cost_us(faster)), self.margin_us)
+            && config.is_thrifty
+        {
+            1 << faster | 1 << third
+        } else if is_remote || !config.is_thrifty {
+            0b111
+        } else {
+            1 << faster | 1 << slower
         }
     }
 
@@ -84,9 +84,7 @@ impl Voters {
     fn slow_disks(&self, wanted: u64) -> u64 {
         let disk_us = |index: u8| self.delays[usize::from(index)].disk_us;
         let wanted_us = members(wanted).map(disk_us).max().unwrap_or(0);
-        let is_slow = |index: &u8| {
-            disk_us(*index) < ENDLESS_US && is_slower(disk_us(*index), wanted_us, self.margin_us)
-        };
-        members(self.peers.trusted()).filter(is_slow).fold(0, |mask, one| mask | 1 << one)
+        let is_slow = |index: &u8| is_slower(disk_us(*index), wanted_us, self.margin_us);
+        mask_of(members(self.peers.trusted()).filter(is_slow))
     }
 }

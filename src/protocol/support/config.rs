@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bpaxos_wire::handshake::Identity;
-use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::ids::{Instance, Role, mask_of};
 
 use crate::cluster::{Charter, Cluster, Membership, Protocol, Storage};
 
@@ -113,7 +113,7 @@ impl Config {
                 && membership.node_of(*other) != membership.node_of(leader)
                 && votes(*other)
         };
-        membership.instances().filter(is_fit).fold(0, |mask, proposer| mask | 1 << proposer.index)
+        mask_of(membership.instances().filter(is_fit).map(|proposer| proposer.index))
     }
 
     pub fn columns(&self) -> usize {

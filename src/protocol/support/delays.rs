@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Instance, Role, members};
+use bpaxos_wire::ids::{Instance, Role, mask_of, members};
 
 use super::config::{Config, Micros, Timing};
 
@@ -48,12 +48,14 @@ impl Delays {
         self.nodes[self.config.membership.node_of(Instance { role, index })]
     }
 
-    /// The mask of the instances of `role` that are silent.
+    /// The mask of the instances of `role` whose delay is known, and `holds`.
+    pub fn mask(&self, role: Role, holds: impl Fn(Delay) -> bool) -> u64 {
+        let all = members(self.config.membership.all(role));
+        mask_of(all.filter(|&index| self.of(role, index).is_some_and(&holds)))
+    }
+
     pub fn silent(&self, role: Role) -> u64 {
-        let is_silent = |index: &u8| self.of(role, *index).is_some_and(|delay| delay.is_silent);
-        members(self.config.membership.all(role))
-            .filter(is_silent)
-            .fold(0, |mask, one| mask | 1 << one)
+        self.mask(role, |delay| delay.is_silent)
     }
 
     /// How many batches may be in flight before one that is not full waits for another to end. Over a
@@ -71,54 +73,87 @@ pub(crate) fn is_slower(cost_us: Micros, best_us: Micros, margin_us: Micros) -> 
     cost_us > best_us + best_us / 4 + margin_us
 }
 
-/// The instances of one role that are clearly slower than enough others.
+/// Until when a peer is passed over, and how slow it was.
+#[derive(Clone, Copy, Debug, Default, Hash)]
+struct Hold {
+    until: Micros,
+    cost_us: Micros,
+}
+
+/// The instances of one role that are clearly slower than enough others, or have lately been silent.
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Laggards {
-    held_until: Vec<Micros>,
+    holds: Vec<Hold>,
     pub mask: u64,
 }
 
 impl Laggards {
-    /// Always leaves `wanted` of the `candidates`. `cost_us` is None for one that is not measured.
+    /// Leaves `wanted` of those that are `reachable` and not `silent`, if there are so many. `cost_us` is
+    /// None for one that is not measured.
     pub fn review(
         &mut self,
-        (candidates, wanted): (u64, usize),
+        (reachable, silent, wanted): (u64, u64, usize),
         margin_us: Micros,
         cost_us: impl Fn(u8) -> Option<Micros>,
         now: Micros,
         timing: &Timing,
     ) {
-        let measured = || members(candidates).filter_map(|index| Some((index, cost_us(index)?)));
-        let is_enough = |limit: &Micros| measured().filter(|(_, us)| us <= limit).count() >= wanted;
-        let best_us = measured().map(|(_, us)| us).filter(is_enough).min().unwrap_or(ENDLESS_US);
-        self.held_until
-            .resize(self.held_until.len().max(64 - candidates.leading_zeros() as usize), 0);
-        let mut slow = 0;
-        for (index, _) in measured().filter(|&(_, us)| is_slower(us, best_us, margin_us)) {
-            self.held_until[usize::from(index)] = now + HOLD_BEATS * timing.idle_us;
-            slow |= 1 << index;
+        let (candidates, until) = (reachable & !silent, now + HOLD_BEATS * timing.idle_us);
+        self.holds
+            .resize(self.holds.len().max(64 - reachable.leading_zeros() as usize), Hold::default());
+        for (index, hold) in (0..).zip(&mut self.holds) {
+            *hold = if now < hold.until { *hold } else { Hold::default() };
+            hold.until = if (reachable & silent) >> index & 1 == 1 { until } else { hold.until };
         }
-        let is_held = |index: &u8| now < self.held_until[usize::from(*index)];
-        self.mask = members(candidates).filter(is_held).fold(0, |mask, index| mask | 1 << index);
+        // A peer may look fast only because it is spared, so it counts as no better than it was.
+        let judged =
+            |index: u8| Some((index, cost_us(index)?.max(self.holds[usize::from(index)].cost_us)));
+        let costs: Vec<(u8, Micros)> = members(candidates).filter_map(judged).collect();
+        let is_enough =
+            |limit: &Micros| costs.iter().filter(|(_, us)| us <= limit).count() >= wanted;
+        let best_us = costs.iter().map(|&(_, us)| us).filter(is_enough).min().unwrap_or(ENDLESS_US);
+        let is_slow = |us: Micros| is_slower(us, best_us, margin_us);
+        for (index, cost_us) in
+            members(candidates).filter_map(|index| Some((index, cost_us(index)?)))
+        {
+            if is_slow(cost_us) {
+                self.holds[usize::from(index)] = Hold { until, cost_us };
+            }
+        }
+        self.mask = mask_of(
+            members(candidates).filter(|&index| now < self.holds[usize::from(index)].until),
+        );
         if ((candidates & !self.mask).count_ones() as usize) < wanted {
-            members(self.mask & !slow).for_each(|index| self.held_until[usize::from(index)] = 0);
-            self.mask = slow;
+            let slow =
+                mask_of(costs.iter().filter(|&&(_, us)| is_slow(us)).map(|&(index, _)| index));
+            members(self.mask & !slow)
+                .for_each(|index| self.holds[usize::from(index)] = Hold::default());
+            self.mask &= slow;
         }
     }
 }
 
 #[test]
-fn a_slow_peer_is_passed_over_for_a_while_unless_the_others_are_slower_still() {
+fn a_slow_peer_is_passed_over_for_a_while_unless_another_is_clearly_slower_than_it_was() {
     let (mut laggards, timing) = (Laggards::default(), Timing::new(60_000));
-    let mut review = |costs: [Micros; 3], now| {
-        laggards.review((0b111, 2), 2000, |index| Some(costs[usize::from(index)]), now, &timing);
+    let mut review = |costs: [Micros; 3], silent, now| {
+        laggards.review(
+            (0b111, silent, 2),
+            2000,
+            |index| Some(costs[usize::from(index)]),
+            now,
+            &timing,
+        );
         laggards.mask
     };
-    assert_eq!(review([0, 2300, 300], 0), 0, "within the margin");
-    assert_eq!(review([0, 90_000, 80_000], 0), 0, "within a quarter");
-    assert_eq!(review([0, 15_000, 300], 0), 0b010);
-    assert_eq!(review([0, 300, 300], 3_999_999), 0b010);
-    assert_eq!(review([0, 300, 300], 4_000_000), 0);
-    assert_eq!(review([0, 15_000, 300], 5_000_000), 0b010);
-    assert_eq!(review([0, 300, 15_000], 5_000_001), 0b100);
+    assert_eq!(review([0, 2300, 300], 0, 0), 0, "within the margin");
+    assert_eq!(review([0, 90_000, 80_000], 0, 0), 0, "within a quarter");
+    assert_eq!(review([0, 15_000, 300], 0, 0), 0b010);
+    assert_eq!(review([0, 300, 300], 0, 3_999_999), 0b010);
+    assert_eq!(review([0, 300, 300], 0, 4_000_000), 0);
+    assert_eq!(review([0, 15_000, 300], 0, 5_000_000), 0b010);
+    assert_eq!(review([0, 300, 15_000], 0, 5_000_001), 0b010, "the load makes either that slow");
+    assert_eq!(review([0, 300, 30_000], 0, 5_000_002), 0b100);
+    assert_eq!(review([0, 300, 300], 0b010, 10_000_000), 0);
+    assert_eq!(review([0, 300, 300], 0, 10_000_001), 0b010, "it has only just spoken again");
 }

@@ -265,7 +265,7 @@ impl Gauge {
         let sync_us = |index: u8| match membership.node_of(Instance { role: Role::Acceptor, index })
         {
             node if Some(node) == self.own_node() => Some(self.disk),
-            node => self.delays.nodes[node].map(|_| {
+            node => self.delays.nodes[node].filter(|delay| !delay.is_silent).map(|_| {
                 let Pong { sync_us, stall_us, .. } = self.peers[node].last;
                 DiskDelay { sync_us: sync_us.get(), stall_us: stall_us.get() }
             }),

@@ -6,7 +6,7 @@
 use bpaxos_wire::ids::{Instance, Role, first};
 
 use super::config::{Config, Micros};
-use super::delays::{Delays, Laggards};
+use super::delays::{Delays, ENDLESS_US, Laggards};
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Peers {
@@ -114,9 +114,14 @@ impl Peers {
             };
             Some(delay.network_us() + disk_us)
         };
-        self.silent = delays.silent(self.role);
+        let votes = matches!(self.role, Role::Dependency | Role::Acceptor);
+        let muted = delays.mask(self.role, |delay| delay.disk_us >= ENDLESS_US);
+        self.silent =
+            delays.silent(self.role) | muted & if votes { u64::MAX } else { self.favoured };
+        // A suspect is asked nothing, so its node's pongs may be its only sign of life.
+        self.spoken |= delays.mask(self.role, |delay| !delay.is_silent);
         let among = if self.favoured == 0 { u64::MAX } else { self.favoured };
-        let choice = (self.reachable & !self.silent & among, self.wanted);
+        let choice = (self.reachable & among, self.silent, self.wanted);
         self.laggards.review(choice, delays.timing.margin_us(), cost_us, now, &delays.timing);
         self.repick();
     }

@@ -10,18 +10,28 @@ const PATIENT_TRIES: u32 = 5;
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Retry {
     first_wait_us: Micros,
+    armed_at: Micros,
     due: Micros,
     tries: u32,
 }
 
 impl Retry {
     pub fn new(first_wait_us: Micros) -> Retry {
-        Retry { first_wait_us, due: NEVER, tries: 0 }
+        Retry { first_wait_us, armed_at: 0, due: NEVER, tries: 0 }
     }
 
-    /// It holds from the next wait on.
+    /// It also holds for the wait under way, which may have begun while delays were very different.
     pub fn set_wait(&mut self, first_wait_us: Micros) {
         self.first_wait_us = first_wait_us;
+        if ![0, NEVER].contains(&self.due) {
+            self.arm(self.armed_at);
+        }
+    }
+
+    #[inline]
+    fn arm(&mut self, now: Micros) {
+        (self.armed_at, self.due) =
+            (now, now + (self.first_wait_us << self.tries.min(MAX_DOUBLINGS)));
     }
 
     pub fn due(&self) -> Micros {
@@ -53,7 +63,7 @@ impl Retry {
         let has_fired = now >= self.due;
         if has_fired || self.due == NEVER {
             self.tries = self.tries.saturating_add(has_fired.into());
-            self.due = now + (self.first_wait_us << self.tries.min(MAX_DOUBLINGS));
+            self.arm(now);
         }
         has_fired
     }
@@ -62,4 +72,12 @@ impl Retry {
     pub fn is_hopeless(&self) -> bool {
         self.tries >= PATIENT_TRIES
     }
+}
+
+#[test]
+fn a_wait_that_began_under_long_delays_ends_early_once_they_are_short_again() {
+    let mut retry = Retry::new(8_000_000);
+    assert!(!retry.poll(true, 1000));
+    retry.set_wait(20_000);
+    assert_eq!(retry.due(), 21_000);
 }

@@ -3,7 +3,9 @@
 mod digests;
 mod limits;
 mod races;
+mod reads;
 mod repairs;
+mod short_route;
 
 use bpaxos_wire::ids::Role;
 
@@ -46,7 +48,41 @@ fn cluster(replicas: usize, adjust: impl FnOnce(&mut Config)) -> World {
     world
 }
 
+/// Three nodes with every role, `distance_us` apart. Session n is of a client beside node n, which reaches
+/// no other, and has run one command on key 5.
+fn coupled(distance_us: Micros) -> World {
+    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    let mut world = World::new(config, &[bpaxos_wire::level::NEWEST; 3], 3, 0);
+    world.distance_us = distance_us;
+    world.run_for(20 * distance_us + 20 * MS);
+    for client in 0..3 {
+        world.confine(client);
+        let session = world.users.open(client);
+        world.call(session, read(5)).unwrap();
+    }
+    // Whoever was shunned while the distances were unknown is trusted again by then.
+    world.run_for(5000 * MS);
+    (0..3).for_each(|session| drop(world.call(session, read(5))));
+    world.run_for(20 * distance_us + 20 * MS);
+    world
+}
+
 impl World {
+    /// Lets a client of three coupled nodes reach only the one with its number.
+    fn confine(&mut self, client: usize) {
+        (0..3).for_each(|node| self.hint(3 + client, node, node == client));
+    }
+
+    /// How long it takes until the command that `start` submits has its reply, to 50 µs.
+    fn time(&mut self, start: impl FnOnce(&mut World) -> u32) -> Micros {
+        let (since, id) = (self.now, start(self));
+        while self.users.result(id).is_none() {
+            self.run_for(50);
+        }
+        assert!(self.users.result(id).unwrap().is_ok());
+        self.now - since
+    }
+
     /// Lets the client of `session` see only one leader.
     fn steer(&mut self, session: usize, leader: usize) {
         let client = self.hosts.len() + self.users.client_of(session);

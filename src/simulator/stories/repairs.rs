@@ -39,7 +39,7 @@ fn a_flipped_bit_in_the_last_vote_is_no_tear_after_a_kill_or_an_idle_power_cut()
         world.run_for(if is_power_cut { 150 * MS } else { 0 });
         (0..2).for_each(|node| world.crash(node, is_power_cut));
         let mut bytes = world.hosts[0].disk.get(LOG).unwrap();
-        let in_value = bytes.len() - 40;
+        let in_value = bytes.windows(4).rposition(|magic| magic == b"BLK1").unwrap() - 8;
         bytes[in_value] ^= 1;
         world.hosts[0].disk.put(LOG, bytes);
         world.hosts[0].is_tampered = true;

@@ -155,7 +155,7 @@ impl Recovery<'_> {
         }
         // What follows the blocks of an earlier segment is left from the file's last use, or else
         // the next segment's first block will be out of sequence.
-        if is_last && offset < bytes.len() {
+        if is_last && bytes[offset..].iter().any(|&byte| byte != 0) {
             tracing::info!(?path, offset, "trimming the torn tail of the log");
         }
         // A last segment with no block in it was never in use.

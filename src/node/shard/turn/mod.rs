@@ -70,6 +70,7 @@ struct Shard {
     woke_at: Instant,
     due: Micros,
     is_admitted: bool,
+    was_congested: bool,
     end: Sender<Vec<HostedRole>>,
 }
 
@@ -119,6 +120,7 @@ pub(in crate::node) fn start(
         woke_at: Instant::now(),
         due: 0,
         is_admitted: false,
+        was_congested: false,
         end,
     };
     address.worker.host(|_| Ok(Box::new(shard)));
@@ -233,11 +235,13 @@ impl Shard {
         }
     }
 
-    /// Like a socket, a pipe is not read while the leaders are congested.
+    /// Like a socket, a pipe is not read while the leaders are congested, and is read once whenever they
+    /// have stopped being so.
     fn read_pipes(&mut self) {
         let (roles, now) = (&mut self.roles, self.now);
         self.pipes.retain_mut(|(client, pipe)| {
-            let mut frames = if roles.is_congested() { &[] } else { pipe.receive() };
+            let mut frames =
+                if self.was_congested && roles.is_congested() { &[] } else { pipe.receive() };
             while let Ok(Some(frame)) = Frame::take(&mut frames) {
                 roles.deliver_piped(frame, *client, now);
             }
@@ -263,6 +267,7 @@ impl Shard {
         let disk_due = self.roles.start_work(&self.epoch, self.now);
         self.post_to_siblings();
         let is_congested = self.roles.is_congested();
+        self.was_congested = is_congested;
         self.clients.push_back(is_congested, self.now, reactor);
         self.clients.audit(&mut self.links, reactor, &self.epoch);
         self.notices.log(&self.roles.out.events, self.now);

@@ -240,15 +240,18 @@ impl Seat {
         }
         match self.phase {
             Phase::Leading => self.lead(now, me, out),
-            _ => self.take(now, me, out),
+            _ => {
+                self.orphaned_end = 0;
+                self.take(now, me, out)
+            }
         }
     }
 
     /// It goes ahead of the marks that let the leader start more vertices.
     fn tell_room(&mut self, now: Micros, me: &Common, out: &mut Outbox) {
         let fill = me.voters.room.fill;
-        let has_votes = self.route.is_some() && !self.window.is_empty();
-        let sends_marks = has_votes || (self.are_marks_due && self.next() >= self.settle_end);
+        let has_tally = self.route.is_some_and(|route| route.has_news);
+        let sends_marks = has_tally || (self.are_marks_due && self.next() >= self.settle_end);
         let is_repeat_due = fill != fill::ROOMY && (sends_marks || now >= self.heartbeat_at);
         if let Some(stream) = self.stream.filter(|_| fill != self.told_fill || is_repeat_due) {
             self.told_fill = fill;
@@ -268,6 +271,7 @@ impl Seat {
             out.count(Event::NoopProposed);
             self.propose(Vec::new(), me, out);
         }
+        self.count_own_votes();
         self.tell_room(now, me, out);
         let (next, executed) = (self.next(), me.audience.executed[self.column.position()]);
         if let Some(stream) = &mut self.stream

@@ -121,21 +121,27 @@ impl Seat {
         }
     }
 
-    /// `executed` is how much of the column some replica has executed.
-    pub(super) fn send_tally(&mut self, executed: u64, me: &Common, out: &mut Outbox) {
-        let (Some(route), Some(stream)) = (&mut self.route, self.stream) else { return };
-        let Some(base) = stream.base else { return };
+    pub(super) fn count_own_votes(&mut self) {
+        let Some(route) = &mut self.route else { return };
         let has_own_vote = |proposal: &&Proposal| proposal.voted >> route.own_acceptor & 1 == 1;
         let from = route.voted.max(self.chosen);
         let rest = self.window.range((from - self.chosen) as usize..);
         let voted = from + rest.take_while(has_own_vote).count() as u64;
-        if std::mem::take(&mut route.has_news) || voted > route.voted {
-            route.voted = voted;
+        route.has_news |= std::mem::replace(&mut route.voted, voted) < voted;
+    }
+
+    /// `executed` is how much of the column some replica has executed.
+    pub(super) fn send_tally(&mut self, executed: u64, me: &Common, out: &mut Outbox) {
+        if let Some(route) = &mut self.route
+            && std::mem::take(&mut route.has_news)
+            && let Some(stream) = self.stream
+            && let Some(base) = stream.base
+        {
             let tally = Tally {
                 stream: stream.id.into(),
                 base: base.into(),
                 ballot: self.ballot,
-                voted: voted.into(),
+                voted: route.voted.into(),
                 chosen: self.chosen.into(),
                 executed: executed.into(),
             };

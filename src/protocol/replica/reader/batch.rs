@@ -88,7 +88,13 @@ impl Batch {
         }
     }
 
-    pub fn forget_replies(&mut self) {
+    /// For a batch that has to wait: only the bytes in use count towards the limit.
+    pub fn free_replies(&mut self) {
+        self.forget_replies();
+        (self.replies, self.result) = Default::default();
+    }
+
+    fn forget_replies(&mut self) {
         self.replies.clear();
         self.frames.clear();
         self.served = 0;

@@ -54,6 +54,8 @@ struct Flight {
     started_at: Micros,
     /// For several keys, the executed vector at which they were read. Empty for one key.
     read_at: Vec<u64>,
+    /// The leader whose vertex it rides on.
+    leader: u8,
     /// The dependency nodes that were asked, those that have answered, and the union of their answers.
     asked: u64,
     answered: u64,
@@ -88,7 +90,9 @@ pub(super) struct Reader {
     patience_us: Micros,
     dependency_nodes: Peers,
     leaders: Peers,
+    /// It runs for the oldest query, which has this id.
     retry: Retry,
+    timed_query: Option<u64>,
     random: Random,
     keys: Footprint,
     tail: Vec<u8>,
@@ -116,6 +120,7 @@ impl Reader {
             dependency_nodes: Peers::quorum(config, me, Role::Dependency),
             leaders: Peers::new(config, me, Role::Leader, 1),
             retry: Retry::new(config.timing.retry_us),
+            timed_query: None,
             random: Random::new(seed),
             keys: Footprint::default(),
             tail: Vec::new(),
@@ -192,6 +197,7 @@ impl Reader {
         let batches = flights.map(|flight| flight.batch).chain(std::mem::take(&mut self.open));
         batches.for_each(|batch| batch.refuse(self.replica, out));
         self.held_bytes = 0;
+        self.retry.reset();
     }
 
     #[inline]
@@ -217,7 +223,12 @@ impl Reader {
         [false, true]
             .into_iter()
             .for_each(|has_several_keys| self.start(has_several_keys, &mut source, now, out));
-        if self.retry.poll(self.flights.iter().any(Flight::is_querying), now) {
+        let oldest_query =
+            self.flights.iter().find(|flight| flight.is_querying()).map(|flight| flight.id);
+        if std::mem::replace(&mut self.timed_query, oldest_query) != oldest_query {
+            self.retry.reset();
+        }
+        if self.retry.poll(oldest_query.is_some(), now) {
             self.widen(now, out);
         }
         let expiry =
@@ -281,7 +292,6 @@ impl Reader {
     ) {
         let quorum = self.config.membership.quorum(Role::Dependency);
         if flight.is_querying() && flight.answered.count_ones() as usize >= quorum {
-            self.retry.reset();
             // The answer can cover indexes that nobody has proposed, which only recovery settles.
             source.graph.want(flight.writers.iter().copied());
             if flight.read_at.is_empty() {
@@ -303,7 +313,7 @@ impl Reader {
             flight.serve(self.replica, source.machine, &self.config, out);
         } else if flight.stage != Stage::Done && now >= flight.started_at + self.patience_us {
             if flight.stage == Stage::Riding {
-                self.leaders.suspect(self.leaders.picked(), now);
+                self.leaders.suspect(1 << flight.leader, now);
             }
             flight.batch.refuse(self.replica, out);
             flight.stage = Stage::Done;
@@ -312,10 +322,10 @@ impl Reader {
 
     fn ride(&mut self, flight: &mut Flight, out: &mut Outbox) {
         out.count(Event::ReadsRode);
-        flight.stage = Stage::Riding;
-        flight.batch.forget_replies();
+        (flight.stage, flight.leader) = (Stage::Riding, self.leaders.one());
+        flight.batch.free_replies();
         let ride = Ride { ticket: flight.id.into(), scope: flight.batch.footprint.scope() };
-        out.send(self.replica, self.leaders.one(), &ride, &[flight.encode_keys(&mut self.tail)]);
+        out.send(self.replica, flight.leader, &ride, &[flight.encode_keys(&mut self.tail)]);
     }
 
     /// The oldest query still lacks answers: every one that does asks all the other nodes.
