@@ -200,6 +200,11 @@ BAD_NETWORKS = {
 }
 
 
+def add_rule(wrapper: Sequence[str], family: str, chain: str) -> None:
+    table = f"table {family} bad {{\nchain bad {{ {chain}; }}\n}}"
+    subprocess.run([*wrapper, "nft", "-f", "-"], input=table, text=True, check=True)
+
+
 def bad_network(program: str, seconds: int) -> None:
     def rate(bad: int, rules: tuple[str, ...] | None) -> tuple[float, int]:
         addresses, wrappers = [f"10.0.0.{node + 1}:7101" for node in NODES], [inside(namespace(node)) for node in NODES]
@@ -213,22 +218,17 @@ def bad_network(program: str, seconds: int) -> None:
                     del ports[bad]
                 else:
                     incoming, outgoing = (rule.format(next=f"10.0.0.{(bad + 1) % 3 + 1}") for rule in rules)
-                    table = f"""table inet bad {{
-                        chain in {{ type filter hook input priority 0; iifname "wire" {incoming}; }}
-                    }}
-                    table netdev bad {{
-                        chain out {{ type filter hook ingress device "port{bad}" priority 0; {outgoing}; }}
-                    }}"""
-                    own, hub = table.split("table netdev")
-                    subprocess.run([*wrappers[bad], "nft", "-f", "-"], input=own, text=True, check=True)
-                    subprocess.run([*inside(HUB), "nft", "-f", "-"], input=f"table netdev{hub}", text=True, check=True)
+                    hook = 'type filter hook input priority 0; iifname "wire"'
+                    add_rule(wrappers[bad], "inet", f"{hook} {incoming}")
+                    add_rule(inside(HUB), "netdev", f'type filter hook ingress device "port{bad}" priority 0; {outgoing}')
                 records = load(ports, sets, seconds, in_namespaces=True)
                 return len(latencies_ms(records)) / seconds, errors(records, bad)
 
-    print("Sets a second of all clients, as a share of those with that node dead:")
-    for bad, (name, rules) in zip(itertools.cycle(NODES), BAD_NETWORKS.items()):
-        (base, _), (own, failed) = rate(bad, None), rate(bad, rules)
-        print(f"node {bad} {name}: {own:.0f} of {base:.0f}, {own / base:.0%}; the others had {failed} errors", flush=True)
+    print("Sets a second of all clients, as a share of those with that node dead, for each node in turn:")
+    for name, rules in BAD_NETWORKS.items():
+        pairs = [(rate(bad, None), rate(bad, rules)) for bad in NODES]
+        shares = ", ".join(f"{own / base:.0%}" for (base, _), (own, _) in pairs)
+        print(f"{name}: {shares}; the others had {sum(failed for _, (_, failed) in pairs)} errors", flush=True)
 
 
 def scan(program: str, seconds: int) -> None:

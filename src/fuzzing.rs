@@ -14,7 +14,9 @@ use crate::client::core::Core;
 use crate::cluster::change::next_charter;
 use crate::cluster::{Charter, Epoch, KnownEpochs, Profile};
 use crate::machine::MachineType;
+use crate::protocol::Destination;
 use crate::protocol::membership::{Action, Arrangement, Ask, Decider, Record};
+use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::{self, Actor, Config, Outbox, VoteRead};
 use crate::storage::checkpoints::{CHECKPOINT, CheckpointFiles};
 use crate::storage::directory::Directory;
@@ -45,9 +47,18 @@ fn check(out: &mut Outbox) {
 pub fn frames(bytes: &[u8]) {
     let (config, mut out, mut now) = (config(), Outbox::default(), 0);
     let mut actors = Role::ALL.map(|role| start(role, &config));
-    let (mut client, mut deframer) = (Core::new(&config, 0), Deframer::default());
-    let session = client.open();
-    client.submit(session, b"", 0, 1 << 20, 0).unwrap();
+    let (mut client, mut deframer) = (Core::new(&config, None, 0), Deframer::default());
+    let mut gauge = Gauge::new(Arc::clone(&config), Holder::Shard { node: 0, chooses: true });
+    // With its peers in reach, the leader takes the short route.
+    for peer in config.membership.instances().filter(|_| bytes.len() % 2 == 1) {
+        actors.iter_mut().for_each(|actor| actor.on_link(peer, true, 0));
+        gauge.on_link(peer, true, 0);
+        client.on_link(peer, true, 0);
+        client.on_short_paths(peer, 0);
+    }
+    let sessions = [client.open(), client.open()];
+    client.submit(sessions[0], b"", 0, 1 << 20, 0).unwrap();
+    client.submit_read(sessions[1], b"", 1, 1 << 20, 0).unwrap();
     let mut deliver = |frame: Frame<'_>| -> Result<(), WireError> {
         now += 7000;
         match (Kind::from_number(frame.header.kind)?.receiver(), Message::decode(frame, 3)?) {
@@ -60,7 +71,16 @@ pub fn frames(bytes: &[u8]) {
                 }
             }
             (None, Message::Replies(_, replies)) => client.on_replies(replies, now, &mut |_| {}),
-            (None, _) => {}
+            (None, Message::Results(_, replies)) => client.on_results(replies, now, &mut |_| {}),
+            (None, Message::Pong(pong, ())) => {
+                client.on_pong(pong, now);
+                gauge.on_pong(pong, now);
+            }
+            (None, message) => gauge.on_message(Destination::Client(1), message, now, &mut out),
+        }
+        gauge.end_turn(now, &mut out);
+        if let Some(delays) = gauge.take_news() {
+            actors.iter_mut().for_each(|actor| actor.on_delays(delays, now));
         }
         client.end_turn(now, &mut |_| {});
         check(&mut out);

@@ -4,6 +4,8 @@ use bpaxos_wire::ids::{Instance, InstanceSet, Role, members};
 use bpaxos_wire::message::{Reads, Requests};
 use bpaxos_wire::request::{ALL_ANSWER, Entry, Request};
 
+use super::stalls::Stalls;
+use crate::protocol::support::config::Timing;
 use crate::protocol::support::delays::Laggards;
 use crate::protocol::{Config, Delays, Micros, Outbox};
 
@@ -56,6 +58,7 @@ pub(super) struct Dispatch {
     /// The requests of the next frame to each leader.
     staged: Vec<Vec<u8>>,
     near_leaders: Nearness,
+    pub stalls: Stalls,
     /// The replicas that take reads, and those of them that have lately failed one.
     readers: u64,
     shunned_readers: u64,
@@ -84,6 +87,7 @@ impl Dispatch {
             run: 0,
             staged: vec![Vec::new(); config.membership.count(Role::Leader)],
             near_leaders: nearness(Role::Leader),
+            stalls: Stalls::new(config.membership.count(Role::Leader)),
             readers: 0,
             shunned_readers: 0,
             shunned_until: 0,
@@ -140,7 +144,12 @@ impl Dispatch {
 
     #[inline]
     fn best_leaders(&self, left_out: u64) -> u64 {
-        self.near_leaders.best(self.leaders & !self.suspected & !left_out, self.leaders)
+        let best = self.near_leaders.best(self.leaders & !self.suspected & !left_out, self.leaders);
+        Some(best & !self.stalls.left_out).filter(|&steady| steady != 0).unwrap_or(best)
+    }
+
+    pub fn on_sweep(&mut self, now: Micros, timing: &Timing) {
+        self.stalls.on_sweep(self.best_leaders(0), now, timing);
     }
 
     /// The leader for a request that may go to any.

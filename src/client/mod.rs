@@ -13,6 +13,7 @@ mod line;
 mod load;
 mod pace;
 mod read_queue;
+mod stalls;
 pub(crate) mod survey;
 
 use std::collections::VecDeque;

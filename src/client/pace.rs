@@ -83,6 +83,12 @@ impl Pace {
         (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.commands.usual_us)
     }
 
+    /// Whether a command has taken far longer than usual.
+    #[inline]
+    pub fn is_stall(&self, waited_us: Micros) -> bool {
+        waited_us >= self.timing.progress_us.max(8 * self.commands.usual_us)
+    }
+
     /// After this long a read goes to the log.
     pub fn read_wait_us(&self) -> Micros {
         self.timing.client_us.max(3 * self.reads.usual_us)

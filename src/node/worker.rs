@@ -46,7 +46,7 @@ pub(crate) struct Worker {
 
 pub(super) struct Workers {
     node: Arc<NodeState>,
-    running: Mutex<(Vec<Arc<Worker>>, Vec<JoinHandle<()>>)>,
+    running: Mutex<Vec<(Arc<Worker>, JoinHandle<()>)>>,
 }
 
 impl Workers {
@@ -56,8 +56,8 @@ impl Workers {
 
     /// The worker of `core`. If there is none yet, its thread gets `name`.
     pub fn on(&self, core: Option<usize>, name: &str) -> io::Result<Arc<Worker>> {
-        let (workers, threads) = &mut *locked(&self.running);
-        if let Some(worker) = workers.iter().find(|worker| worker.core == core) {
+        let mut running = locked(&self.running);
+        if let Some((worker, _)) = running.iter().find(|(worker, _)| worker.core == core) {
             return Ok(Arc::clone(worker));
         }
         let worker = Arc::new(Worker {
@@ -66,17 +66,18 @@ impl Workers {
             leases: Mutex::new(Some(Vec::new())),
         });
         let own = Closing(Arc::clone(&worker));
-        threads.push(self.node.spawn(name, move |node| {
+        let thread = self.node.spawn(name, move |node| {
             core.map_or(Ok(()), pin::pin_thread)?;
             own.0.run(node).map_err(|error| format!("a thread cannot wait on its sockets: {error}"))
-        })?);
-        workers.push(Arc::clone(&worker));
+        })?;
+        running.push((Arc::clone(&worker), thread));
         Ok(worker)
     }
 
     /// Waits for the threads, which end after the node's life and their tenants.
     pub fn join(&self) {
-        state::join(&mut std::mem::take(&mut locked(&self.running).1));
+        let mut threads = locked(&self.running).drain(..).map(|(_, thread)| thread).collect();
+        state::join(&mut threads);
     }
 }
 

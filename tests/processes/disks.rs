@@ -1,7 +1,6 @@
 //! Torn, damaged, full and failing disks.
 
 use std::fs;
-use std::io::Write;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};

@@ -36,7 +36,9 @@ fn reads_reach_no_log_on_any_path(io: &str) {
     let cluster = cluster.started();
     let mut client = cluster.client();
     (0..20).for_each(|_| set(&mut client, b"colour", b"red"));
-    let commands = |status: &Value| status["nodes"][0]["replica"]["commands"].as_u64().unwrap();
+    let commands = |status: &Value| {
+        status["nodes"][0]["details"]["shards"][0]["replica"]["commands"].as_u64().unwrap()
+    };
     let before = cluster.await_agreement();
     assert!(total(&before, "vertices_learned") > 0);
 

@@ -3,12 +3,13 @@
 //! Every accepted command gets exactly one completion, unless its session is closed first.
 
 mod reads;
+mod sweep;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bpaxos_wire::U64;
-use bpaxos_wire::ids::{Instance, Role, members};
+use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE};
 use bpaxos_wire::message::Pong;
 use bpaxos_wire::request::{Entries, Reply, Request, operation, session_slot, status};
@@ -318,7 +319,11 @@ impl Core {
                 continue;
             }
             if let Some(tag) = line.answer(reply.sequence.get()) {
-                self.pace.on_reply(body.len(), now.saturating_sub(line.waiting_since), true);
+                let waited_us = now.saturating_sub(line.waiting_since);
+                self.pace.on_reply(body.len(), waited_us, true);
+                if line.tries == 0 && self.pace.is_stall(waited_us) {
+                    self.dispatch.stalls.add(line.leader);
+                }
                 let result = match reply.status {
                     status::OK => Ok(body),
                     status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
@@ -399,67 +404,6 @@ impl Core {
         self.pace.release(lost);
         self.forget(lost);
         self.pump(index, false, now);
-    }
-
-    /// Fails what is overdue, and resends what is late through another leader.
-    fn sweep(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
-        self.sweep_at = now + self.sweep_every_us;
-        self.pace.on_sweep();
-        if self.held.count > 0 {
-            self.gauge.on_work(now);
-        }
-        let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
-        let fail = |tag, error| sink(failure(Session::NONE, tag, error));
-        let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
-        self.suspect(late);
-        let was_held = self.hold.is_on();
-        if self.hold.poll(now) && self.is_connected() {
-            self.dispatch.ask_for_notice();
-        }
-        for index in 0..self.lines.len() as u32 {
-            self.sweep_reads(index, now);
-            let (session, line) = (self.session(index), &mut self.lines[index as usize]);
-            let mut fail = |tag, error| sink(failure(session, tag, error));
-            let mut gone = line.expire(now, &mut fail);
-            if self.hold.is_on() {
-                let refused = line.drop_unsent(|tag| fail(tag, ClientError::LogFull));
-                gone =
-                    Load { count: gone.count + refused.count, bytes: gone.bytes + refused.bytes };
-            }
-            let wait_us = match self.dispatch.is_silent(line.leader) {
-                true => self.pace.silent_wait_us(),
-                false => self.pace.wait_us(line.tries),
-            };
-            let is_late = now >= line.resent_at + wait_us;
-            if line.in_flight().count > 0 && (is_late || urgent >> line.leader & 1 == 1) {
-                self.resend(index, is_late, now);
-            }
-            self.forget(gone);
-            if was_held && !self.hold.is_on() {
-                self.pump(index, false, now);
-            }
-        }
-    }
-
-    fn resend(&mut self, index: u32, is_late: bool, now: Micros) {
-        if !self.is_connected() {
-            return;
-        }
-        let late = is_late.then_some(self.lines[index as usize].leader);
-        self.suspect(late.map_or(0, |leader| 1 << leader));
-        let line = &mut self.lines[index as usize];
-        (line.leader, line.resent_at) = (self.dispatch.pick_again(late), now);
-        line.tries = if is_late { line.tries.saturating_add(1) } else { 0 };
-        for (request, command) in line.unanswered() {
-            self.dispatch.send(line.leader, request, command, true);
-        }
-    }
-
-    /// Whatever else waits at a new suspect moves too, without waiting for its own timeout.
-    fn suspect(&mut self, leaders: u64) {
-        let fresh = self.dispatch.suspect(leaders);
-        self.urgent |= fresh;
-        members(fresh).for_each(|leader| self.errands.add(Purpose::Probe(leader), &[]));
     }
 
     /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.

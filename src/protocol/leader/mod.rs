@@ -102,7 +102,6 @@ impl Leader {
 
     /// Gives vertices to as many batches as the pipeline has room for.
     fn start_batches(&mut self, now: Micros, out: &mut Outbox) {
-        self.intake.is_sync_bound = self.config.is_durable && self.stream.route.is_some();
         while self.is_attached()
             && !self.is_throttled()
             && !self.stream.is_leaving()
@@ -223,6 +222,10 @@ impl Leader {
         self.first += 1;
         self.proposed -= 1;
         self.vertices_bytes -= batch.weight();
+        // On the short route a vertex spends its time in a sync, and a second would only queue behind that.
+        // So it is left to grow until the clients of this one are likely to be back.
+        let is_sync_bound = self.config.is_durable && self.stream.route.is_some();
+        self.intake.least_requests = if is_sync_bound { batch.requests } else { 0 };
         self.intake.pool.give(batch.into_value());
         self.stream.on_chosen();
     }

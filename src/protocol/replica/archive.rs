@@ -30,8 +30,9 @@ pub(super) struct Archive {
     /// The saves that have failed since the last one that did not, and when the latest has.
     failures: u32,
     failed_at: Micros,
-    /// Whether the last copy from a peer could not be stored, or the last for a peer not be read.
+    /// Whether the last copy from a peer could not be stored, and whether the last for a peer not be read.
     has_copy_failed: bool,
+    has_lending_failed: bool,
     /// The barrier of the copy that the state comes from, until others have confirmed it.
     pub copied_at: Option<u64>,
     pub digests: Digests,
@@ -56,6 +57,7 @@ impl Archive {
             failures: 0,
             failed_at: 0,
             has_copy_failed: false,
+            has_lending_failed: false,
             copied_at: None,
             digests: Digests::new(replicas),
             standing: Standing::Sound,
@@ -68,7 +70,7 @@ impl Archive {
     }
 
     pub fn is_failing(&self) -> bool {
-        self.failures > 0 || self.has_copy_failed
+        self.failures > 0 || self.has_copy_failed || self.has_lending_failed
     }
 
     /// How long ago the last save has failed, if it is time for another.
@@ -98,7 +100,7 @@ impl Archive {
         if summary.barrier > self.stored.barrier {
             let is_copy = summary.is_copy && self.copied_at.is_some();
             self.digests.add(summary.barrier, summary.digest, is_copy);
-            (self.failures, self.has_copy_failed) = (0, false);
+            (self.failures, self.has_copy_failed, self.has_lending_failed) = (0, false, false);
             self.stored = summary;
             self.has_news = true;
             self.judge(out);
@@ -159,7 +161,7 @@ impl Archive {
             }
             Done::Lent { replica, piece } => {
                 self.lending &= !(1 << replica);
-                self.has_copy_failed = piece.is_none() && self.stored.barrier > 0;
+                self.has_lending_failed = piece.is_none() && self.stored.barrier > 0;
                 if let Some((chunk, bytes)) = piece {
                     out.send(self.replica, replica, &chunk, &[&bytes]);
                 }

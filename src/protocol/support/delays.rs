@@ -9,7 +9,7 @@ use super::config::{Config, Micros, Timing};
 /// The cost of a peer that does not answer. Sums of it cannot overflow.
 pub(crate) const ENDLESS_US: Micros = 1 << 48;
 /// A peer that was found slow is passed over for this many idle beats, however it looks meanwhile.
-const HOLD_BEATS: u64 = 4;
+pub(crate) const HOLD_BEATS: u64 = 4;
 /// One more batch may be in flight for each so much of a round trip, up to the count.
 const DISTANCE_PER_BATCH_US: Micros = 2000;
 const MAX_DISTANT_BATCHES: u64 = 60;

@@ -14,8 +14,6 @@ use super::pool::Pool;
 use crate::machine::{Declare, Footprint, MAX_KEYS};
 use crate::protocol::{Config, Event, Outbox};
 
-const SMALL_BATCH_BYTES: usize = 16 << 10;
-
 /// A closed batch.
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Batch {
@@ -23,6 +21,7 @@ pub(crate) struct Batch {
     bytes: Vec<u8>,
     value_length: usize,
     pub scope: u8,
+    pub requests: usize,
 }
 
 /// Raises each count of the vector at the start of `value` to that of `other`.
@@ -73,9 +72,8 @@ pub(crate) struct Intake {
     waiting_bytes: usize,
     /// A batch that is not full starts only while fewer vertices than this are in flight.
     pub eager_vertices: usize,
-    /// Whether a vertex spends nearly all its time in a sync. A second small one would only queue behind
-    /// that, so it is better left to grow.
-    pub is_sync_bound: bool,
+    /// With fewer requests than this, it waits for one vertex more to end.
+    pub least_requests: usize,
     pub pool: Pool,
 }
 
@@ -91,7 +89,7 @@ impl Intake {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             eager_vertices: config.limits.eager_vertices,
-            is_sync_bound: false,
+            least_requests: 0,
             pool: Pool::new(4 * config.limits.window_bytes),
             config,
         }
@@ -219,12 +217,13 @@ impl Intake {
     fn close(&mut self, out: &mut Outbox) {
         self.end_group();
         out.batch_sizes.record(self.requests as u64);
-        out.count_many(Event::RequestBatched, std::mem::take(&mut self.requests));
+        let requests = std::mem::take(&mut self.requests);
+        out.count_many(Event::RequestBatched, requests);
         let mut bytes = std::mem::replace(&mut self.value, self.pool.take());
         let (value_length, scope) = (bytes.len(), self.footprint.scope());
         self.footprint.encode(&mut bytes);
         self.footprint.clear();
-        let batch = Batch { bytes, value_length, scope };
+        let batch = Batch { bytes, value_length, scope, requests };
         self.waiting_bytes += batch.weight();
         self.waiting.push_back(batch);
     }
@@ -246,7 +245,7 @@ impl Intake {
     }
 
     fn is_eager(&self, vertices: usize) -> bool {
-        let is_small = self.is_sync_bound && self.value.len() < SMALL_BATCH_BYTES;
+        let is_small = self.requests < self.least_requests;
         vertices == 0 || vertices + usize::from(is_small) < self.eager_vertices
     }
 

@@ -63,6 +63,7 @@ fn coupled(distance_us: Micros) -> World {
     // Whoever was shunned while the distances were unknown is trusted again by then.
     world.run_for(5000 * MS);
     (0..3).for_each(|session| drop(world.call(session, read(5))));
+    world.barrier();
     world.run_for(20 * distance_us + 20 * MS);
     world
 }

@@ -29,6 +29,7 @@ use crate::protocol::{Actor, Micros, Placement};
 /// The log is a ring of this many files, and grows beyond it only while more is needed. Twice what a
 /// busy log needs, so that a late checkpoint finds files to overwrite, and the disk's use is steady.
 const RING_SEGMENTS: u64 = 6;
+const MAX_SPARE_SEGMENTS: u64 = 32;
 
 /// A mark is synced by itself once the log has been idle for this long.
 pub(crate) const MARK_SYNC_US: Micros = 100_000;
@@ -92,6 +93,8 @@ pub(crate) struct Log {
     file_bytes: u64,
     /// As of the last synced block. The segments below it are obsolete.
     keep_from: u64,
+    /// What that was before it last rose.
+    earlier_keep_from: u64,
     /// That of the block at `offset`.
     sequence: u64,
     /// That block is a mark, which is written and not synced.
@@ -240,10 +243,13 @@ impl Log {
         }
     }
 
-    /// The obsolete segments beyond those that are kept for reuse.
+    /// The obsolete segments beyond those that are kept for reuse. A busy log keeps all that it is likely
+    /// to fill before the next collection.
     fn surplus(&self) -> Range<u64> {
-        self.first_segment
-            ..self.placement.keep_from.min((self.segment + 1).saturating_sub(RING_SEGMENTS))
+        let (keep_from, is_idle) = (self.placement.keep_from, self.block.len() == MARK_BYTES);
+        let unused = self.earlier_keep_from.max(keep_from.saturating_sub(MAX_SPARE_SEGMENTS));
+        let end = if is_idle { keep_from } else { unused.min(keep_from) };
+        self.first_segment..end.min((self.segment + 1).saturating_sub(RING_SEGMENTS))
     }
 
     fn on_written(&mut self, is_synced: bool) {
@@ -254,7 +260,10 @@ impl Log {
             self.sequence += u64::from(self.is_marked) + u64::from(has_records);
             self.is_marked = has_records;
             self.end = if has_records { self.sequence } else { self.end };
-            self.keep_from = self.placement.keep_from;
+            if self.placement.keep_from != self.keep_from {
+                self.earlier_keep_from =
+                    std::mem::replace(&mut self.keep_from, self.placement.keep_from);
+            }
         }
     }
 

@@ -83,6 +83,7 @@ impl Log {
             first_segment: keep_from,
             file_bytes: offset as u64,
             keep_from,
+            earlier_keep_from: keep_from,
             sequence: sequence.unwrap_or(0),
             is_marked: sequence == Some(end),
             end,

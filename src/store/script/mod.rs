@@ -27,7 +27,8 @@ pub(crate) const SCRIPT: u8 = 4;
 /// A script stops after the step that takes its reply past this, which leaves room for any one value.
 const ENOUGH_REPLY_BYTES: usize = 256 << 10;
 
-/// Large entries are fetched this many steps ahead.
+/// A key's cell is fetched so many steps ahead, and then a large entry outside it.
+const CELL_LOOK_AHEAD: usize = 8;
 const SPILL_LOOK_AHEAD: usize = 3;
 
 const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
@@ -88,6 +89,12 @@ fn inner_steps(bytes: &[u8]) -> impl Iterator<Item = (Verb, Arguments<'_>)> {
     Steps(bytes).take_while(|(verb, _)| *verb != Verb::Exec)
 }
 
+/// The first key of each step, if it has any.
+#[inline]
+fn first_keys(script: &[u8]) -> impl Iterator<Item = Option<&[u8]>> {
+    Steps(script.get(1..).unwrap_or_default()).map(|(verb, arguments)| verb.keys(arguments).next())
+}
+
 fn declare(verb: Verb, mut arguments: Arguments<'_>, footprint: &mut Footprint) {
     match verb {
         Verb::DbSize | Verb::Scan | Verb::Keys => footprint.read_everything(),
@@ -112,28 +119,25 @@ pub(super) fn footprint(script: &[u8], footprint: &mut Footprint) {
 }
 
 impl Store {
+    /// Only its first steps: [`Store::run_script`] fetches for the others as it goes.
     pub(super) fn prefetch_script(&self, script: &[u8]) {
-        for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()).take(256) {
-            verb.keys(arguments).take(1).for_each(|key| self.table.prefetch(key));
-        }
-    }
-
-    #[inline]
-    fn prefetch_spills<'a>(&self, steps: impl Iterator<Item = (Verb, Arguments<'a>)>) {
-        for (verb, arguments) in steps {
-            verb.keys(arguments).take(1).for_each(|key| self.table.prefetch_spill(key));
-        }
+        first_keys(script).take(CELL_LOOK_AHEAD).flatten().for_each(|key| self.table.prefetch(key));
     }
 
     pub(super) fn run_script(&mut self, script: &[u8], reply: &mut Vec<u8>) {
         let (is_resp3, start) = (script.first() == Some(&1), reply.len());
         reply.extend_from_slice(&[0; 4]);
         let (mut count, mut budget) = (0u32, Budget::new(self.has_guards()));
-        let steps = script.get(1..).unwrap_or_default();
-        let mut ahead = Steps(if self.table.has_large_entries() { steps } else { &[] });
-        self.prefetch_spills(ahead.by_ref().take(SPILL_LOOK_AHEAD));
-        for (verb, arguments) in Steps(steps) {
-            self.prefetch_spills(ahead.next().into_iter());
+        let mut cells = first_keys(script).skip(CELL_LOOK_AHEAD);
+        let mut spills = first_keys(if self.table.has_large_entries() { script } else { &[] });
+        spills
+            .by_ref()
+            .take(SPILL_LOOK_AHEAD)
+            .flatten()
+            .for_each(|key| self.table.prefetch_spill(key));
+        for (verb, arguments) in Steps(script.get(1..).unwrap_or_default()) {
+            cells.next().flatten().into_iter().for_each(|key| self.table.prefetch(key));
+            spills.next().flatten().into_iter().for_each(|key| self.table.prefetch_spill(key));
             let (before, mut out) = (reply.len(), Writer { bytes: reply, is_resp3 });
             budget.start_command();
             self.run_step(verb, arguments, &mut budget, &mut out);
