@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Shows that the checks can fail: plants one fault at a time in a copy of the source, runs the
-simulator and the exhaustive check on it, and prints what caught it."""
+simulator and the exhaustive check on it, and prints what caught it. The stories are tried where the
+random seeds find nothing."""
 
 import os
 import re
@@ -86,7 +87,7 @@ CHANGE_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a level that falls": [("protocol/replica/execution.rs", "epoch.level.max(self.charter.epoch.level)", "epoch.level")],
 }
 
-# These need a damaged disk, a full log, two levels or replicas. The stories are tried where the random seeds find nothing.
+# These need a damaged disk, a full log, two levels or replicas.
 GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "no mark before the answer": [("storage/log/mod.rs", "self.blob.write_at(mark, mark_offset)", "self.blob.write_at(&mark[..0], mark_offset)")],
     "a torn mark taken for damage": [("storage/log/recovery.rs", "later != offset + MARK_BYTES &&", "")],
@@ -140,7 +141,7 @@ def main() -> None:
                     raise SystemExit(f"src/{file} no longer has exactly one {old!r}; update this script")
                 (copy / "src" / file).write_text(text.replace(old, new))
             simulator = verdict(copy, "changes_of_members" if name in CHANGE_FAULTS else "random_faults_break_nothing")
-            if simulator == "not caught" and name in GUARD_FAULTS:
+            if simulator == "not caught":
                 simulator = verdict(copy, "stories")
             exhaustive = verdict(copy, "exhaustive") if name in FAULTS else "outside its model"
             print(f"{name}\n  simulator: {simulator}\n  exhaustive: {exhaustive}", flush=True)

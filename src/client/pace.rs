@@ -83,6 +83,12 @@ impl Pace {
         (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.commands.usual_us)
     }
 
+    /// Whether a reply should have come by now.
+    pub fn is_overdue(&self, waited_us: Micros) -> bool {
+        waited_us
+            >= self.timing.progress_us.max(2 * self.commands.usual_us.max(self.reads.usual_us))
+    }
+
     /// Whether a command has taken far longer than usual.
     #[inline]
     pub fn is_stall(&self, waited_us: Micros) -> bool {

@@ -38,6 +38,9 @@ pub(crate) struct Core {
     runs: u32,
     held: Load,
     gauge: Gauge,
+    /// The commands since it last let the gauge send a ping, and when that was.
+    unpinged: u32,
+    pinged_at: Micros,
     errands: Errands,
     dispatch: Dispatch,
     pace: Pace,
@@ -72,6 +75,8 @@ impl Core {
             runs: 0,
             held: Load::default(),
             gauge,
+            unpinged: 0,
+            pinged_at: 0,
             errands: Errands::default(),
             dispatch,
             pace: Pace::new(config),
@@ -179,19 +184,14 @@ impl Core {
         deadline: Micros,
         now: Micros,
     ) -> Result<(), ClientError> {
-        self.admit(session, command, now)?.push(command, tag, deadline);
+        self.admit(session, command)?.push(command, tag, deadline);
         self.pump(session.index, self.backlog.is_empty(), now);
         Ok(())
     }
 
     /// Counts `command` as held, if there is room for it.
     #[inline(always)]
-    fn admit(
-        &mut self,
-        session: Session,
-        command: &[u8],
-        now: Micros,
-    ) -> Result<&mut Line, ClientError> {
+    fn admit(&mut self, session: Session, command: &[u8]) -> Result<&mut Line, ClientError> {
         let held_bytes = self.held.bytes + command.len();
         let line = self.line(session).ok_or(ClientError::SessionClosed)?;
         if command.len() > MAX_COMMAND_BYTES {
@@ -202,7 +202,7 @@ impl Core {
             return Err(ClientError::Busy);
         }
         self.held = Load { count: self.held.count + 1, bytes: held_bytes };
-        self.gauge.on_work(now);
+        self.unpinged = self.unpinged.saturating_add(1);
         Ok(&mut self.lines[session.index as usize])
     }
 

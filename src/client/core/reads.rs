@@ -24,10 +24,7 @@ impl Core {
         if self.line(session).is_none_or(|line| line.held().count > 0) {
             return self.submit(session, command, tag, deadline, now);
         }
-        self.admit(session, command, now)?
-            .reads
-            .get_or_insert_default()
-            .push(command, tag, deadline);
+        self.admit(session, command)?.reads.get_or_insert_default().push(command, tag, deadline);
         self.enlist(session.index);
         Ok(())
     }

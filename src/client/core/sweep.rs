@@ -8,15 +8,15 @@ use crate::client::load::Load;
 use crate::client::{ClientError, Completion, Session};
 use crate::protocol::Micros;
 
+const COMMANDS_PER_PING: u32 = 64;
+
 impl Core {
     /// Fails what is overdue, and resends what is late through another leader.
     pub(super) fn sweep(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
         self.sweep_at = now + self.sweep_every_us;
         self.pace.on_sweep();
         self.dispatch.on_sweep(now, &self.pace.timing);
-        if self.held.count > 0 {
-            self.gauge.on_work(now);
-        }
+        let mut longest_wait_us = 0;
         let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
         let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
@@ -28,6 +28,9 @@ impl Core {
         for index in 0..self.lines.len() as u32 {
             self.sweep_reads(index, now);
             let (session, line) = (self.session(index), &mut self.lines[index as usize]);
+            let since = (line.in_flight().count > 0).then_some(line.waiting_since);
+            let since = since.or_else(|| line.reads.as_ref()?.waiting_since);
+            longest_wait_us = longest_wait_us.max(now.saturating_sub(since.unwrap_or(now)));
             let mut fail = |tag, error| sink(failure(session, tag, error));
             let mut gone = line.expire(now, &mut fail);
             if self.hold.is_on() {
@@ -47,6 +50,16 @@ impl Core {
             if was_held && !self.hold.is_on() {
                 self.pump(index, false, now);
             }
+        }
+        self.allow_ping(longest_wait_us, now);
+    }
+
+    /// A node may have thousands of clients, so they ping seldom unless a reply is overdue.
+    fn allow_ping(&mut self, longest_wait_us: Micros, now: Micros) {
+        let is_stale = self.unpinged > 0 && now >= self.pinged_at + self.pace.timing.idle_us;
+        if is_stale || self.unpinged >= COMMANDS_PER_PING || self.pace.is_overdue(longest_wait_us) {
+            (self.unpinged, self.pinged_at) = (0, now);
+            self.gauge.on_work(now);
         }
     }
 

@@ -128,10 +128,13 @@ impl Gauge {
         }
     }
 
-    /// Commands are on their way, so the delays matter.
+    /// Commands are on their way, so the delays matter. A shard pings for a while, and a client once.
     #[inline]
     pub fn on_work(&mut self, now: Micros) {
-        self.busy_until = now + self.delays.timing.idle_us / 4;
+        self.busy_until = match self.holder {
+            Holder::Shard { .. } => now + self.delays.timing.idle_us / 4,
+            Holder::Client { .. } => now.max(self.ping_at) + self.delays.timing.progress_us,
+        };
         self.due = self.due.min(self.ping_at);
     }
 

@@ -5,7 +5,9 @@ mod progress;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bpaxos_wire::frame::HEADER_BYTES;
 use bpaxos_wire::level;
+use bpaxos_wire::message::Kind;
 use cluster::{random_cluster, random_programs, small_log_bytes};
 
 use super::disk::Disk;
@@ -99,17 +101,36 @@ impl Scenario {
         };
     }
 
-    /// Writes to two keys and reads of both, all at once, so that replicas meet them in any order.
+    /// Writes to two keys and reads of both. Meanwhile the answers to queries may be held up, and some
+    /// announcements, so that replicas meet the writes in any order while reads wait.
     fn race_reads(&mut self) {
+        let world = &mut self.world;
+        let (holds_answers, late_column) = (world.random.bool(), world.random.u8(..3));
+        let late_nodes = world.random.u64(..);
+        world.trap = Box::new(move |packet| match packet.kind {
+            Kind::Writers => holds_answers,
+            Kind::Chosen => {
+                late_nodes >> packet.to & 1 == 1 && packet.frame[HEADER_BYTES] == late_column
+            }
+            _ => false,
+        });
         for _ in 0..8 {
-            let world = &mut self.world;
             let session = pick(&mut world.random, &self.sessions);
-            match pick(&mut world.random, &[1, 2, 3, 3]) {
+            match pick(&mut world.random, &[1, 2, 3]) {
                 3 => world.peek(session, [3, 0], LONG_US),
                 key => world.submit(session, [0, key], 0, LONG_US),
             };
-            let pause_us = world.random.u64(..100 + 2 * world.weather.jitter_us);
+            let pause_us =
+                world.random.u64(..1000 + world.weather.disk_us + 8 * world.weather.jitter_us);
             world.run_for(pause_us);
+        }
+        world.trap = Box::new(|_| false);
+        let (answers, announcements): (Vec<_>, _) = std::mem::take(&mut world.held)
+            .into_iter()
+            .partition(|packet| packet.kind == Kind::Writers);
+        for packets in [answers, announcements] {
+            packets.into_iter().for_each(|packet| world.release(packet));
+            world.run_for(1000);
         }
     }
 

@@ -200,11 +200,8 @@ fn a_replica_that_missed_the_collected_log_gets_a_checkpoint_even_if_its_source_
     assert_eq!(world.count(Event::TransferRestarted), 1);
 }
 
-#[test]
-fn a_change_goes_on_when_only_the_clients_still_know_of_it() {
-    let mut world = cluster(3, |_| {});
-    // With every command in a checkpoint, no replica has a reason of its own to ask for a barrier.
-    world.barrier();
+/// The same members in the second epoch.
+fn next_charter(world: &World) -> crate::cluster::Charter {
     let mut next = crate::cluster::Charter::clone(&world.config.charter);
     next.nodes
         .iter_mut()
@@ -212,6 +209,15 @@ fn a_change_goes_on_when_only_the_clients_still_know_of_it() {
         .for_each(|(node, host)| node.incarnation = host.incarnation);
     (next.epoch.number, next.epoch.founders) =
         (1, next.nodes.iter().map(|node| node.incarnation).collect());
+    next
+}
+
+#[test]
+fn a_change_goes_on_when_only_the_clients_still_know_of_it() {
+    let mut world = cluster(3, |_| {});
+    // With every command in a checkpoint, no replica has a reason of its own to ask for a barrier.
+    world.barrier();
+    let next = next_charter(&world);
     world.steer(0, 0);
     world.trap = Box::new(|packet| packet.from == LEADER[0] && REPLICA[1..].contains(&packet.to));
     world.cuts.extend((0..world.hosts.len()).map(|node| (REPLICA[0], node)));
@@ -222,4 +228,20 @@ fn a_change_goes_on_when_only_the_clients_still_know_of_it() {
     assert!(world.hosts.iter().all(|host| !host.epochs().contains(&1)));
     world.trap = Box::new(|_| false);
     assert_eq!(world.call(1, write(0)), Ok(0));
+}
+
+#[test]
+fn the_old_log_stays_until_two_replicas_have_saved_the_new_epoch() {
+    let mut world = cluster(3, |_| {});
+    let written = world.submit(0, write(0), 0, MINUTE);
+    world.finish(written).unwrap();
+    REPLICA[1..].iter().for_each(|&node| world.hosts[node].disk.state().refuses_checkpoints = true);
+    world.order(0, bpaxos_wire::request::operation::END_EPOCH, &next_charter(&world).encode());
+    world.run_for(5000 * MS);
+    REPLICA.into_iter().for_each(|node| world.crash(node, true));
+    for node in REPLICA[1..].iter().copied() {
+        world.hosts[node].disk.state().refuses_checkpoints = false;
+        world.restart(node);
+    }
+    assert_eq!(world.call(1, read(0)), Ok(written));
 }

@@ -154,3 +154,26 @@ fn under_one_hot_key_a_killed_node_pauses_the_others_for_20_ms_and_a_silent_one_
         }
     }
 }
+
+#[test]
+fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream() {
+    let mut world = coupled(0);
+    world.trap = Box::new(|packet| matches!(packet.kind, Kind::Offer | Kind::Relay));
+    let id = world.submit(0, write(0), 0, MINUTE);
+    world.run_for(MS);
+    let offer = world.held.remove(0);
+    world.release(offer.clone());
+    world.run_for(MS);
+    // Only node 1 has voted. Its next proposer does not hear of that, so the stream starts where it did.
+    world.crash(1, true);
+    world.trap =
+        Box::new(|packet| packet.to == 1 && matches!(packet.kind, Kind::Prepare | Kind::Accept));
+    let taken = world.count(Event::ColumnTaken);
+    world.restart(1);
+    world.run_until("the column is taken", |world| world.count(Event::ColumnTaken) > taken);
+    world.release(offer);
+    world.run_for(5 * MS);
+    assert!(world.users.result(id).is_none());
+    world.trap = Box::new(|_| false);
+    assert_eq!(world.finish(id), Ok(0));
+}
