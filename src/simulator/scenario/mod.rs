@@ -105,7 +105,7 @@ impl Scenario {
     /// announcements, so that replicas meet the writes in any order while reads wait.
     fn race_reads(&mut self) {
         let world = &mut self.world;
-        let (holds_answers, late_column) = (world.random.bool(), world.random.u8(..3));
+        let (holds_answers, late_column) = (world.random.u8(..4) > 0, world.random.u8(..3));
         let late_nodes = world.random.u64(..);
         world.trap = Box::new(move |packet| match packet.kind {
             Kind::Writers => holds_answers,
@@ -114,14 +114,16 @@ impl Scenario {
             }
             _ => false,
         });
-        for _ in 0..8 {
-            let session = pick(&mut world.random, &self.sessions);
-            match pick(&mut world.random, &[1, 2, 3]) {
+        let mut sessions = self.sessions.clone();
+        world.random.shuffle(&mut sessions);
+        for (key, &session) in [3, 1, 2, 3].into_iter().zip(sessions.iter().cycle()) {
+            match key {
                 3 => world.peek(session, [3, 0], LONG_US),
                 key => world.submit(session, [0, key], 0, LONG_US),
             };
+            let command_us = 1000 + world.weather.disk_us + 6 * world.weather.jitter_us;
             let pause_us =
-                world.random.u64(..1000 + world.weather.disk_us + 8 * world.weather.jitter_us);
+                if world.random.bool() { command_us } else { world.random.u64(..command_us) };
             world.run_for(pause_us);
         }
         world.trap = Box::new(|_| false);
@@ -337,7 +339,7 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
         (pick(&mut random, &[0.05, 0.2, 0.5]), pick(&mut random, &[3000, 20_000, 60_000]));
     for _ in 0..random.usize(20..70) {
         (0..pick(&mut random, &[0, 1, 1, 4])).for_each(|_| scenario.submit());
-        if peeks == 1.0 && random.u8(..8) == 0 {
+        if peeks == 1.0 && random.u8(..5) == 0 {
             scenario.race_reads();
         }
         if let Some(operator) = scenario.operator.as_mut().filter(|_| random.u8(..4) == 0) {

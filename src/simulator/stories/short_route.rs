@@ -157,9 +157,12 @@ fn under_one_hot_key_a_killed_node_pauses_the_others_for_20_ms_and_a_silent_one_
 
 #[test]
 fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream() {
-    let mut world = coupled(0);
+    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    let mut world = World::new(config, &[bpaxos_wire::level::NEWEST; 3], 1, 0);
+    world.run_for(100 * MS);
+    world.confine(0);
     world.trap = Box::new(|packet| matches!(packet.kind, Kind::Offer | Kind::Relay));
-    let id = world.submit(0, write(0), 0, MINUTE);
+    let ping = world.order(0, bpaxos_wire::request::operation::PING, &[]);
     world.run_for(MS);
     let offer = world.held.remove(0);
     world.release(offer.clone());
@@ -168,12 +171,11 @@ fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream
     world.crash(1, true);
     world.trap =
         Box::new(|packet| packet.to == 1 && matches!(packet.kind, Kind::Prepare | Kind::Accept));
-    let taken = world.count(Event::ColumnTaken);
     world.restart(1);
-    world.run_until("the column is taken", |world| world.count(Event::ColumnTaken) > taken);
+    world.run_for(8 * MS);
     world.release(offer);
     world.run_for(5 * MS);
-    assert!(world.users.result(id).is_none());
+    assert!(world.users.journal.orders[ping].is_none());
     world.trap = Box::new(|_| false);
-    assert_eq!(world.finish(id), Ok(0));
+    world.run_until("it is answered", |world| world.users.journal.are_orders_done());
 }
