@@ -22,11 +22,11 @@ struct Nearness {
 }
 
 impl Nearness {
-    fn review(&mut self, role: Role, reachable: u64, delays: &Delays, now: Micros) {
+    fn review(&mut self, role: Role, reachable: u64, delays: &Delays, margin_us: Micros, now: Micros) {
         self.silent = delays.silent(role);
         let cost_us = |index: u8| Some(delays.of(role, index)?.network_us());
         let choice = (reachable, self.silent, 1);
-        self.distant.review(choice, delays.timing.progress_us, cost_us, now, &delays.timing);
+        self.distant.review(choice, margin_us, cost_us, now, &delays.timing);
     }
 
     /// The best of `trusted`, or else all that are `reachable`.
@@ -119,9 +119,10 @@ impl Dispatch {
         self.readers != 0
     }
 
-    pub fn on_delays(&mut self, delays: &Delays, now: Micros) {
-        self.near_leaders.review(Role::Leader, self.leaders, delays, now);
-        self.near_readers.review(Role::Replica, self.readers, delays, now);
+    /// Those within `margin_us` of the nearest share the work.
+    pub fn on_delays(&mut self, delays: &Delays, margin_us: Micros, now: Micros) {
+        self.near_leaders.review(Role::Leader, self.leaders, delays, margin_us, now);
+        self.near_readers.review(Role::Replica, self.readers, delays, margin_us, now);
     }
 
     /// Whether `leader` does not answer pings, and another does.

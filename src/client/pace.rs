@@ -9,6 +9,8 @@ use crate::protocol::{Config, Micros};
 const WINDOW_BYTES: usize = 8 << 20;
 const HEADER_BYTES: usize = 32;
 const MAX_DOUBLINGS: u8 = 3;
+/// With this many commands in flight, a client can fill a link by itself.
+const HEAVY_LOAD: usize = 1000;
 
 pub(super) struct Pace {
     pub in_flight: Load,
@@ -95,6 +97,14 @@ impl Pace {
         waited_us >= self.timing.progress_us.max(8 * self.commands.usual_us)
     }
 
+    /// A difference between two nodes' delays that means nothing. Under a heavy load, pings wait behind the
+    /// client's own commands, and leaving out the node with the longest queue only lengthens the others.
+    pub fn margin_us(&self) -> Micros {
+        let latency_us = self.commands.recent_us.max(self.reads.recent_us);
+        let queued_us = if self.in_flight.count >= HEAVY_LOAD { 2 * latency_us } else { 0 };
+        self.timing.progress_us.max(queued_us)
+    }
+
     /// After this long a read goes to the log.
     pub fn read_wait_us(&self) -> Micros {
         self.timing.client_us.max(3 * self.reads.usual_us)
@@ -121,4 +131,14 @@ fn one_stall_leaves_the_wait_as_it_is_and_a_lasting_overload_lengthens_it() {
     assert_eq!(wait_after(20, 0, 0), 100_000);
     assert!(wait_after(10, 1000, 110_000) > 320_000);
     assert_eq!(wait_after(1, 1000, 2000), 100_000);
+}
+
+#[test]
+fn only_a_heavy_load_widens_the_margin_between_nodes() {
+    let nodes = vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3];
+    let mut pace = Pace::new(&Config::for_tests(1, &nodes, false));
+    (0..1000).for_each(|_| pace.on_reply(0, 40_000, true));
+    assert_eq!(pace.margin_us(), pace.timing.progress_us);
+    (0..HEAVY_LOAD).for_each(|_| pace.on_sent(8));
+    assert!((79_000..=80_000).contains(&pace.margin_us()));
 }

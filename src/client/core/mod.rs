@@ -411,7 +411,7 @@ impl Core {
         self.gauge.end_turn(now, &mut self.dispatch.out);
         if let Some(delays) = self.gauge.take_news() {
             self.pace.timing = delays.timing;
-            self.dispatch.on_delays(delays, now);
+            self.dispatch.on_delays(delays, self.pace.margin_us(), now);
         }
         if now >= self.sweep_at {
             self.sweep(now, sink);

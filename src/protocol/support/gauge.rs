@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::ids::{Instance, Role, members};
 use bpaxos_wire::message::{Message, Ping, Pong};
 
 use super::config::{Config, Micros, NEVER};
@@ -248,7 +248,7 @@ impl Gauge {
             |peer: &Peer| peer.round_trips_us.iter().take(LATEST_SAMPLES).min().copied();
         // What a silent peer has last shown would otherwise hold for good.
         let heard = || self.peers.iter().filter(|peer| !peer.is_silent);
-        let network_us = heard().filter_map(latest_us).max().unwrap_or(0);
+        let network_us = heard().filter_map(latest_us).max().unwrap_or(0).max(self.queue_us());
         let recovery_us = match self.holder {
             Holder::Shard { .. } => {
                 (network_us + self.quorum_sync_us()).saturating_mul(ROUNDS_PER_RECOVERY)
@@ -260,6 +260,23 @@ impl Gauge {
             }
         };
         self.delays.timing = least.stretched(recovery_us.min(MAX_RECOVERY_US));
+    }
+
+    /// The jitter that no choice of peers avoids, because all nodes of some role have it. That is a full
+    /// link, where asking again only adds to the queue.
+    fn queue_us(&self) -> Micros {
+        let membership = &self.delays.config.membership;
+        let least_us = |role: Role| {
+            let nodes = members(membership.all(role))
+                .map(|index| membership.node_of(Instance { role, index }))
+                .filter(|&node| Some(node) != self.own_node());
+            let heard = nodes.filter_map(|node| Some((node, self.delays.nodes[node]?)));
+            let mut heard = heard.filter(|(_, delay)| !delay.is_silent);
+            let (first, delay) = heard.next()?;
+            let others = heard.filter(|&(node, _)| node != first);
+            Some(others.map(|(_, delay)| delay.jitter_us).min()?.min(delay.jitter_us))
+        };
+        Role::ALL.into_iter().filter_map(least_us).max().unwrap_or(0)
     }
 
     /// How long the fastest quorum takes to sync. Nobody needs to wait for a slower disk.
@@ -310,6 +327,14 @@ mod tests {
         let timings = [0; 4].map(|_| answer(gauge, 1, 150 * MS, 0).timing);
         assert_eq!(timings.map(|timing| timing.recovery_us / MS), [60, 60, 60, 900]);
         assert_eq!(timings[3].idle_us, 1000 * MS);
+    }
+
+    #[test]
+    fn timeouts_follow_a_queue_before_all_peers_and_not_the_losses_of_one() {
+        let gauge = &mut gauge();
+        answer(gauge, 2, 100, 0);
+        let mut burst = |node| [30 * MS, 30 * MS, 0].map(|us| answer(gauge, node, us, 0).timing)[2];
+        assert_eq!([1, 2].map(|node| burst(node).recovery_us / MS), [60, 180]);
     }
 
     #[test]

@@ -164,9 +164,16 @@ fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream
     world.trap = Box::new(|packet| matches!(packet.kind, Kind::Offer | Kind::Relay));
     let ping = world.order(0, bpaxos_wire::request::operation::PING, &[]);
     world.run_for(MS);
-    let offer = world.held.remove(0);
-    world.release(offer.clone());
-    world.run_for(MS);
+    // The first offer meets a promise from the cluster's start, so the leader begins a new stream.
+    let offer = loop {
+        let offer = world.held.remove(0);
+        world.release(offer.clone());
+        world.run_for(5 * MS);
+        world.held.retain(|packet| packet.kind == Kind::Offer);
+        if world.held.is_empty() {
+            break offer;
+        }
+    };
     // Only node 1 has voted. Its next proposer does not hear of that, so the stream starts where it did.
     world.crash(1, true);
     world.trap =
