@@ -22,7 +22,14 @@ struct Nearness {
 }
 
 impl Nearness {
-    fn review(&mut self, role: Role, reachable: u64, delays: &Delays, margin_us: Micros, now: Micros) {
+    fn review(
+        &mut self,
+        role: Role,
+        reachable: u64,
+        delays: &Delays,
+        margin_us: Micros,
+        now: Micros,
+    ) {
         self.silent = delays.silent(role);
         let cost_us = |index: u8| Some(delays.of(role, index)?.network_us());
         let choice = (reachable, self.silent, 1);

@@ -7,6 +7,7 @@ use bpaxos_wire::message::Kind;
 
 use super::*;
 use crate::protocol::Event;
+use crate::simulator::network::Packet;
 
 const TIMEOUTS: [Event; 5] = [
     Event::DependenciesWidened,
@@ -164,13 +165,15 @@ fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream
     world.trap = Box::new(|packet| matches!(packet.kind, Kind::Offer | Kind::Relay));
     let ping = world.order(0, bpaxos_wire::request::operation::PING, &[]);
     world.run_for(MS);
-    // The first offer meets a promise from the cluster's start, so the leader begins a new stream.
+    // An offer can meet a promise from the cluster's start, and the leader then begins a new stream.
     let offer = loop {
-        let offer = world.held.remove(0);
+        let is_offer = |packet: &&Packet| packet.kind == Kind::Offer;
+        world.run_until("it offers", |world| world.held.iter().any(|packet| is_offer(&packet)));
+        let offer = std::mem::take(&mut world.held).iter().find(is_offer).unwrap().clone();
+        let renumbered = world.count(Event::BatchRenumbered);
         world.release(offer.clone());
-        world.run_for(5 * MS);
-        world.held.retain(|packet| packet.kind == Kind::Offer);
-        if world.held.is_empty() {
+        world.run_for(MS);
+        if world.count(Event::BatchRenumbered) == renumbered {
             break offer;
         }
     };
