@@ -37,7 +37,8 @@ fn start(role: Role, config: &Arc<Config>) -> Box<dyn Actor> {
 /// Whatever a role writes must be a sound message.
 fn check(out: &mut Outbox) {
     for parcel in out.parcels() {
-        let frame = Frame::take(&mut &*parcel.frame).unwrap().unwrap();
+        let bytes = parcel.parts().concat();
+        let frame = Frame::take(&mut &bytes[..]).unwrap().unwrap();
         Message::decode(frame, 3).unwrap();
     }
     out.clear();

@@ -33,7 +33,8 @@ pub use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE, MAX_REPLY_BYTES};
 pub use client::{AsyncClient, Client, ClientError, Completion, Outcome, Session};
 pub use cluster::{Cluster, ClusterError};
 pub use machine::{
-    Conditions, Flaw, Footprint, RecordReader, RecordWriter, Snapshot, StateMachine, check_machine,
+    Conditions, Dealer, Flaw, Footprint, Part, RecordReader, RecordWriter, Snapshot, StateMachine,
+    check_machine,
 };
 pub use net::Io;
 pub use node::{Node, NodeError, NodeOptions, PinMap, Stopper};

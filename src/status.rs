@@ -1,6 +1,6 @@
 //! What a node says about itself when asked. It travels as JSON.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -35,6 +35,41 @@ pub(crate) struct NodeStatus {
     pub silent_shards: usize,
     /// Those that answered in time.
     pub shards: Vec<ShardStatus>,
+    pub threads: Vec<ThreadStatus>,
+}
+
+/// A thread that does the work of roles.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ThreadStatus {
+    pub roles: Vec<String>,
+    pub core: Option<usize>,
+    pub is_polling: bool,
+    /// The time spent on the commands that were dealt to its executor, where there are several.
+    pub executor_ns: u64,
+}
+
+impl ThreadStatus {
+    pub fn role_names(&self) -> String {
+        crate::util::printable(&self.roles.join("+"))
+    }
+
+    pub fn core_name(&self) -> String {
+        let core = self.core.map_or("any".to_owned(), |core| core.to_string());
+        if self.is_polling { core + ", polling" } else { core }
+    }
+}
+
+/// The cores that a polling thread has to share with another of `threads`, which are of one host.
+pub(crate) fn shared_polling_cores(threads: &[ThreadStatus]) -> BTreeSet<usize> {
+    let is_shared =
+        |core: &usize| threads.iter().filter(|other| other.core == Some(*core)).count() > 1;
+    threads
+        .iter()
+        .filter(|thread| thread.is_polling)
+        .filter_map(|thread| thread.core)
+        .filter(is_shared)
+        .collect()
 }
 
 /// Counts run from the start of the epoch, or of the process if that is later. Processor time and system
@@ -46,6 +81,8 @@ pub(crate) struct ShardStatus {
     pub core: Option<usize>,
     pub cpu_ns: u64,
     pub system_calls: u64,
+    /// What it has sent or queued on its connections, and the other hosts have yet to acknowledge.
+    pub unacknowledged_bytes: u64,
     pub clients: usize,
     /// The instances that it should have a connection to, and has not.
     pub unreachable: Vec<String>,

@@ -28,6 +28,22 @@ pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(std::time::SystemTime::now()).max(1)
 }
 
+/// The start of a buffer that several roles and connections read.
+#[derive(Clone, Debug)]
+pub(crate) struct SharedBytes {
+    pub buffer: std::sync::Arc<Vec<u8>>,
+    pub length: usize,
+}
+
+impl std::ops::Deref for SharedBytes {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.buffer[..self.length]
+    }
+}
+
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);

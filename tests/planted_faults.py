@@ -37,8 +37,8 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a repeat executed twice": [
         (
             "protocol/replica/execution.rs",
-            "match sequence.cmp(&session.state.next.get()) {",
-            "match sequence.cmp(&session.state.next.get()).max(Ordering::Equal) {",
+            "} else if sequence < next {",
+            "} else if sequence < next && false {",
         )
     ],
     "a value that lacks one answer": [
@@ -55,7 +55,7 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
             for (client, requests) in value.groups() {
                 for (request, command) in requests.filter(|(request, _)| request.operation == 0) {
                     if index >= self.graph.executed()[column] && command[9] == 0 {
-                        let (body, mut replies) = (self.executor.state.machine.peek(command), Vec::new());
+                        let (body, mut replies) = (self.execution.state.machine.peek(command), Vec::new());
                         let (session, sequence, length) = (request.session, request.sequence, (body.len() as u32).into());
                         let reply = bpaxos_wire::request::Reply { session, sequence, length, status: 0 };
                         bpaxos_wire::request::Entry::put(&reply, &body, &mut replies);
@@ -71,7 +71,7 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
             "simulator/machine.rs",
             "impl StateMachine for Registers {",
             "impl StateMachine for Registers { fn look(&self, command: &[u8]) -> Vec<u8> "
-            "{ Command::decode(command).keys().flat_map(|key| self.writers[key].to_le_bytes()).collect() }",
+            "{ Command::decode(command).keys().flat_map(|key| self.keys[key].writer.to_le_bytes()).collect() }",
         ),
     ],
 }
@@ -109,6 +109,10 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a ride without its keys": [("protocol/support/intake.rs", "ride.scope == 0 && hashes.reads.len() <= MAX_KEYS;", "MAX_KEYS > 0; let hashes = Hashes { reads: &[], ..hashes };")],
     "a read that overtakes its session's write": [("client/core/reads.rs", "line.held().count > 0", "line.in_flight().count > 0")],
     "a vertex announced ahead of an open index": [("protocol/leader/learner.rs", "index == self.chosen && index < self.voted", "index < self.voted")],
+    "a forwarded value of another ballot": [("protocol/acceptor/ledger.rs", "vote.index == index && vote.ballot == ballot", "vote.index >= index && vote.ballot != ballot || vote.index == index")],
+    "a cut run that keeps its number": [("protocol/support/intake.rs", "request = request.skip(self.requests - before);", "request = request.skip(self.requests - before - 1);")],
+    "a resumed run that starts again": [("protocol/replica/execution.rs", "            body = rest;", "body = if rest.is_empty() { rest } else { body };")],
+    "executors that swap two commands": [("machine/dealer.rs", "shares[part].commands.push((span, hash));", "shares[part].commands.insert(0, (span, hash));")],
     "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !*is_changed {", "if !*is_changed || true {")],
 }
 

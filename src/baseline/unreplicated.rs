@@ -43,10 +43,10 @@ impl Actor for Sequencer {
             && let Some(batch) = self.intake.next(0, 0, out)
         {
             let chosen = Chosen { vertex: VertexId::new(Column::new(0), self.next), replier: 0 };
-            out.send(0, 0, &chosen, &[batch.value()]);
+            out.send_payload((0, 1), &chosen, &[], batch.payload());
             self.next += 1;
             self.handed_bytes += batch.weight();
-            self.intake.pool.give(batch.into_value());
+            self.intake.pool.recycle(batch.bytes);
         }
         if self.intake.is_empty() { NEVER } else { now }
     }

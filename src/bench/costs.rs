@@ -9,7 +9,7 @@ use crate::status::{ShardStatus, Traffic};
 
 /// As in the paper, the figures are those of one instance, for each command that it has a part in.
 /// Leaders and proposers divide the commands among them. The other roles have a part in all.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct RoleCost {
     pub role: String,
     pub instances: usize,
@@ -24,6 +24,9 @@ pub(crate) struct RoleCost {
     pub shares_thread_with: Vec<String>,
     /// The share of the window in which its busiest thread ran.
     pub busy: f64,
+    /// The bytes of its busiest instance, as a multiple of the mean.
+    #[serde(default)]
+    pub imbalance: f64,
 }
 
 impl RoleCost {
@@ -34,19 +37,6 @@ impl RoleCost {
         self.sent_bytes_per_command *= factor;
         self.received_bytes_per_command *= factor;
         self.cpu_ns_per_command *= factor;
-    }
-}
-
-/// The role with the busiest thread, with those that share it; or the load, if it was busier.
-pub(super) fn bottleneck(roles: &[RoleCost], load_busy: f64) -> String {
-    match roles.iter().rev().max_by(|left, right| left.busy.total_cmp(&right.busy)) {
-        Some(cost) if cost.busy < load_busy => "client".to_owned(),
-        Some(cost) if cost.shares_thread_with.len() == 4 => "all roles".to_owned(),
-        Some(cost) => cost
-            .shares_thread_with
-            .iter()
-            .fold(cost.role.clone(), |name, mate| format!("{name}+{mate}")),
-        None => "unknown".to_owned(),
     }
 }
 
@@ -63,7 +53,7 @@ impl<'a> Spent<'a> {
     }
 
     /// How much `counter` rose on each shard. A node that restarted counts for nothing.
-    fn rises(&self, counter: impl Fn(&ShardStatus) -> u64) -> impl Iterator<Item = u64> {
+    pub fn rises(&self, counter: impl Fn(&ShardStatus) -> u64) -> impl Iterator<Item = u64> {
         self.0.iter().map(move |(old, new)| counter(new).saturating_sub(counter(old)))
     }
 
@@ -96,7 +86,11 @@ impl<'a> Spent<'a> {
             )
         };
         let thread_divides = role.repeats() && mates.iter().all(|mate| mate.repeats());
+        let bytes =
+            |shard: &ShardStatus| shard.traffic.get(role.name()).map_or(0, |traffic| traffic.bytes);
         Some(RoleCost {
+            imbalance: (own.rises(bytes).max()? * own.0.len() as u64) as f64
+                / own.total(bytes).max(1) as f64,
             role: role.to_string(),
             instances,
             busy: own.rises(|shard| shard.cpu_ns).max()? as f64 / window_ns,

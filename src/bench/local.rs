@@ -1,18 +1,20 @@
 //! The cluster that `bench` starts on loopback for one point.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use bpaxos_wire::ids::Role;
+use bpaxos_wire::ids::{Role, members};
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use super::point::{Layout, Point, Shape};
 use super::processes::{NodeProcess, await_ready};
 use crate::cluster::{Cluster, Protocol, Storage};
-use crate::node::{Node, PinMap, pin};
+use crate::node::pin::{self, Threads};
+use crate::node::{Node, PinMap};
 
 pub(super) struct LocalCluster {
     pub cluster: Cluster,
@@ -27,7 +29,9 @@ impl Shape {
         let voters = 2 * self.faults + 1;
         let usual = if self.layout == Layout::Split { self.faults + 1 } else { voters };
         let (leaders, replicas) = (self.leaders.unwrap_or(usual), self.replicas.unwrap_or(usual));
-        let groups = self.protocol.layout(self.faults).unwrap_or(vec![
+        let coupled =
+            self.protocol.coupled_layout(self.faults).filter(|_| self.layout == Layout::Coupled);
+        let groups = coupled.or(self.protocol.layout(self.faults)).unwrap_or(vec![
             (&[Role::Leader, Role::Proposer], leaders),
             (&[Role::Dependency], voters),
             (&[Role::Acceptor], voters),
@@ -35,7 +39,7 @@ impl Shape {
         ]);
         let members = (groups.into_iter())
             .flat_map(|(roles, count)| (0..count).map(move |index| (roles, index)));
-        if self.layout == Layout::Split {
+        if self.layout == Layout::Split || self.protocol != Protocol::Bpaxos {
             return members
                 .map(|(roles, index)| (format!("{}-{index:02}", roles[0]), roles.to_vec()))
                 .collect();
@@ -97,13 +101,64 @@ fn reserve_port() -> io::Result<(Socket, u16)> {
     Ok((socket, port))
 }
 
-/// With `--pin auto` the load takes the first core, and the nodes take turns from the second.
-fn pins_of(cluster: &Cluster, node: usize, pins: &PinMap) -> PinMap {
-    let cores = if pins.is_auto { pin::physical_cores() } else { Vec::new() };
-    let turn = cores.iter().cycle().nth(node + 1).copied();
-    PinMap::for_node(cluster.membership.instances_on(node), |instance| {
-        turn.or(pins.core_of(instance))
-    })
+impl Point {
+    /// With `--pin auto` the nodes take turns on the cores after the load's, and then their executors.
+    fn pins_of(&self, cluster: &Cluster, node: usize) -> PinMap {
+        let (membership, pins) = (&cluster.membership, &self.pin);
+        let cores = if pins.is_auto { pin::physical_cores() } else { Vec::new() };
+        let turn = |number: usize| cores.iter().cycle().nth(self.threads + number).copied();
+        let instances = membership.instances_on(node);
+        let executors: Vec<Option<usize>> = match members(instances.mask(Role::Replica)).next() {
+            None => Vec::new(),
+            Some(replica) if pins.is_auto => {
+                let first = cluster.nodes.len() + usize::from(replica) * (self.executors - 1);
+                (0..self.executors).map(|number| turn(first + number.checked_sub(1)?)).collect()
+            }
+            Some(_) => pins.executor_cores(self.executors, &[]),
+        };
+        PinMap::for_node(instances, |instance| turn(node).or(pins.core_of(instance)), &executors)
+    }
+
+    /// What is odd about its pins, on `cluster`.
+    pub fn pin_warnings(&self, cluster: &Cluster, is_local: bool) -> Vec<String> {
+        let count = |role| cluster.membership.count(role);
+        let threads =
+            Threads { count, executors: self.executors, loads: self.threads, has_redis: false };
+        let idle = self.pin.idle_entries(&threads).into_iter();
+        let mut warnings: Vec<String> = idle
+            .map(|entry| format!("--pin {entry} has no effect: there is no such thread"))
+            .collect();
+        let mut cores: Vec<usize> =
+            (0..self.threads).filter_map(|thread| self.load_core(thread)).collect();
+        for node in (0..cluster.nodes.len()).filter(|_| is_local) {
+            let pins = self.pins_of(cluster, node);
+            let shards = pins
+                .shards(cluster.membership.instances_on(node))
+                .into_iter()
+                .filter_map(|(core, _)| core);
+            let most = if cluster.membership.protocol == Protocol::Bpaxos { usize::MAX } else { 1 };
+            let (shards, executors): (Vec<usize>, _) =
+                (shards.take(most).collect(), pins.executor_cores(self.executors, &[]));
+            cores.extend(executors[0].filter(|core| !shards.contains(core)));
+            cores.extend(executors[1..].iter().flatten().chain(&shards));
+        }
+        let shared: BTreeSet<&usize> = cores
+            .iter()
+            .filter(|&core| cores.iter().filter(|&other| other == core).count() > 1)
+            .collect();
+        if self.poll && cores.is_empty() {
+            warnings
+                .push("--poll has no effect: only pinned threads poll, so add --pin".to_owned());
+        } else if self.poll {
+            let describe = |core| {
+                format!(
+                    "several threads poll on core {core}, and take it from each other; give each its own"
+                )
+            };
+            warnings.extend(shared.into_iter().map(describe));
+        }
+        warnings
+    }
 }
 
 impl LocalCluster {
@@ -118,8 +173,7 @@ impl LocalCluster {
         std::fs::write(&file, text)?;
         let mut nodes = Vec::new();
         for (node, member) in cluster.nodes.iter().enumerate() {
-            let (batch_size, pins) =
-                (point.batch_size.to_string(), pins_of(&cluster, node, &point.pin));
+            let (batch_size, pins) = (point.batch_size.to_string(), point.pins_of(&cluster, node));
             let flags = [
                 "--log",
                 "error",
@@ -131,6 +185,8 @@ impl LocalCluster {
             ];
             let mut flags: Vec<OsString> = flags.iter().map(OsString::from).collect();
             flags.push(scratch.path().into());
+            flags.extend(["--executors".into(), point.executors.to_string().into()]);
+            flags.extend(point.poll.then(|| "--poll".into()));
             if pins != PinMap::default() {
                 flags.extend(["--pin".into(), pins.to_string().into()]);
             }

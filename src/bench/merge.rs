@@ -10,6 +10,8 @@ pub(crate) fn merge(parts: &[&Measurement]) -> Result<Measurement, String> {
     let comparable = |part: &Measurement| {
         let settings = super::result::Settings {
             clients: 0,
+            sessions: 0,
+            threads: 0,
             rate: None,
             pin: String::new(),
             ..part.settings.clone()
@@ -24,7 +26,7 @@ pub(crate) fn merge(parts: &[&Measurement]) -> Result<Measurement, String> {
             );
         } else if comparable(part) != comparable(&whole) {
             return Err(
-                "the runs differ in more than --clients, --rate and --pin; use the same flags"
+                "the runs differ in more than --clients, --sessions, --threads, --rate and --pin; use the same flags"
                     .to_owned(),
             );
         } else if (part.started_at_s - whole.started_at_s).abs() > whole.settings.duration_s / 20.0
@@ -43,6 +45,12 @@ pub(crate) fn merge(parts: &[&Measurement]) -> Result<Measurement, String> {
     whole.roles.iter_mut().for_each(|cost| cost.scale(share));
     whole.system_calls_per_command *= share;
     whole.settings.clients = sum(|part| part.settings.clients as u64) as usize;
+    whole.settings.sessions = sum(|part| part.settings.sessions as u64) as usize;
+    whole.settings.threads = sum(|part| part.settings.threads as u64) as usize;
+    whole.connections = sum(|part| part.connections as u64) as usize;
+    whole.executor_ns_per_command = whole.executor_ns_per_command.map(|ns| ns * share);
+    (whole.unanswered, whole.overloaded) =
+        (sum(|part| part.unanswered), parts.iter().any(|part| part.overloaded));
     whole.settings.rate = whole.settings.rate.map(|_| sum(|part| part.settings.rate.unwrap_or(0)));
     whole.commands = latencies.len();
     whole.throughput = whole.commands as f64 / whole.settings.duration_s;

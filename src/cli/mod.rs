@@ -42,7 +42,7 @@ struct Cli {
 enum Command {
     /// Measure throughput and latency, on a local cluster or a running one
     Bench(Box<bench::Arguments>),
-    /// Turn saved results into a table, CSV or a page, or merge those of several load machines
+    /// Turn saved results into a table, CSV or a page, compare two, or merge those of several load machines
     Report(report::Arguments),
     /// Run a durable local cluster of three nodes in the foreground
     Up(up::Arguments),

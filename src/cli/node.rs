@@ -10,6 +10,7 @@ use signal_hook::iterator::Signals;
 
 use super::{ClusterFile, Failure, values};
 use crate::cluster::MAX_BATCH_SIZE;
+use crate::node::pin::MAX_THREADS;
 use crate::store::Store;
 use crate::{Io, Node, NodeOptions, PinMap, RedisPort};
 
@@ -23,11 +24,17 @@ pub(super) struct Arguments {
     /// The directory that `bpaxos init` has prepared
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// Cores for roles, and for threads of the Redis port, like leader=0,leader.1=3,redis.0=2; or auto [default: one unpinned thread]
+    /// Cores for roles, executors and threads of the Redis port, like leader=0,leader.1=3,executor.1=4,redis.0=2; or auto [default: one unpinned thread]
     #[arg(long)]
     pin: Option<PinMap>,
+    /// The threads that apply the replica's commands, its own included [default: 1]
+    #[arg(long, value_name = "N", value_parser = values::count::<1, MAX_THREADS>)]
+    executors: Option<usize>,
+    /// Keep pinned threads from sleeping; each needs a core to itself
+    #[arg(long)]
+    poll: bool,
     /// The kernel interface for sockets
-    #[arg(long, value_enum, default_value_t)]
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
     io: Io,
     /// The most commands in a vertex [default: the cluster file's, or 1000]
     #[arg(long, value_name = "N", value_parser = values::count::<1, MAX_BATCH_SIZE>)]
@@ -50,11 +57,22 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
-    let Arguments { cluster, name, data, pin, io, batch_size, listen, join, .. } = arguments;
+    let Arguments {
+        cluster, name, data, pin, io, batch_size, listen, join, executors, poll, ..
+    } = arguments;
     // A write past a file size limit then fails like any other, instead of ending the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let options = NodeOptions { data, pin: pin.unwrap_or_default(), io, batch_size, listen, join };
+    let options = NodeOptions {
+        data,
+        pin: pin.unwrap_or_default(),
+        io,
+        batch_size,
+        listen,
+        join,
+        executors,
+        poll,
+    };
     let cluster = cluster.load()?;
     let redis = RedisPort::open(&cluster, &name)?;
     let mut node = Node::start::<Store>(&cluster, &name, options)?;

@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use super::{Failure, print, print_json};
+use super::{Failure, print, print_json, progress};
 use crate::bench::merge::merge;
-use crate::bench::report::{csv, html, table};
+use crate::bench::report::{compare, csv, html, table};
 use crate::bench::result::Measurement;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
@@ -32,6 +32,9 @@ pub(super) struct Arguments {
     /// Add up the files line by line: each is from another load machine, with the same --start-at
     #[arg(long)]
     merge: bool,
+    /// Set two files side by side, the old one first, with each point's ratio and whether it exceeds the noise
+    #[arg(long, conflicts_with_all = ["merge", "csv", "report"])]
+    compare: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -47,6 +50,10 @@ impl Output {
         let is_new = !path.exists();
         File::options().append(true).create(true).open(path).map_err(unwritable(path))?;
         if is_new { fs::remove_file(path).map_err(unwritable(path)) } else { Ok(()) }
+    }
+
+    pub fn is_table(&self) -> bool {
+        !self.json && !self.csv
     }
 
     /// Writes everything but JSON, which goes out run by run.
@@ -67,9 +74,12 @@ fn read(path: &Path) -> Result<Vec<Measurement>, String> {
     let text = bytes.and_then(|bytes| crate::cluster::decode_text(&bytes));
     let text = text.map_err(|problem| format!("cannot read {path:?}: {problem}"))?;
     let parse = |(number, line): (usize, &str)| {
-        serde_json::from_str(line).map_err(|error| {
+        let mut run: Measurement = serde_json::from_str(line).map_err(|error| {
             format!("line {number} of {path:?} is not from `bench --json`: {error}")
-        })
+        })?;
+        run.settings.sessions =
+            Some(run.settings.sessions).filter(|&count| count > 0).unwrap_or(run.settings.clients);
+        Ok::<_, String>(run)
     };
     let runs = (1..)
         .zip(text.lines())
@@ -86,7 +96,24 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         .map(|path| read(path))
         .collect::<Result<Vec<_>, _>>()
         .map_err(Failure::Usage)?;
+    if arguments.compare {
+        let [old, new] = &files[..] else {
+            return Err(Failure::Usage(
+                "--compare takes two files: the old one, and then the new one".to_owned(),
+            ));
+        };
+        let outcome = compare::compare(old, new).map_err(Failure::Usage)?;
+        return match arguments.output.json {
+            true => outcome.comparisons.iter().try_for_each(print_json),
+            false => print(outcome.render()),
+        };
+    }
     let measurements = if !arguments.merge {
+        if compare::overlap(&files) {
+            progress(
+                "warning: the files have points in common, which count as repeats; to tell them apart, use --compare",
+            );
+        }
         files.concat()
     } else if files.iter().any(|runs| runs.len() != files[0].len()) {
         return Err(Failure::Usage(

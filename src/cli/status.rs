@@ -175,9 +175,17 @@ fn render(report: &Report<'_>) -> String {
     } else if report.is_file_stale {
         notes += "The cluster file has other members than these; replace it, or if it is the newer, run `bpaxos reconfigure`.\n";
     }
+    let mut threads = vec![["node", "core", "thread"].map(String::from).to_vec()];
+    for node in &report.nodes {
+        for thread in node.details.iter().flat_map(|details| &details.threads) {
+            threads.push(vec![node.name.to_owned(), thread.core_name(), thread.role_names()]);
+        }
+    }
+    let threads =
+        if threads.len() > 1 { format!("\n{}", align(&threads, 3)) } else { String::new() };
     let gap = if notes.is_empty() { "" } else { "\n" };
     format!(
-        "Cluster {cluster:?} (faults {faults}, storage {storage}, epoch {epoch}) {verdict}.\n\n{}{gap}{notes}",
+        "Cluster {cluster:?} (faults {faults}, storage {storage}, epoch {epoch}) {verdict}.\n\n{}{threads}{gap}{notes}",
         align(&rows, 4)
     )
 }

@@ -29,7 +29,7 @@ pub(super) struct Arguments {
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..65528))]
     port: Option<u16>,
     /// The kernel interface for sockets
-    #[arg(long, value_enum, default_value_t)]
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
     io: Io,
 }
 

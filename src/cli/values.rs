@@ -29,10 +29,16 @@ pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "it must be above 0".to_owned())
 }
 
-/// A whole number from `LEAST` to `MOST`, which may end in k, M, KiB or MiB.
+/// A whole number from `LEAST` to `MOST`, which may end in k, M, KB, MB, KiB or MiB.
 pub(super) fn count<const LEAST: usize, const MOST: usize>(text: &str) -> Result<usize, String> {
-    let units =
-        [("", 1.0), ("k", 1e3), ("m", 1e6), ("b", 1.0), ("kib", 1024.0), ("mib", 1_048_576.0)];
+    if matches!(text.as_bytes(), [b'0', b'0'..=b'9', b'0'..=b'9']) {
+        return Err(
+            "a comma starts another value, so write a number without one, like 1024 or 1_024"
+                .to_owned(),
+        );
+    }
+    let decimal = [("", 1.0), ("b", 1.0), ("k", 1e3), ("kb", 1e3), ("m", 1e6), ("mb", 1e6)];
+    let units = [&decimal[..], &[("kib", 1024.0), ("mib", 1_048_576.0)]].concat();
     (scaled(text, &units).filter(|number| (number - number.round()).abs() < 1e-6))
         .map(|number| number.round() as usize)
         .filter(|number| (LEAST..=MOST).contains(number))
@@ -60,6 +66,8 @@ mod tests {
         assert_eq!(count::<0, 2_000_000>("1MiB"), Ok(1 << 20));
         assert_eq!(count::<0, 2_000_000>("1.1k"), Ok(1100));
         assert_eq!(count::<0, 2_000_000>("100_000"), Ok(100_000));
+        assert_eq!(count::<0, 2_000_000>("1KB"), Ok(1000));
+        assert!(count::<0, 2_000_000>("024").unwrap_err().contains("a comma"));
         assert_eq!(share("2%"), Ok(0.02));
         for text in ["", "-1s", "5", "NaNs", "infs", "1e400s", "999999h", "5 parsecs"] {
             assert!(duration(text).is_err(), "{text}");

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use futures_channel::oneshot::{self, Sender};
 
-use super::core::Core;
 use super::driver::Driver;
+use super::pool::SessionPool;
 use super::{Client, ClientError, Completion};
 use crate::Cluster;
 use crate::net::slab::Slab;
 use crate::net::{Epoll, Mailbox, Secure, Waker};
 
 const MAX_CALLS: usize = 65_536;
+/// They have room for all calls, and for the timed-out ones that still wait to be skipped.
+const SHARED_SESSIONS: usize = 512;
 
 struct Call {
     command: Vec<u8>,
@@ -88,29 +90,32 @@ impl Drop for Handle {
     }
 }
 
-/// Each outstanding call has a session to itself. An answer that nobody awaits any more is dropped.
+/// A read has a session to itself, as the reads of one session have to see one state. An answer that nobody
+/// awaits any more is dropped.
 fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
-    let (mut answers, mut idle, mut sessions) = (Slab::default(), Vec::new(), 0);
+    let (mut answers, mut idle) = (Slab::default(), Vec::new());
+    let mut pool = SessionPool::new(SHARED_SESSIONS, crate::MAX_PIPELINE);
     while Arc::strong_count(calls) > 1 {
         while let Some(Call { command, is_read, timeout, answer }) = calls.take() {
-            if idle.is_empty() && sessions < MAX_CALLS {
-                idle.push(driver.core.open());
-                sessions += 1;
-            }
-            let (tag, deadline, now) =
-                (answers.insert(answer), driver.deadline(timeout), driver.now());
-            let session = idle.last().ok_or(ClientError::Busy);
-            match session.and_then(|&session| {
-                let submit = if is_read { Core::submit_read } else { Core::submit };
-                submit(&mut driver.core, session, &command, tag as u64, deadline, now)
-            }) {
-                Ok(()) => idle.truncate(idle.len() - 1),
-                Err(error) => drop(answers.remove(tag).send(Err(error))),
+            let (deadline, now) = (driver.deadline(timeout), driver.now());
+            let (tag, core) = (answers.insert((answer, is_read)) as u64, &mut driver.core);
+            let submitted = if answers.count() > MAX_CALLS {
+                Err(ClientError::Busy)
+            } else if is_read {
+                let session = idle.pop().unwrap_or_else(|| core.open());
+                core.submit_read(session, &command, tag, deadline, now)
+                    .inspect_err(|_| idle.push(session))
+            } else {
+                pool.submit(core, &command, tag, deadline).map(drop)
+            };
+            if let Err(error) = submitted {
+                drop(answers.remove(tag as usize).0.send(Err(error)));
             }
         }
         let turned = driver.turn(u64::MAX, &mut |Completion { session, tag, result, .. }| {
-            idle.push(session);
-            drop(answers.remove(tag as usize).send(result.map(<[u8]>::to_vec)));
+            let (answer, is_read) = answers.remove(tag as usize);
+            idle.extend(is_read.then_some(session));
+            drop(answer.send(result.map(<[u8]>::to_vec)));
         });
         if let Err(error) = turned {
             // The thread stays, so that later calls get an error and do not hang.

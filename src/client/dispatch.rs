@@ -2,15 +2,16 @@
 
 use bpaxos_wire::ids::{Instance, InstanceSet, Role, members};
 use bpaxos_wire::message::{Reads, Requests};
-use bpaxos_wire::request::{ALL_ANSWER, Entry, Request};
+use bpaxos_wire::request::{ALL_ANSWER, Entry, Request, Run};
+use zerocopy::IntoBytes;
 
 use super::stalls::Stalls;
 use crate::protocol::support::config::Timing;
 use crate::protocol::support::delays::Laggards;
 use crate::protocol::{Config, Delays, Micros, Outbox};
 
-/// Leaders take turns in runs of at most this many requests, which keeps their batches large.
-const RUN_REQUESTS: usize = 2048;
+/// Leaders take turns after at most this many commands, which keeps their batches large.
+const TURN_COMMANDS: usize = 2048;
 
 /// Which instances of a role are worth sharing the work out to.
 #[derive(Default)]
@@ -53,6 +54,8 @@ fn next_in(mask: u64, last: u8) -> Option<u8> {
 pub(super) struct Dispatch {
     /// A limit on batches that hold this client's requests, or 0.
     pub batch_size: u32,
+    /// Whether the leaders take runs. That goes by the epoch, so one leader tells for all.
+    pub has_runs: bool,
     frame_bytes: usize,
     leaders: u64,
     pub suspected: u64,
@@ -61,7 +64,8 @@ pub(super) struct Dispatch {
     current: u8,
     /// Leaders that share one column would only fight over it, so the first one gets everything.
     takes_turns: bool,
-    run: usize,
+    /// The commands that the current leader has had in its turn.
+    in_turn: usize,
     /// The requests of the next frame to each leader.
     staged: Vec<Vec<u8>>,
     near_leaders: Nearness,
@@ -84,6 +88,7 @@ impl Dispatch {
         let nearness = |role| Nearness { home: home.mask(role), ..Nearness::default() };
         Dispatch {
             batch_size: 0,
+            has_runs: false,
             frame_bytes: config.limits.batch_bytes,
             leaders: 0,
             suspected: 0,
@@ -91,7 +96,7 @@ impl Dispatch {
             all_replicas: config.membership.all(Role::Replica),
             current: (seed % config.columns() as u64) as u8,
             takes_turns: config.columns() > 1,
-            run: 0,
+            in_turn: 0,
             staged: vec![Vec::new(); config.membership.count(Role::Leader)],
             near_leaders: nearness(Role::Leader),
             stalls: Stalls::new(config.membership.count(Role::Leader)),
@@ -164,9 +169,9 @@ impl Dispatch {
     #[inline]
     pub fn pick(&mut self) -> u8 {
         let best = self.best_leaders(0);
-        if best >> self.current & 1 == 0 || self.run >= RUN_REQUESTS {
+        if best >> self.current & 1 == 0 || self.in_turn >= TURN_COMMANDS {
             let next = next_in(best, if self.takes_turns { self.current } else { u8::MAX });
-            (self.current, self.run) = (next.unwrap_or(self.current), 0);
+            (self.current, self.in_turn) = (next.unwrap_or(self.current), 0);
         }
         self.current
     }
@@ -184,9 +189,30 @@ impl Dispatch {
         if is_repeat || self.replicas != self.all_replicas {
             request.flags = ALL_ANSWER;
         }
-        self.run += 1;
+        self.in_turn += 1;
         let staged = &mut self.staged[usize::from(leader)];
         request.put(command, staged);
+        if staged.len() >= self.frame_bytes {
+            self.seal(leader);
+        }
+    }
+
+    /// Sends `count` new `commands` under one header.
+    #[inline]
+    pub fn send_run<'a>(
+        &mut self,
+        leader: u8,
+        (mut request, count): (Request, usize),
+        commands: impl Iterator<Item = &'a [u8]>,
+    ) {
+        let staged = &mut self.staged[usize::from(leader)];
+        let (header_at, run_at) = (staged.len(), staged.len() + size_of::<Request>());
+        staged.resize(run_at, 0);
+        commands.for_each(|command| Run::put(command, staged));
+        request.length = ((staged.len() - run_at) as u32).into();
+        request.flags = if self.replicas == self.all_replicas { 0 } else { ALL_ANSWER };
+        staged[header_at..run_at].copy_from_slice(request.as_bytes());
+        self.in_turn += count;
         if staged.len() >= self.frame_bytes {
             self.seal(leader);
         }
@@ -245,8 +271,8 @@ impl Dispatch {
     fn seal(&mut self, leader: u8) {
         let staged = &mut self.staged[usize::from(leader)];
         if !staged.is_empty() {
-            self.out.send(0, leader, &Requests { batch_size: self.batch_size.into() }, &[staged]);
-            staged.clear();
+            let to = (Instance { role: Role::Leader, index: leader }.into(), leader);
+            self.out.send_buffer(0, to, &Requests { batch_size: self.batch_size.into() }, staged);
         }
     }
 
@@ -254,8 +280,8 @@ impl Dispatch {
     pub fn flush(&mut self) {
         (0..self.staged.len() as u8).for_each(|leader| self.seal(leader));
         self.seal_reads();
-        if self.run > 0 {
-            self.run = RUN_REQUESTS;
+        if self.in_turn > 0 {
+            self.in_turn = TURN_COMMANDS;
         }
     }
 }

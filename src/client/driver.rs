@@ -19,6 +19,8 @@ const ABSENCE_US: Micros = 5000;
 pub(crate) struct Driver<R: Reactor + ?Sized> {
     endpoint: Endpoint,
     received_at: Micros,
+    /// It never sleeps.
+    pub is_polling: bool,
     pub reactor: Box<R>,
 }
 
@@ -43,7 +45,7 @@ impl<R: Reactor + ?Sized> Driver<R> {
         make: impl FnOnce(Waker) -> io::Result<Box<R>>,
     ) -> io::Result<Self> {
         let endpoint = Endpoint::new(Arc::new(cluster.clone()), None, waker.clone());
-        Ok(Driver { endpoint, received_at: 0, reactor: make(waker)? })
+        Ok(Driver { endpoint, received_at: 0, is_polling: false, reactor: make(waker)? })
     }
 
     /// Waits until a leader and a replica are reachable.
@@ -65,6 +67,11 @@ impl<R: Reactor + ?Sized> Driver<R> {
             }
             self.turn(deadline, &mut |_| {})?;
         }
+    }
+
+    /// What it has sent, and the nodes' hosts have yet to acknowledge.
+    pub fn unacknowledged_bytes(&mut self) -> usize {
+        self.endpoint.sockets().map(|token| self.reactor.unacknowledged_bytes(token)).sum()
     }
 
     fn describe_problems(&self) -> String {
@@ -89,7 +96,10 @@ impl<R: Reactor + ?Sized> Driver<R> {
         }
         let now = self.now();
         let due = self.endpoint.end_turn(&mut *self.reactor, now, sink);
-        self.wait(if was_absent { 0 } else { due.min(deadline).saturating_sub(now) }, sink)
+        self.wait(
+            if was_absent || self.is_polling { 0 } else { due.min(deadline).saturating_sub(now) },
+            sink,
+        )
     }
 
     fn wait(

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bpaxos_wire::WireError;
 use bpaxos_wire::frame::Frame;
-use bpaxos_wire::handshake::{Hello, offer, purpose};
+use bpaxos_wire::handshake::{Hello, purpose};
 use bpaxos_wire::ids::{Instance, InstanceSet, Role};
 use bpaxos_wire::message::Message;
 
@@ -105,6 +105,11 @@ impl Endpoint {
         self.home.as_ref()?.node(&self.cluster)
     }
 
+    /// Its connections to nodes.
+    pub fn sockets(&self) -> impl Iterator<Item = Token> + '_ {
+        self.links.tokens()
+    }
+
     /// For each leader and replica that it dials, its node and whether it has a connection.
     pub(super) fn targets(&self) -> impl Iterator<Item = (usize, bool)> {
         let target = |instance| {
@@ -185,9 +190,9 @@ impl Endpoint {
             let Destination::Instances(role, mask) = parcel.to else { continue };
             let receiver = Instance { role, index: mask.trailing_zeros() as u8 };
             if let Some(token) = self.links.route(receiver) {
-                reactor.queue(token).offer(parcel.frame, parcel.shared, PEER_QUEUE_BYTES);
+                reactor.queue(token).offer(parcel.head, parcel.tail, PEER_QUEUE_BYTES);
             } else if let Some(pipe) = self.home.as_ref().and_then(|home| home.route(receiver)) {
-                pipe.offer(parcel.frame, PEER_QUEUE_BYTES);
+                pipe.offer(&parcel.parts(), PEER_QUEUE_BYTES);
             }
         }
         self.core.outbox().clear();
@@ -195,13 +200,11 @@ impl Endpoint {
         if has_news { now } else { due.min(connect_at.unwrap_or(NEVER)) }
     }
 
-    fn on_up(&mut self, instances: InstanceSet, has_short_paths: bool, now: Micros) {
+    fn on_up(&mut self, instances: InstanceSet, offers: u8, now: Micros) {
         for instance in instances.iter() {
             self.problems.remove(&self.cluster.membership.node_of(instance));
             self.core.on_link(instance, true, now);
-            if has_short_paths {
-                self.core.on_short_paths(instance, now);
-            }
+            self.core.on_offers(instance, offers, now);
         }
     }
 
@@ -215,8 +218,8 @@ impl Endpoint {
         if latest.epoch.number > self.cluster.epoch.number {
             hear(&mut self.told, latest.charter());
         }
-        let (instances, has_short_paths) = home.connect(&self.cluster, self.id, &self.waker, now);
-        self.on_up(instances, has_short_paths, now);
+        let (instances, offers) = home.connect(&self.cluster, self.id, &self.waker, now);
+        self.on_up(instances, offers, now);
         instances != InstanceSet::default()
     }
 
@@ -254,8 +257,7 @@ impl Endpoint {
                     self.weigh_problems();
                 }
                 News::Up(instances, tail) => {
-                    let offers = tail.first().copied().unwrap_or(0);
-                    self.on_up(instances, offers & offer::SHORT_PATHS != 0, now);
+                    self.on_up(instances, tail.first().copied().unwrap_or(0), now);
                 }
             }
         }

@@ -47,6 +47,13 @@ impl Errands {
             .insert(self.last_token, Errand { purpose, body: body.to_vec(), sent: None, tries: 0 });
     }
 
+    /// When the one that has waited longest was last sent. A probe may wait for good, and does not count.
+    pub fn waiting_since(&self) -> Option<Micros> {
+        let awaited =
+            self.by_token.values().filter(|errand| !matches!(errand.purpose, Purpose::Probe(_)));
+        awaited.filter_map(|errand| Some(errand.sent?.1)).min()
+    }
+
     pub fn finish(&mut self, token: u64) -> Option<Purpose> {
         self.by_token.remove(&token).map(|errand| errand.purpose)
     }

@@ -27,7 +27,7 @@ pub(crate) trait Host: Send {
 
 pub(crate) struct Welcome {
     pub pipes: Vec<(InstanceSet, Pipe)>,
-    pub has_short_paths: bool,
+    pub offers: u8,
 }
 
 pub(super) struct Home {
@@ -59,16 +59,15 @@ impl Home {
         self.pipes.drain(..).flat_map(|(instances, _)| instances.iter()).collect()
     }
 
-    /// Returns the instances that it reaches now, and whether they take pings and reads.
+    /// Returns the instances that it reaches now, and what they offer.
     pub fn connect(
         &mut self,
         cluster: &Cluster,
         client: u64,
         waker: &Waker,
         now: Micros,
-    ) -> (InstanceSet, bool) {
-        let Some(Welcome { pipes, has_short_paths }) = self.host.connect(cluster, client, waker)
-        else {
+    ) -> (InstanceSet, u8) {
+        let Some(Welcome { pipes, offers }) = self.host.connect(cluster, client, waker) else {
             self.connect_at = Some(now + self.rest_us);
             let longest_us = if self.node(cluster).is_some() { LAST_REST_US } else { IDLE_REST_US };
             self.rest_us = longest_us.min(self.rest_us * 9 / 8);
@@ -76,6 +75,6 @@ impl Home {
         };
         // Without a pipe, only asking again can tell it of a later epoch.
         (self.connect_at, self.pipes) = (pipes.is_empty().then_some(now + IDLE_REST_US), pipes);
-        (self.pipes.iter().flat_map(|(instances, _)| instances.iter()).collect(), has_short_paths)
+        (self.pipes.iter().flat_map(|(instances, _)| instances.iter()).collect(), offers)
     }
 }

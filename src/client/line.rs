@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use bpaxos_wire::request::{Request, operation};
+use bpaxos_wire::request::{Request, Run, operation};
 
 use super::ClientError;
 use super::load::Load;
@@ -14,6 +14,9 @@ use crate::protocol::{Micros, NEVER};
 
 /// A buffer that has grown past this shrinks again once most of it is unused.
 const SPARE_BYTES: usize = 16 << 10;
+
+/// A run takes no more commands once it is this long.
+const RUN_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -71,6 +74,11 @@ impl Line {
     }
 
     #[inline]
+    pub fn unsent(&self) -> Load {
+        Load { count: self.pending.len() - self.sent, bytes: self.bytes.len() - self.unsent }
+    }
+
+    #[inline]
     pub fn held_reads(&self) -> Load {
         self.reads.as_ref().map_or(Load::default(), |reads| reads.held())
     }
@@ -115,6 +123,36 @@ impl Line {
         self.sent += 1;
         self.unsent += length as usize;
         (request, &self.bytes[start..self.unsent])
+    }
+
+    /// Numbers up to `most` of the oldest unsent commands, if at least two can form a run. The header's
+    /// length is left to fill in.
+    #[inline]
+    pub fn send_run(
+        &mut self,
+        most: usize,
+    ) -> Option<(Request, Load, impl Iterator<Item = &[u8]>)> {
+        let mut load = Load::default();
+        for length in
+            self.pending.range(self.sent..).take(most).map(|pending| pending.length as usize)
+        {
+            if length > Run::MAX_ITEM_BYTES || load.bytes >= RUN_BYTES {
+                break;
+            }
+            load = Load { count: load.count + 1, bytes: load.bytes + length };
+        }
+        if load.count < 2 {
+            return None;
+        }
+        let (request, mut rest) =
+            (self.request(self.sent, operation::RUN, 0), &self.bytes[self.unsent..]);
+        let commands = self.pending.range(self.sent..self.sent + load.count);
+        (self.sent, self.unsent) = (self.sent + load.count, self.unsent + load.bytes);
+        Some((
+            request,
+            load,
+            commands.map_while(move |pending| rest.split_off(..pending.length as usize)),
+        ))
     }
 
     /// The sent requests that have no reply yet.
@@ -202,8 +240,7 @@ impl Line {
 
     /// Fails every command that has not been sent, and returns what they came to.
     pub fn drop_unsent(&mut self, fail: impl FnMut(u64)) -> Load {
-        let gone =
-            Load { count: self.pending.len() - self.sent, bytes: self.bytes.len() - self.unsent };
+        let gone = self.unsent();
         self.pending.drain(self.sent..).map(|pending| pending.tag).for_each(fail);
         self.bytes.truncate(self.unsent);
         gone

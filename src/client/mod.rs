@@ -12,6 +12,7 @@ pub(crate) mod home;
 mod line;
 mod load;
 mod pace;
+pub(crate) mod pool;
 mod read_queue;
 mod stalls;
 pub(crate) mod survey;

@@ -49,16 +49,39 @@ impl Pace {
         bytes.max(count * (self.expected_bytes + HEADER_BYTES)) < WINDOW_BYTES
     }
 
+    /// How many more commands like the recent ones may be sent.
+    pub fn room(&self) -> usize {
+        WINDOW_BYTES
+            .div_ceil(self.expected_bytes + HEADER_BYTES)
+            .saturating_sub(self.in_flight.count)
+    }
+
     #[inline]
     pub fn on_sent(&mut self, bytes: usize) {
-        self.in_flight.count += 1;
-        self.in_flight.bytes += bytes;
-        self.expected_bytes = self.expected_bytes.max(bytes);
+        self.on_run_sent(Load { count: 1, bytes });
+    }
+
+    #[inline]
+    pub fn on_run_sent(&mut self, run: Load) {
+        self.in_flight.count += run.count;
+        self.in_flight.bytes += run.bytes;
+        self.expected_bytes = self.expected_bytes.max(run.bytes / run.count);
+    }
+
+    /// For each reply of a run, whose wait counts only once.
+    #[inline]
+    pub fn on_result(&mut self, bytes: usize) {
+        self.expected_bytes = bytes.max(self.expected_bytes - self.expected_bytes / 16);
     }
 
     #[inline]
     pub fn on_reply(&mut self, bytes: usize, waited_us: Micros, is_logged: bool) {
-        self.expected_bytes = bytes.max(self.expected_bytes - self.expected_bytes / 16);
+        self.on_result(bytes);
+        self.on_waited(waited_us, is_logged);
+    }
+
+    #[inline]
+    pub fn on_waited(&mut self, waited_us: Micros, is_logged: bool) {
         let latency = if is_logged { &mut self.commands } else { &mut self.reads };
         latency.recent_us =
             (latency.recent_us * 15 + waited_us.min(5 * self.timing.client_us)) / 16;

@@ -28,9 +28,11 @@ impl Membership {
             let has = |&(roles, count): &(&[Role], usize)| {
                 nodes.iter().filter(|node| **node == roles).count() == count
             };
-            if !layout.iter().all(has)
-                || nodes.len() != layout.iter().map(|(_, count)| count).sum::<usize>()
-            {
+            let fits = |layout: &Vec<(&[Role], usize)>| {
+                layout.iter().all(has)
+                    && nodes.len() == layout.iter().map(|(_, count)| count).sum::<usize>()
+            };
+            if !fits(&layout) && !protocol.coupled_layout(faults).iter().any(fits) {
                 let describe = |(roles, count): &(&[Role], usize)| {
                     format!(
                         "{count} with roles {:?}",
@@ -107,13 +109,15 @@ impl Membership {
     }
 
     /// The instance of `role` that `instance` turns to first: one on its own node if there is any.
-    /// Otherwise leaders and proposers are shared out, and all use the same voters, whose turns and
-    /// syncs then serve more vertices each.
+    /// Otherwise leaders, proposers and acceptors are shared out, as they carry the commands. All use the
+    /// same dependency nodes, whose turns then serve more vertices each.
     pub fn nearest(&self, instance: Instance, role: Role) -> u8 {
         let local = self.instances_on(self.node_of(instance));
         let rank = (local.mask(instance.role) & first(instance.index.into())).count_ones();
         match local.mask(role) {
-            0 if role.repeats() => instance.index % self.count(role).max(1) as u8,
+            0 if role.repeats() || (role, instance.role) == (Role::Acceptor, Role::Proposer) => {
+                instance.index % self.count(role).max(1) as u8
+            }
             0 => 0,
             mask => (mask.trailing_zeros() + rank % mask.count_ones()) as u8,
         }

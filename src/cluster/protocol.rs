@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Protocol {
     Bpaxos,
+    #[value(alias = "multi-paxos")]
     Multipaxos,
     Epaxos,
     Unreplicated,
@@ -32,5 +33,13 @@ impl Protocol {
             Protocol::Epaxos => Some(vec![(&Role::ALL, 2 * faults + 1)]),
             Protocol::Unreplicated => Some(vec![(&[Leader, Replica], 1)]),
         }
+    }
+
+    /// MultiPaxos with an acceptor on each leader's node, which sends each command over the fewest links.
+    pub fn coupled_layout(self, faults: usize) -> Option<Vec<(&'static [Role], usize)>> {
+        use Role::*;
+        (self == Protocol::Multipaxos).then(|| {
+            vec![(&[Leader, Proposer, Acceptor, Replica][..], faults + 1), (&[Acceptor], faults)]
+        })
     }
 }

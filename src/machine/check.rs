@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Conditions, Footprint, RecordReader, RecordWriter, StateMachine};
+use super::{Conditions, Executors, Footprint, RecordReader, RecordWriter, Span, StateMachine};
 
 /// Each command is tried in both orders with this many of those after it.
 const NEIGHBOURS: usize = 32;
@@ -24,6 +24,11 @@ pub enum Flaw {
     /// A snapshot failed, or did not restore to the same state.
     #[error("the snapshot before command {0} does not restore: {1}")]
     BadSnapshot(usize, String),
+    /// [`StateMachine::deal`] gave other replies or another state than [`StateMachine::apply`].
+    #[error(
+        "with {0} executors the replies or the state differ: deal a command only to a part that holds all it touches"
+    )]
+    WrongDeal(usize),
 }
 
 /// The snapshot's bytes and digest.
@@ -35,7 +40,10 @@ fn save<M: StateMachine>(machine: &mut M) -> io::Result<(Vec<u8>, u64)> {
 }
 
 /// The replies to `commands` and the digest after them.
-fn run<M: StateMachine>(machine: &mut M, commands: &[&[u8]]) -> io::Result<(Vec<Vec<u8>>, u64)> {
+pub(crate) fn run<M: StateMachine>(
+    machine: &mut M,
+    commands: &[&[u8]],
+) -> io::Result<(Vec<Vec<u8>>, u64)> {
     let apply = |command: &&[u8]| {
         let mut reply = Vec::new();
         machine.apply(command, &mut reply);
@@ -44,11 +52,45 @@ fn run<M: StateMachine>(machine: &mut M, commands: &[&[u8]]) -> io::Result<(Vec<
     Ok((commands.iter().map(apply).collect(), save(machine)?.1))
 }
 
+/// The same as [`run`], by way of so many executors.
+pub(crate) fn run_dealt<M: StateMachine>(
+    machine: &mut M,
+    commands: &[&[u8]],
+    executors: &mut Executors,
+) -> io::Result<(Vec<Vec<u8>>, u64)> {
+    let (batch, mut replies) = (commands.concat(), Vec::new());
+    let mut rest = &batch[..];
+    let span =
+        |command: &&[u8]| Span::within(&batch, rest.split_off(..command.len()).unwrap_or(rest));
+    let spans: Vec<Span> = commands.iter().map(span).collect();
+    executors.run(machine, (&batch, &spans), &mut |reply| replies.push(reply.to_vec()));
+    Ok((replies, save(machine)?.1))
+}
+
+fn check_deals<M: StateMachine>(commands: &[&[u8]], conditions: Conditions) -> Result<(), Flaw> {
+    let bad = |error: io::Error| Flaw::BadSnapshot(commands.len(), error.to_string());
+    let start = || {
+        let mut machine = M::default();
+        machine.set_conditions(conditions);
+        machine
+    };
+    let outcome = run(&mut start(), commands).map_err(bad)?;
+    for count in [1, 2, 3, 16] {
+        if run_dealt(&mut start(), commands, &mut Executors::in_turn(count)).map_err(bad)?
+            != outcome
+        {
+            return Err(Flaw::WrongDeal(count));
+        }
+    }
+    Ok(())
+}
+
 /// Tests `M` on `commands`, which should be a few hundred that touch a small set of keys.
 ///
 /// From every state on the way it runs the next command twice, restores a snapshot, and swaps pairs
 /// of commands whose footprints say that they commute, with and without
-/// [`Conditions::is_out_of_memory`]. It can only find what the commands bring about.
+/// [`Conditions::is_out_of_memory`]. It also runs them all with several numbers of executors. It can
+/// only find what the commands bring about.
 ///
 /// ```
 /// use bpaxos::kv::{Command, Store};
@@ -105,7 +147,8 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
             }
         }
     }
-    Ok(())
+    check_deals::<M>(&commands, usual)?;
+    check_deals::<M>(&commands, Conditions { is_out_of_memory: true, ..usual })
 }
 
 #[cfg(test)]
@@ -116,6 +159,12 @@ mod tests {
     /// A command copies one of two cells to the other, plus one. `MISTAKE` picks what it gets wrong.
     #[derive(Default)]
     struct Cells<const MISTAKE: u8>([u8; 2], Option<Conditions>);
+
+    impl crate::Part for u8 {
+        fn apply(&mut self, _: &[u8], _: u64, _: &mut Vec<u8>) {
+            *self += 1;
+        }
+    }
 
     impl<const MISTAKE: u8> StateMachine for Cells<MISTAKE> {
         fn footprint(command: &[u8], footprint: &mut Footprint) {
@@ -133,6 +182,14 @@ mod tests {
             }
             if MISTAKE == 2 {
                 reply.extend(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis().to_le_bytes());
+            }
+        }
+
+        fn deal(&mut self, dealer: &mut crate::Dealer<'_>) {
+            let is_own = |command: &[u8]| command[0] == command[1] || MISTAKE == 5;
+            if MISTAKE == 0 || MISTAKE == 5 {
+                dealer
+                    .deal(&mut self.0, |command| is_own(command).then_some((command[0].into(), 0)));
             }
         }
 
@@ -158,5 +215,6 @@ mod tests {
         assert_eq!(check_machine::<Cells<2>>(&commands), Err(Flaw::NotDeterministic(0)));
         assert!(matches!(check_machine::<Cells<3>>(&commands), Err(Flaw::BadSnapshot(3, _))));
         assert_eq!(check_machine::<Cells<4>>(&commands), Err(Flaw::WrongFootprint(0, 1)));
+        assert_eq!(check_machine::<Cells<5>>(&[[1, 1], [1, 1], [0, 1]]), Err(Flaw::WrongDeal(1)));
     }
 }

@@ -3,7 +3,7 @@
 use bpaxos_wire::U32;
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
-use bpaxos_wire::request::{Request, operation, session_slot};
+use bpaxos_wire::request::{Request, Run, operation, session_slot};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::Declare;
@@ -62,13 +62,22 @@ impl Footprint {
                 Some((0, hashes)) => self.add_reads(<[U32]>::ref_from_bytes(hashes).unwrap_or(&[])),
                 _ => self.read_everything(),
             },
-            operation::COMMAND | operation::SKIP | operation::CLOSE => {
+            operation::COMMAND | operation::SKIP | operation::CLOSE | operation::RUN => {
                 let slot = U32::new(session_slot(request.session.get()) as u32);
                 if self.sessions.last() != Some(&slot) {
                     self.sessions.push(slot);
                 }
-                if request.operation == operation::COMMAND {
-                    declare(command, self);
+                match request.operation {
+                    operation::COMMAND => declare(command, self),
+                    operation::RUN => {
+                        let mut run = Run::new(command);
+                        while let Some(command) =
+                            run.next().filter(|_| self.scope != WRITES_EVERYTHING)
+                        {
+                            declare(command, self);
+                        }
+                    }
+                    _ => {}
                 }
             }
             // A barrier conflicts with everything by definition. So does an open: it has to come

@@ -1,7 +1,8 @@
 //! The [`StateMachine`] trait, and what a state machine is given to work with.
 
-mod check;
+pub(crate) mod check;
 mod conditions;
+mod dealer;
 mod footprint;
 pub(crate) mod records;
 
@@ -10,6 +11,8 @@ use std::io;
 use bpaxos_wire::request::{Entries, Request, operation};
 pub use check::{Flaw, check_machine};
 pub use conditions::Conditions;
+pub use dealer::{Dealer, Part};
+pub(crate) use dealer::{Executors, InTurn, Span, Threads};
 pub use footprint::Footprint;
 pub(crate) use footprint::MAX_KEYS;
 pub use records::{RecordReader, RecordWriter};
@@ -36,6 +39,55 @@ pub trait StateMachine: Default + Send + 'static {
     /// A hint that `command` will run soon, so that what it needs can be fetched into the cache while
     /// other commands run. It must change nothing.
     fn prefetch(&self, _command: &[u8]) {}
+
+    /// Opts in to executors: splits the state into [`Part`]s, and passes them to [`Dealer::deal`], which
+    /// runs the next commands on several threads. Replies and state must end up as if
+    /// [`StateMachine::apply`] had run each. That gets the commands which are not dealt.
+    ///
+    /// ```
+    /// # use bpaxos::*;
+    /// /// A command is a byte that names one of 16 counters.
+    /// #[derive(Default)]
+    /// struct Counters([Counter; 16]);
+    ///
+    /// #[derive(Clone, Copy, Default)]
+    /// struct Counter(u8);
+    ///
+    /// fn counter_of(command: &[u8]) -> usize {
+    ///     usize::from(command.first().unwrap_or(&0) % 16)
+    /// }
+    ///
+    /// impl Part for Counter {
+    ///     fn apply(&mut self, _command: &[u8], _hash: u64, reply: &mut Vec<u8>) {
+    ///         self.0 = self.0.wrapping_add(1);
+    ///         reply.push(self.0);
+    ///     }
+    /// }
+    ///
+    /// impl StateMachine for Counters {
+    ///     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+    ///         self.0[counter_of(command)].apply(command, 0, reply);
+    ///     }
+    ///
+    ///     fn deal(&mut self, dealer: &mut Dealer<'_>) {
+    ///         dealer.deal(&mut self.0, |command| Some((counter_of(command), 0)));
+    ///     }
+    /// #   fn footprint(command: &[u8], footprint: &mut Footprint) {
+    /// #       footprint.write(&[counter_of(command) as u8]);
+    /// #   }
+    /// #   fn snapshot(&mut self) -> Snapshot {
+    /// #       let counts = self.0.map(|counter| counter.0);
+    /// #       Snapshot::new(move |records| records.write(&counts))
+    /// #   }
+    /// #   fn restore(records: &mut RecordReader<'_>) -> std::io::Result<Self> {
+    /// #       let counts: [u8; 16] = records.read()?.unwrap_or(&[]).try_into().map_err(std::io::Error::other)?;
+    /// #       Ok(Counters(counts.map(Counter)))
+    /// #   }
+    /// }
+    /// check_machine::<Counters>(&[[1], [2], [1], [17]])?;
+    /// # Ok::<(), Flaw>(())
+    /// ```
+    fn deal(&mut self, _dealer: &mut Dealer<'_>) {}
 
     /// Tells the state what the cluster has agreed on. It is called before the first command, also
     /// after [`StateMachine::restore`], and again at the same point on every replica whenever the
@@ -79,6 +131,12 @@ impl Snapshot {
 /// A running [`StateMachine`] without its type, so that nothing above needs a type parameter.
 pub(crate) trait Machine: Send {
     fn run(&mut self, command: &[u8], reply: &mut Vec<u8>);
+    fn run_all(
+        &mut self,
+        executors: &mut Executors,
+        commands: (&[u8], &[Span]),
+        sink: &mut dyn FnMut(&[u8]),
+    );
     fn freeze(&mut self) -> Snapshot;
     fn agree(&mut self, conditions: Conditions);
     fn size_bytes(&self) -> u64;
@@ -90,6 +148,15 @@ pub(crate) trait Machine: Send {
 impl<M: StateMachine> Machine for M {
     fn run(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         self.apply(command, reply);
+    }
+
+    fn run_all(
+        &mut self,
+        executors: &mut Executors,
+        commands: (&[u8], &[Span]),
+        sink: &mut dyn FnMut(&[u8]),
+    ) {
+        executors.run(self, commands, sink);
     }
 
     fn freeze(&mut self) -> Snapshot {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::*;
+use crate::util::SharedBytes;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -82,6 +83,27 @@ fn more_than_all_buffers_hold_is_received_in_order_before_the_close() {
 }
 
 #[test]
+fn reads_in_place_and_events_take_turns_without_a_gap() {
+    on_both(|rig| {
+        let ((token, mut peer), bytes) = (rig.connect(), noise(20 << 20));
+        let (sent, mut random, mut in_place) = (bytes.clone(), fastrand::Rng::with_seed(3), 0);
+        let writer = std::thread::spawn(move || peer.write_all(&sent).map(|()| peer).unwrap());
+        for turn in 0..100_000 {
+            if rig.received.len() == bytes.len() {
+                break;
+            }
+            rig.turn(Duration::from_millis(10));
+            if turn % 16 < 8 {
+                in_place +=
+                    rig.reactor.read_into(token, &mut rig.received, random.usize(1..200_000));
+            }
+        }
+        assert!(rig.received == bytes && in_place > 0, "{in_place}");
+        writer.join().unwrap();
+    });
+}
+
+#[test]
 fn copied_and_shared_frames_keep_their_order_through_short_sends() {
     on_both(|rig| {
         let ((token, mut peer), bytes) = (rig.connect(), noise(20 << 20));
@@ -90,8 +112,14 @@ fn copied_and_shared_frames_keep_their_order_through_short_sends() {
             .split_off(..random.usize(1..90_000).min(rest.len()))
             .filter(|frame| !frame.is_empty())
         {
-            let shared = random.bool().then(|| Arc::new(frame.to_vec()));
-            rig.reactor.queue(token).offer(frame, shared.as_ref(), usize::MAX);
+            let (head, tail) = frame.split_at(if random.bool() { frame.len() } else { 1 });
+            let shared =
+                SharedBytes { buffer: Arc::new([tail, b"unsent"].concat()), length: tail.len() };
+            rig.reactor.queue(token).offer(
+                head,
+                Some(&shared).filter(|_| !tail.is_empty()),
+                usize::MAX,
+            );
             if random.u8(..8) == 0 {
                 rig.turn(Duration::ZERO);
             }

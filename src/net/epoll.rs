@@ -12,6 +12,7 @@ use socket2::SockRef;
 use super::ending::{self, Ending};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
+use super::socket;
 use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
 
 const WAKER: mio::Token = mio::Token(usize::MAX);
@@ -32,6 +33,8 @@ struct Connection {
     is_writable: bool,
     /// The peer has closed, so a short read does not mean that there is nothing more to learn.
     is_ending: bool,
+    /// Above 0 while its caller reads in place.
+    lead_receives: u8,
     is_paused: bool,
     is_closing: bool,
 }
@@ -103,12 +106,16 @@ impl Epoll {
 
     fn receive(&mut self, token: Token, reads: usize, on_event: &mut dyn FnMut(Event<'_>)) {
         let connection = self.connections.live(token);
+        let (reads, buffer) = match connection.lead_receives {
+            0 => (reads, &mut self.buffer[..]),
+            _ => (1, &mut self.buffer[..socket::LEAD_BYTES]),
+        };
         for _ in 0..reads {
             if !connection.is_readable || connection.is_paused || connection.is_closing {
                 return;
             }
             self.system_calls += 1;
-            match connection.stream.read(&mut self.buffer).map_err(|error| error.kind()) {
+            match connection.stream.read(buffer).map_err(|error| error.kind()) {
                 Err(ErrorKind::Interrupted) => {}
                 Err(ErrorKind::WouldBlock) => connection.is_readable = false,
                 Ok(0) if connection.ending.allows_half_close => {
@@ -119,8 +126,9 @@ impl Epoll {
                 }
                 Ok(0) | Err(_) => connection.is_closing = true,
                 Ok(count) => {
-                    connection.is_readable = count == BUFFER_BYTES || connection.is_ending;
-                    on_event(Event::Received(token, &self.buffer[..count]));
+                    connection.is_readable = count == buffer.len() || connection.is_ending;
+                    connection.lead_receives = connection.lead_receives.saturating_sub(1);
+                    on_event(Event::Received(token, &buffer[..count]));
                 }
             }
         }
@@ -164,6 +172,7 @@ impl Reactor for Epoll {
             is_listed: false,
             is_writable: true,
             is_ending: false,
+            lead_receives: 0,
             is_paused: false,
             is_closing: false,
         });
@@ -184,6 +193,21 @@ impl Reactor for Epoll {
 
     fn unsent_bytes(&mut self, token: Token) -> usize {
         self.connections.live(token).queue.bytes()
+    }
+
+    fn unacknowledged_bytes(&mut self, token: Token) -> usize {
+        let connection = self.connections.live(token);
+        connection.queue.bytes() + socket::unacknowledged_bytes(&connection.stream)
+    }
+
+    fn read_into(&mut self, token: Token, buffer: &mut Vec<u8>, bytes: usize) -> usize {
+        let connection = self.connections.live(token);
+        connection.lead_receives = socket::LEAD_RECEIVES;
+        if !connection.is_readable || connection.is_paused || connection.is_closing {
+            return 0;
+        }
+        self.system_calls += 1;
+        socket::read_into(&connection.stream, buffer, bytes)
     }
 
     fn has_unread(&mut self, token: Token) -> bool {

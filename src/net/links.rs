@@ -109,8 +109,12 @@ impl Links {
         }
     }
 
+    pub fn tokens(&self) -> impl Iterator<Item = Token> + '_ {
+        (0..self.connections.len()).filter(|&token| self.connections[token].is_some())
+    }
+
     pub fn has_connections(&self) -> bool {
-        self.connections.iter().any(Option::is_some)
+        self.tokens().next().is_some()
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! Sockets: io_uring and epoll behind one interface, and the connections built on them.
 //!
-//! All of the crate's `unsafe` is in [`uring`], [`scheduling`] and [`heap`].
+//! All of the crate's `unsafe` is in [`uring`], [`socket`], [`team`], [`scheduling`] and [`heap`].
 
 #[cfg(test)]
 mod conformance;
@@ -20,6 +20,10 @@ mod scheduling;
 mod secure;
 pub(crate) mod slab;
 #[allow(unsafe_code)]
+mod socket;
+#[allow(unsafe_code)]
+mod team;
+#[allow(unsafe_code)]
 mod uring;
 
 use std::io;
@@ -33,6 +37,7 @@ pub(crate) use pipe::Pipe;
 pub(crate) use queue::SendQueue;
 pub(crate) use scheduling::finish_turns_undisturbed;
 pub(crate) use secure::{Channel, Secure};
+pub(crate) use team::Team;
 
 /// Which kernel interface drives the sockets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -42,6 +47,7 @@ pub enum Io {
     #[default]
     Auto,
     /// io_uring, which needs Linux 6.1.
+    #[value(aliases = ["io_uring", "io-uring", "iouring"])]
     Uring,
     /// epoll.
     Epoll,
@@ -106,6 +112,13 @@ pub(crate) trait Reactor {
 
     /// What the kernel has not taken yet, encrypted or not.
     fn unsent_bytes(&mut self, token: Token) -> usize;
+
+    /// That, and what the other host has yet to acknowledge. It costs a system call.
+    fn unacknowledged_bytes(&mut self, token: Token) -> usize;
+
+    /// Between `drain` and `wait`, appends up to `bytes` of the stream to `buffer`, without a copy and
+    /// without an event. Returns how many, which may be 0 although some have arrived.
+    fn read_into(&mut self, token: Token, buffer: &mut Vec<u8>, bytes: usize) -> usize;
 
     /// Whether bytes have reached this host that no event has brought yet. It costs a system call.
     fn has_unread(&mut self, token: Token) -> bool;

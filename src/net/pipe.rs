@@ -42,12 +42,12 @@ impl Pipe {
             .map(|(incoming, outgoing)| Pipe { outgoing, incoming, received: Vec::new() })
     }
 
-    /// Queues `frame`, unless `limit_bytes` are waiting.
+    /// Queues the `parts` of a frame, unless `limit_bytes` are waiting.
     #[inline]
-    pub fn offer(&self, frame: &[u8], limit_bytes: usize) {
+    pub fn offer(&self, parts: &[&[u8]], limit_bytes: usize) {
         let mut frames = locked(&self.outgoing.frames);
         if frames.len() < limit_bytes {
-            frames.extend_from_slice(frame);
+            parts.iter().for_each(|part| frames.extend_from_slice(part));
         }
         drop(frames);
         if !self.outgoing.has_frames.swap(true, Ordering::AcqRel) {
@@ -93,7 +93,7 @@ fn frames_arrive_in_order_up_to_the_limit_and_then_the_end() {
     let wakers = [Waker::new().unwrap(), Waker::new().unwrap()];
     let [sender, mut receiver] = Pipe::pair(wakers.clone());
     wakers[1].stay_awake();
-    [b"ab", b"cd", b"ef"].into_iter().for_each(|frame| sender.offer(frame, 4));
+    [b"ab", b"cd", b"ef"].into_iter().for_each(|frame| sender.offer(&[frame], 4));
     assert!(!wakers[1].may_sleep());
     drop(sender);
     assert!(!receiver.is_closed());

@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
-use std::sync::Arc;
+
+use crate::util::SharedBytes;
 
 /// The most chunks in one send.
 pub(super) const MAX_SLICES: usize = 32;
@@ -14,11 +15,11 @@ const CHUNK_BYTES: usize = 64 << 10;
 
 enum Chunk {
     Own(Vec<u8>),
-    Shared(Arc<Vec<u8>>),
+    Shared(SharedBytes),
 }
 
 impl Chunk {
-    fn buffer(&self) -> &Vec<u8> {
+    fn buffer(&self) -> &[u8] {
         match self {
             Chunk::Own(bytes) => bytes,
             Chunk::Shared(bytes) => bytes,
@@ -63,23 +64,23 @@ impl SendQueue {
         }
     }
 
-    /// Queues a frame, by way of its `shared` buffer if it has one, unless `limit_bytes` are waiting.
+    /// Queues a frame that is `head` and then `tail`, unless `limit_bytes` are waiting.
     #[inline]
-    pub fn offer(&mut self, frame: &[u8], shared: Option<&Arc<Vec<u8>>>, limit_bytes: usize) {
-        match shared {
-            _ if self.bytes >= limit_bytes => {}
-            Some(buffer) => self.push_shared(buffer),
-            None => self.push(frame),
+    pub fn offer(&mut self, head: &[u8], tail: Option<&SharedBytes>, limit_bytes: usize) {
+        if self.bytes < limit_bytes {
+            self.push(head);
+            tail.into_iter().for_each(|tail| self.push_shared(tail));
         }
     }
 
-    fn push_shared(&mut self, bytes: &Arc<Vec<u8>>) {
+    fn push_shared(&mut self, bytes: &SharedBytes) {
         // A short frame must not hold on to a buffer that once held a long one.
-        if bytes.capacity() > 4 * CHUNK_BYTES.max(bytes.len()) || self.chunks.len() >= MAX_SLICES {
+        let is_wasteful = bytes.buffer.capacity() > 8 * CHUNK_BYTES.max(bytes.len() / 2);
+        if is_wasteful || self.chunks.len() >= 2 * MAX_SLICES {
             return self.push(bytes);
         }
         self.bytes += bytes.len();
-        self.chunks.push_back(Chunk::Shared(Arc::clone(bytes)));
+        self.chunks.push_back(Chunk::Shared(bytes.clone()));
     }
 
     /// The bytes for the next send. They stay where they are until `advance`.

@@ -208,6 +208,15 @@ impl<R: Reactor> Reactor for Secure<R> {
             + self.inner.unsent_bytes(token)
     }
 
+    fn unacknowledged_bytes(&mut self, token: Token) -> usize {
+        self.session(token).map_or(0, |session| session.plaintext.bytes())
+            + self.inner.unacknowledged_bytes(token)
+    }
+
+    fn read_into(&mut self, token: Token, buffer: &mut Vec<u8>, bytes: usize) -> usize {
+        if self.session(token).is_some() { 0 } else { self.inner.read_into(token, buffer, bytes) }
+    }
+
     fn has_unread(&mut self, token: Token) -> bool {
         self.session(token).is_some_and(|session| session.records.is_within_one())
             || self.inner.has_unread(token)

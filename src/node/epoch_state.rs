@@ -10,6 +10,7 @@ use bpaxos_wire::ids::{Instance, InstanceSet, Role};
 use crossbeam::channel::{Sender, bounded};
 use crossbeam::queue::ArrayQueue;
 
+use super::executors::ExecutorThreads;
 use super::lifetime::Lifetime;
 use super::memory;
 use super::state::NodeState;
@@ -72,6 +73,7 @@ pub(super) struct EpochState {
     pub cluster: Arc<Cluster>,
     pub config: Arc<Config>,
     pub shards: Vec<ShardAddress>,
+    pub executors: Option<Arc<ExecutorThreads>>,
     pub life: Lifetime,
     /// It stays empty without a replica.
     pub checkpoints: Arc<CheckpointFiles>,
@@ -111,6 +113,10 @@ impl EpochState {
         if cluster.membership.protocol != Protocol::Bpaxos {
             shards = vec![(shards.into_iter().find_map(|(core, _)| core), instances)];
         }
+        let taken: Vec<usize> = shards.iter().filter_map(|(core, _)| *core).collect();
+        let replica = shards.iter().find(|(_, instances)| instances.mask(Role::Replica) != 0);
+        let executors =
+            replica.map(|(core, _)| workers.executors(*core, &taken)).transpose()?.flatten();
         let address = |(core, instances): (_, InstanceSet)| {
             let first = instances.iter().next().filter(|_| instances.iter().count() <= 2);
             let worker = workers.on(core, first.map_or("shard", |first| first.role.name()))?;
@@ -126,6 +132,7 @@ impl EpochState {
             config,
             cluster: Arc::new(cluster),
             shards: shards.into_iter().map(address).collect::<io::Result<_>>()?,
+            executors,
             life,
             checkpoints: Arc::new(checkpoints.after(elder)),
             log_ends: Default::default(),

@@ -51,6 +51,6 @@ impl Host for Loopback {
         };
         let pipes =
             epoch.shards.iter().filter(takes_clients).map(connect).collect::<Option<_>>()?;
-        Some(Welcome { pipes, has_short_paths: epoch.config.has_short_paths() })
+        Some(Welcome { pipes, offers: epoch.config.offers() })
     }
 }

@@ -11,27 +11,39 @@ use crate::cluster::parse_role;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Target {
     Client,
+    /// One thread of the load.
+    Load(u8),
+    Executor(u8),
     Role(Role),
     One(Instance),
     /// A thread of the Redis port.
     Redis(u8),
 }
 
-/// The most threads of one Redis port.
-const MAX_REDIS_THREADS: u8 = 64;
+/// The most threads of one Redis port, of one replica's executors, or of one load.
+pub(crate) const MAX_THREADS: usize = 64;
 
 /// Pins roles to cores, parsed from `auto` or a list like `leader=0,leader.1=3,replica=2`.
 ///
 /// Roles of a node that share a core share a thread. Those that are not named share one thread that
 /// is not pinned, so the default is a single thread. The Redis port counts as a role here, and has as many
-/// threads as are named: `redis.0=4,redis.1=5`.
+/// threads as are named: `redis.0=4,redis.1=5`. `executor.1=6` pins one of the replica's executors.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PinMap {
     pub(crate) is_auto: bool,
     entries: Vec<(Target, usize)>,
 }
 
-fn allowed_cores() -> Vec<usize> {
+/// What there is to pin.
+pub(crate) struct Threads<Count> {
+    /// Gives the instances of a role.
+    pub count: Count,
+    pub executors: usize,
+    pub loads: usize,
+    pub has_redis: bool,
+}
+
+pub(crate) fn allowed_cores() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
@@ -81,29 +93,67 @@ impl PinMap {
     }
 
     pub(crate) fn pins_roles(&self) -> bool {
-        self.entries.iter().any(|(target, _)| *target != Target::Client)
+        self.entries.iter().any(|(target, _)| !matches!(target, Target::Client | Target::Load(_)))
     }
 
     /// The core of each thread of the Redis port. There is one at least.
     pub(crate) fn redis_cores(&self) -> Vec<Option<usize>> {
-        let cores: Vec<_> = (0..MAX_REDIS_THREADS)
+        let cores: Vec<_> = (0..MAX_THREADS as u8)
             .filter_map(|index| self.find(Target::Redis(index)))
             .map(Some)
             .collect();
         if cores.is_empty() { vec![None] } else { cores }
     }
 
-    pub(crate) fn client_core(&self) -> Option<usize> {
-        self.find(Target::Client)
+    pub(crate) fn client_core(&self, thread: usize) -> Option<usize> {
+        self.find(Target::Load(thread as u8)).or(self.find(Target::Client))
     }
 
-    /// A map for a node that runs `instances`, each on the core that `core_of` gives.
+    /// The core of each of `count` executors. `auto` leaves the first to the replica's thread, and gives
+    /// the others the cores that are not `taken`, whole ones first.
+    pub(crate) fn executor_cores(&self, count: usize, taken: &[usize]) -> Vec<Option<usize>> {
+        let mut seen = BTreeSet::from_iter(taken.iter().copied());
+        let all =
+            if self.is_auto { [physical_cores(), allowed_cores()].concat() } else { Vec::new() };
+        let mut spare = all.into_iter().filter(|&core| seen.insert(core));
+        let core = |number| {
+            self.find(Target::Executor(number)).or_else(|| (number > 0).then(|| spare.next())?)
+        };
+        (0..count as u8).map(core).collect()
+    }
+
+    /// The entries that name nothing that `exists`.
+    pub(crate) fn idle_entries(&self, exists: &Threads<impl Fn(Role) -> usize>) -> Vec<String> {
+        let is_idle = |(target, _): &&(Target, usize)| match *target {
+            Target::Client => exists.loads == 0,
+            Target::Load(number) => usize::from(number) >= exists.loads,
+            Target::Executor(number) => {
+                usize::from(number) >= exists.executors || (exists.count)(Role::Replica) == 0
+            }
+            Target::Role(role) | Target::One(Instance { role, .. }) => (exists.count)(role) == 0,
+            Target::Redis(_) => !exists.has_redis,
+        };
+        self.entries
+            .iter()
+            .filter(is_idle)
+            .map(|(target, core)| format!("{target}={core}"))
+            .collect()
+    }
+
+    /// A map for a node that runs `instances`, each on the core that `core_of` gives, and executors on `cores`.
     pub(crate) fn for_node(
         instances: InstanceSet,
         core_of: impl Fn(Instance) -> Option<usize>,
+        cores: &[Option<usize>],
     ) -> PinMap {
         let entry = |instance| Some((Target::One(within(instances, instance)), core_of(instance)?));
-        PinMap { is_auto: false, entries: instances.iter().filter_map(entry).collect() }
+        let executors = (0..)
+            .zip(cores)
+            .filter_map(|(number, core)| Some((Target::Executor(number), (*core)?)));
+        PinMap {
+            is_auto: false,
+            entries: instances.iter().filter_map(entry).chain(executors).collect(),
+        }
     }
 
     /// Groups a node's instances into shards, each with its core.
@@ -149,27 +199,29 @@ impl FromStr for PinMap {
     fn from_str(text: &str) -> Result<PinMap, String> {
         let mut map =
             PinMap { is_auto: text.trim().eq_ignore_ascii_case("auto"), entries: Vec::new() };
-        for entry in text.split(',').filter(|_| !map.is_auto) {
+        for entry in
+            text.split(',').filter(|_| !map.is_auto && !text.trim().eq_ignore_ascii_case("none"))
+        {
             let wrong =
                 || format!("{entry:?} is not like leader=0 or leader.1=3; or use auto alone");
             let (name, core) = entry.split_once('=').ok_or_else(wrong)?;
-            let is_redis = |name: &str| name.trim().eq_ignore_ascii_case("redis");
-            let target = match name.trim().split_once('.') {
-                None if name.trim().eq_ignore_ascii_case("client") => Target::Client,
-                None if is_redis(name) => Target::Redis(0),
-                Some((role, index)) if is_redis(role) => Target::Redis(
-                    (index.parse().ok().filter(|&index| index < MAX_REDIS_THREADS)).ok_or_else(
-                        || {
-                            format!(
-                                "{entry:?}: the Redis port's threads are numbered from 0 to {}",
-                                MAX_REDIS_THREADS - 1
-                            )
-                        },
-                    )?,
-                ),
-                None => Target::Role(parse_role(name)?),
-                Some((role, index)) => Target::One(Instance {
-                    role: parse_role(role)?,
+            let (name, number) = name
+                .split_once('.')
+                .map_or((name, None), |(name, number)| (name, Some(number.trim())));
+            let thread = || {
+                let number = number.map_or(Some(0), |number| number.parse::<u8>().ok());
+                number.filter(|&number| usize::from(number) < MAX_THREADS).ok_or_else(|| {
+                    format!("{entry:?}: these threads are numbered from 0 to {}", MAX_THREADS - 1)
+                })
+            };
+            let target = match (&*name.trim().to_ascii_lowercase(), number) {
+                ("client", None) => Target::Client,
+                ("client", _) => Target::Load(thread()?),
+                ("redis", _) => Target::Redis(thread()?),
+                ("executor", _) => Target::Executor(thread()?),
+                (_, None) => Target::Role(parse_role(name)?),
+                (_, Some(index)) => Target::One(Instance {
+                    role: parse_role(name)?,
                     index: index.parse().map_err(|_| wrong())?,
                 }),
             };
@@ -186,6 +238,8 @@ impl fmt::Display for Target {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Target::Client => formatter.pad("client"),
+            Target::Load(index) => write!(formatter, "client.{index}"),
+            Target::Executor(index) => write!(formatter, "executor.{index}"),
             Target::Redis(index) => write!(formatter, "redis.{index}"),
             Target::Role(role) => role.fmt(formatter),
             Target::One(instance) => instance.fmt(formatter),
@@ -242,6 +296,18 @@ mod tests {
         assert_eq!(cores("redis.1=5,redis.0=4"), Ok(vec![Some(4), Some(5)]));
         assert!(cores("redis.64=0").unwrap_err().contains("from 0 to 63"));
         assert!(cores("redis=0,redis.0=1").unwrap_err().contains("redis.0 is pinned twice"));
+    }
+
+    #[test]
+    fn pins_of_what_is_not_there_are_named() {
+        let map: PinMap =
+            "leader=0,acceptor=1,executor.1=2,executor.2=3,redis=4,client.0=5,client.1=6"
+                .parse()
+                .unwrap();
+        let count = |role| node().mask(role).count_ones() as usize;
+        let idle = map.idle_entries(&Threads { count, executors: 2, loads: 1, has_redis: false });
+        assert_eq!(idle, ["acceptor=1", "executor.2=3", "redis.0=4", "client.1=6"]);
+        assert_eq!(map.executor_cores(2, &[]), [None, Some(2)]);
     }
 
     #[test]

@@ -5,10 +5,11 @@
 //! without a system call or a change of thread.
 
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::executors::ExecutorThreads;
 use super::pin;
 use super::state::{self, NodeState};
 use crate::net::{Event, Reactor, Waker};
@@ -47,11 +48,17 @@ pub(crate) struct Worker {
 pub(super) struct Workers {
     node: Arc<NodeState>,
     running: Mutex<Vec<(Arc<Worker>, JoinHandle<()>)>>,
+    /// They end with the last epoch that has a replica here.
+    executors: Mutex<Weak<ExecutorThreads>>,
 }
 
 impl Workers {
     pub fn new(node: &Arc<NodeState>) -> Arc<Workers> {
-        Arc::new(Workers { node: Arc::clone(node), running: Mutex::default() })
+        Arc::new(Workers {
+            node: Arc::clone(node),
+            running: Mutex::default(),
+            executors: Mutex::default(),
+        })
     }
 
     /// The worker of `core`. If there is none yet, its thread gets `name`.
@@ -72,6 +79,21 @@ impl Workers {
         })?;
         running.push((Arc::clone(&worker), thread));
         Ok(worker)
+    }
+
+    /// The executors for a replica on `core`, if they have any threads. `taken` are the shards' cores.
+    pub fn executors(
+        &self,
+        core: Option<usize>,
+        taken: &[usize],
+    ) -> io::Result<Option<Arc<ExecutorThreads>>> {
+        let mut running = locked(&self.executors);
+        let executors = match running.upgrade() {
+            None => ExecutorThreads::start(&self.node, core, taken)?.map(Arc::new),
+            shared => shared,
+        };
+        *running = executors.as_ref().map_or(Weak::new(), Arc::downgrade);
+        Ok(executors)
     }
 
     /// Waits for the threads, which end after the node's life and their tenants.
@@ -107,6 +129,7 @@ impl Worker {
 
     fn run(&self, node: &NodeState) -> io::Result<()> {
         crate::net::finish_turns_undisturbed();
+        let is_polling = node.options.poll && self.core.is_some();
         let mut tenants: Vec<Box<dyn Tenant>> = Vec::new();
         let (mut reactor, mut sleep) =
             (node.options.io.reactor(self.waker.clone())?, Duration::ZERO);
@@ -124,6 +147,10 @@ impl Worker {
             sleep = Duration::ZERO;
             for _ in 0..MAX_ROUNDS {
                 let wanted = self.end_turns(&mut tenants, &mut *reactor)?;
+                // It stays awake, so nobody spends a system call on waking it.
+                if is_polling {
+                    break;
+                }
                 if self.waker.may_sleep() {
                     sleep = if tenants.is_empty() && node.life.is_over() { sleep } else { wanted };
                     break;

@@ -35,7 +35,7 @@ pub(crate) use support::event::Event;
 pub(crate) use support::journal::{Placement, VotePage, VoteRead};
 pub(crate) use support::outbox::{Destination, Outbox};
 
-use crate::machine::MachineType;
+use crate::machine::{Executors, MachineType};
 use replica::{Done, Job, ReplicaStatus, Tidings};
 
 /// What a host gives a leader when a client claims to be in a later epoch. All nodes that knew of
@@ -98,6 +98,9 @@ pub(crate) trait Actor: Send {
     fn log_status(&self, _now: Micros) -> Option<(usize, u8)> {
         None
     }
+
+    /// Gives a replica the threads that apply its commands, in place of its own.
+    fn use_executors(&mut self, _executors: Executors) {}
 
     /// Hands over slow work on checkpoints, to be done off the shard's thread.
     fn take_job(&mut self) -> Option<Job> {

@@ -97,7 +97,11 @@ impl Progress {
 pub(super) struct Connection {
     socket: Socket,
     _admission: Admission,
+    /// For its reads. Its writes go to sessions that connections share.
     pub session: Session,
+    /// The session of a write that has had no result. Until one comes, scripts follow it there, so that it
+    /// cannot run after them.
+    pub open_write: Option<Session>,
     pub conversation: Conversation,
     pub permit: Permit,
     /// Its script waits in the window, or is in flight.
@@ -146,6 +150,7 @@ impl Connection {
             socket: Socket::Attached(token),
             _admission: admission,
             session,
+            open_write: None,
             conversation,
             permit: Permit::None,
             is_running: false,

@@ -11,6 +11,7 @@ use super::local::Facts;
 use super::permits::Permit;
 use super::window::Next;
 use crate::client::core::Core;
+use crate::client::pool::SessionPool;
 use crate::cluster::tls::Tls;
 use crate::net::slab::Slab;
 use crate::net::{Channel, Event, Reactor, Token};
@@ -30,6 +31,10 @@ const MAX_RETRIES: u8 = 8;
 /// unfinished requests. It is checked whenever a sixteenth of it has passed.
 const PORT_BYTES: usize = 256 << 20;
 
+/// Writes share up to this many sessions, with so many in each.
+const SHARED_SESSIONS: usize = 256;
+const WRITES_PER_SESSION: usize = 128;
+
 #[derive(Default)]
 pub(super) struct Server {
     connections: Slab<Connection>,
@@ -45,6 +50,7 @@ pub(super) struct Server {
     newcomers: VecDeque<(Token, u64)>,
     /// Sessions outlive connections, which saves a new one the round that opens it.
     spare_sessions: Vec<Session>,
+    pool: Option<SessionPool>,
     shared: Shared,
     /// Whether the cluster has answered a script in this turn.
     has_answer: bool,
@@ -191,12 +197,22 @@ impl Server {
                     continue;
                 }
             };
-            let Connection { session, conversation, sent_at_us, .. } = self.connections.live(key);
+            let Connection { session, open_write, conversation, sent_at_us, .. } =
+                self.connections.live(key);
             *sent_at_us = now_us;
-            let script = &conversation.script;
-            let submit =
-                if conversation.is_script_read_only() { Core::submit_read } else { Core::submit };
-            match submit(core, *session, script, key as u64, deadline_us, now_us) {
+            let (script, tag) = (&conversation.script, key as u64);
+            let pool =
+                self.pool.get_or_insert(SessionPool::new(SHARED_SESSIONS, WRITES_PER_SESSION));
+            let submitted = match *open_write {
+                Some(session) => core.submit(session, script, tag, deadline_us, now_us),
+                None if conversation.is_script_read_only() => {
+                    core.submit_read(*session, script, tag, deadline_us, now_us)
+                }
+                None => pool
+                    .submit(core, script, tag, deadline_us)
+                    .map(|session| *open_write = Some(session)),
+            };
+            match submitted {
                 Ok(()) => self.shared.window.on_sent(script.len()),
                 Err(error) => self.finish(key, Err(error)),
             }
@@ -241,7 +257,9 @@ impl Server {
 
     pub fn on_completion(&mut self, Completion { tag, result, is_logged, .. }: Completion<'_>) {
         let key = tag as usize;
-        let Connection { conversation, sent_at_us, retries, .. } = self.connections.live(key);
+        let Connection { conversation, open_write, sent_at_us, retries, .. } =
+            self.connections.live(key);
+        open_write.take_if(|_| result.is_ok());
         let reply_bytes = result.as_ref().ok().map(|reply| reply.len());
         self.shared.window.on_ended(conversation.script.len(), reply_bytes);
         let outcome = result.as_ref().map_or_else(ClientError::outcome, |_| Outcome::Executed);

@@ -191,8 +191,8 @@ impl State {
     fn post(&mut self, out: &Outbox, free: &[Kind]) -> Vec<Letter> {
         let mut at_once = Vec::new();
         for parcel in out.parcels() {
-            let ((from, message), kind) =
-                (open(parcel.frame), Kind::from_number(parcel.frame[4]).unwrap());
+            let frame: Arc<[u8]> = parcel.parts().concat().into();
+            let ((from, message), kind) = (open(&frame), Kind::from_number(frame[4]).unwrap());
             let verdict = self
                 .referee
                 .observe(from, message)
@@ -204,7 +204,7 @@ impl State {
                 && kind != Kind::Preempted
             {
                 let letters =
-                    members(mask).map(|index| (Instance { role, index }, Arc::from(parcel.frame)));
+                    members(mask).map(|index| (Instance { role, index }, Arc::clone(&frame)));
                 if free.contains(&kind) {
                     self.network.extend(letters)
                 } else {

@@ -9,7 +9,7 @@ use bpaxos_wire::hash::hash;
 use bpaxos_wire::{U32, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Conditions, Footprint, RecordReader, Snapshot, StateMachine};
+use crate::{Conditions, Dealer, Footprint, Part, RecordReader, Snapshot, StateMachine};
 
 pub const KEYS: usize = 6;
 
@@ -33,6 +33,10 @@ impl Command {
 
     pub fn keys(&self) -> impl Iterator<Item = usize> + use<> {
         bpaxos_wire::ids::members((self.reads | self.writes).into()).map(usize::from)
+    }
+
+    pub fn is_traceless(&self) -> bool {
+        self.is_peek != 0 && self.writes == 0
     }
 
     pub fn conflicts_with(&self, other: &Command) -> bool {
@@ -62,14 +66,72 @@ thread_local! {
 
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Registers {
-    writers: [u32; KEYS],
-    /// A hash of all of each key's writers, in order.
-    histories: [u64; KEYS],
+    keys: [Register; KEYS],
+    ledger: Ledger,
+}
+
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+struct Register {
+    writer: u32,
+    /// A hash of all of its writers, in order.
+    history: u64,
+}
+
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+struct Ledger {
     last_of_session: BTreeMap<u32, u32>,
     executed: BTreeSet<u32>,
     /// The level and the alarm. They are part of every command's history.
     #[serde(skip)]
-    conditions: Option<[u64; 2]>,
+    conditions: Option<u64>,
+}
+
+impl Ledger {
+    /// Checks that `command` may run now, and returns the conditions.
+    fn enter(&mut self, command: &Command) -> u64 {
+        let id = command.id.get();
+        assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
+        let last = self.last_of_session.insert(command.session.get(), id);
+        assert!(last < Some(id), "session order: command {id} ran after {last:?}");
+        let conditions = self.conditions.expect("conditions: a command has run without any");
+        TRACE.with_borrow_mut(|trace| {
+            assert_eq!(
+                conditions / 2,
+                u64::from(trace.level),
+                "levels: command {id} has another meaning"
+            );
+            trace.orders.entry(trace.node).or_default().push(id);
+            if trace.faulty == Some(trace.node) {
+                self.last_of_session.insert(u32::MAX, 0);
+            }
+        });
+        conditions
+    }
+}
+
+/// Runs `command` on the `registers` of its keys.
+fn access(registers: Vec<&mut Register>, command: &Command, conditions: u64, reply: &mut Vec<u8>) {
+    let id = command.id.get();
+    let history: Vec<u64> =
+        registers.iter().map(|register| register.history).chain([conditions]).collect();
+    for (key, register) in command.keys().zip(registers) {
+        reply.extend(register.writer.to_le_bytes());
+        if command.writes >> key & 1 == 1 {
+            *register =
+                Register { writer: id, history: hash([register.history, id.into()].as_bytes()) };
+        }
+    }
+    TRACE.with_borrow_mut(|trace| {
+        let first = trace.histories.entry(id).or_insert_with(|| history.clone());
+        assert_eq!(*first, history, "order of conflicts: replicas differ before command {id}");
+        trace.replies.insert(id, reply.clone());
+    });
+}
+
+impl Part for Register {
+    fn apply(&mut self, command: &[u8], conditions: u64, reply: &mut Vec<u8>) {
+        access(vec![self], &Command::decode(command), conditions, reply);
+    }
 }
 
 impl StateMachine for Registers {
@@ -88,46 +150,36 @@ impl StateMachine for Registers {
 
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let command = Command::decode(command);
-        let id = command.id.get();
-        if command.is_peek != 0 && command.writes == 0 {
-            return reply.extend(command.keys().flat_map(|key| self.writers[key].to_le_bytes()));
+        if command.is_traceless() {
+            return reply
+                .extend(command.keys().flat_map(|key| self.keys[key].writer.to_le_bytes()));
         }
-        assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
-        let last = self.last_of_session.insert(command.session.get(), id);
-        assert!(last < Some(id), "session order: command {id} ran after {last:?}");
-        let conditions = self.conditions.expect("conditions: a command has run without any");
-        let history: Vec<u64> =
-            command.keys().map(|key| self.histories[key]).chain(conditions).collect();
-        TRACE.with_borrow_mut(|trace| {
-            assert_eq!(
-                conditions[0],
-                u64::from(trace.level),
-                "levels: command {id} has another meaning"
-            );
-            trace.orders.entry(trace.node).or_default().push(id);
-            if trace.faulty == Some(trace.node) {
-                self.last_of_session.insert(u32::MAX, 0);
-            }
-            let first = trace.histories.entry(id).or_insert_with(|| history.clone());
-            assert_eq!(*first, history, "order of conflicts: replicas differ before command {id}");
-        });
-        for key in command.keys() {
-            reply.extend(self.writers[key].to_le_bytes());
-            if command.writes >> key & 1 == 1 {
-                self.writers[key] = id;
-                self.histories[key] = hash([self.histories[key], id.into()].as_bytes());
-            }
+        let conditions = self.ledger.enter(&command);
+        let own =
+            (0..).zip(&mut self.keys).filter(|(key, _)| command.keys().any(|own| own == *key));
+        access(own.map(|(_, register)| register).collect(), &command, conditions, reply);
+    }
+
+    /// A replica with one executor deals nothing, so the others are compared with a plain one.
+    fn deal(&mut self, dealer: &mut Dealer<'_>) {
+        if dealer.executors() > 1 {
+            dealer.deal(&mut self.keys, |command| {
+                let command = Command::decode(command);
+                let is_single = command.keys().count() == 1 && !command.is_traceless();
+                let key = command.keys().next().filter(|_| is_single)?;
+                Some((key, self.ledger.enter(&command)))
+            });
         }
-        TRACE.with_borrow_mut(|trace| trace.replies.insert(id, reply.clone()));
     }
 
     fn set_conditions(&mut self, conditions: Conditions) {
-        self.conditions = Some([conditions.level.into(), conditions.is_out_of_memory.into()]);
+        self.ledger.conditions =
+            Some(2 * u64::from(conditions.level) + u64::from(conditions.is_out_of_memory));
     }
 
     /// It rises and falls, and differs between replicas that have run other commands so far.
     fn memory_bytes(&self) -> u64 {
-        self.executed.len() as u64 % 16
+        self.ledger.executed.len() as u64 % 16
     }
 
     fn snapshot(&mut self) -> Snapshot {

@@ -109,7 +109,7 @@ impl World {
 
     pub fn send_outbox(&mut self, from: usize, epoch: u64) {
         let parcels: Vec<(Destination, Rc<[u8]>)> =
-            self.out.parcels().map(|parcel| (parcel.to, parcel.frame.into())).collect();
+            self.out.parcels().map(|parcel| (parcel.to, parcel.parts().concat().into())).collect();
         self.out.clear();
         let has_work =
             |(_, frame): &(_, Rc<[u8]>)| Kind::from_number(frame[4]).unwrap().carries_work();

@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bpaxos_wire::ids::{Ballot, Role, VertexId};
-use bpaxos_wire::message::{Accept, Chosen, Learned, Message, Relay};
-use bpaxos_wire::request::{Value, operation};
+use bpaxos_wire::message::{Accept, Chosen, Forwarded, Learned, Message, Relay};
+use bpaxos_wire::request::{Request, Run, Value, operation};
 use zerocopy::IntoBytes;
 
 use super::machine::Command;
@@ -41,6 +41,18 @@ pub struct Referee {
 
 fn place(vertex: VertexId) -> Place {
     (vertex.column.position(), vertex.index.get())
+}
+
+/// A request, or one for each command of a run.
+fn unpack<'a>((request, body): (&Request, &'a [u8])) -> Vec<(Request, &'a [u8])> {
+    let single = |(count, command): (usize, &'a [u8])| {
+        let (length, operation) = ((command.len() as u32).into(), operation::COMMAND);
+        (Request { length, operation, ..request.skip(count) }, command)
+    };
+    match request.operation {
+        operation::RUN => Run::new(body).enumerate().map(single).collect(),
+        _ => vec![(*request, body)],
+    }
 }
 
 impl Outline {
@@ -87,6 +99,7 @@ impl Referee {
     pub fn observe(&mut self, from: u64, message: Message<'_>) -> Result<(), String> {
         match message {
             Message::Requests(_, requests) => {
+                let requests = requests.flat_map(unpack);
                 self.requested.extend(
                     requests.map(|(request, body)| (from, [request.as_bytes(), body].concat())),
                 );
@@ -107,7 +120,8 @@ impl Referee {
                 self.on_proposal(vertex, &value)?;
                 self.on_accept(vertex, proposed.ballot, &value)
             }
-            Message::Learned(&Learned { vertex, replier }, value) => {
+            Message::Learned(&Learned { vertex, replier }, value)
+            | Message::Forwarded(&Forwarded { vertex, replier }, value) => {
                 self.observe(from, Message::Chosen(&Chosen { vertex, replier }, value))
             }
             Message::Accept(&Accept { vertex, ballot, .. }, value)
@@ -161,7 +175,7 @@ impl Referee {
         let dependencies = value.dependencies.iter().map(|count| count.get()).collect();
         let mut outline = Outline { dependencies, ..Outline::default() };
         for (client, requests) in value.groups() {
-            for (request, body) in requests {
+            for (request, body) in requests.flat_map(unpack) {
                 let is_real = client == 0
                     || self.requested.contains(&(client, [request.as_bytes(), body].concat()));
                 check(is_real, || {

@@ -10,8 +10,8 @@ use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{Message, Position};
 
 use super::machine::{Registers, TRACE};
-use crate::machine::MachineType;
 use crate::machine::records::is_damage;
+use crate::machine::{Executors, MachineType};
 use crate::protocol::membership::{Decider, Seat, Witness};
 use crate::protocol::replica::{Done, Estate, Job, ReplicaStatus, Tidings};
 use crate::protocol::support::gauge::{Gauge, Holder};
@@ -87,7 +87,12 @@ impl Runtime {
         };
         let mut roles = Vec::new();
         for (salt, instance) in (0..).zip(config.membership.instances_on(seat.node).iter()) {
-            let actor = crate::baseline::start(instance, &config, machine, id.wrapping_add(salt));
+            let mut actor =
+                crate::baseline::start(instance, &config, machine, id.wrapping_add(salt));
+            // Replicas differ in their executors, and change them when they restart.
+            actor
+                .iter_mut()
+                .for_each(|actor| actor.use_executors(Executors::in_turn(1 + id as usize % 3)));
             roles.extend(actor.map(|actor| source.load(instance, actor, out)).transpose()?);
         }
         let (start, life) = (log_ends(roles.iter()).map(U64::new), decider.life.into());

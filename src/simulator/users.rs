@@ -159,7 +159,7 @@ impl Users {
         let (mut history, mut steps) = (Vec::new(), Vec::new());
         for call in &self.journal.calls {
             let id = call.command.id.get();
-            let is_traceless = call.command.is_peek != 0 && call.command.writes == 0;
+            let is_traceless = call.command.is_traceless();
             let traced = match &call.result {
                 Some(Ok(reply)) if is_traceless => Some(reply.clone()),
                 _ if is_traceless => continue,

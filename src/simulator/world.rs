@@ -129,8 +129,7 @@ impl World {
             let Epoch { config, hosts, .. } = &self.epochs[number as usize];
             let Some(place) = hosts.iter().position(|&host| host == node) else { continue };
             let is_admitted = self.hosts[node].runtime(number).map(|runtime| runtime.is_admitted);
-            let has_short_paths =
-                self.hosts[node].runtime(number).is_some_and(|own| own.config.has_short_paths());
+            let offers = self.hosts[node].runtime(number).map_or(0, |own| own.config.offers());
             let is_up =
                 is_up && is_admitted.is_some_and(|is_admitted| is_admitted || party == node);
             for peer in config.membership.instances_on(place).iter() {
@@ -140,8 +139,8 @@ impl World {
                     }
                     Some(client) => {
                         self.users.cores[client].on_link(peer, is_up, self.now);
-                        if is_up && has_short_paths {
-                            self.users.cores[client].on_short_paths(peer, self.now);
+                        if is_up {
+                            self.users.cores[client].on_offers(peer, offers, self.now);
                         }
                     }
                 }

@@ -4,8 +4,10 @@ mod cell;
 mod command;
 mod hasher;
 mod page;
+mod parts;
 pub(crate) mod resp;
 pub(crate) mod script;
+mod slots;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -22,7 +24,7 @@ use table::Table;
 use trimmer::Trimmer;
 use watches::Watches;
 
-use crate::machine::{Conditions, Footprint, RecordReader, Snapshot, StateMachine};
+use crate::machine::{Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine};
 
 /// The key-value state machine.
 #[derive(Default)]
@@ -112,6 +114,10 @@ impl StateMachine for Store {
         } else if let Some((key, _)) = command.get(1..).and_then(command::split_key) {
             self.table.prefetch(key);
         }
+    }
+
+    fn deal(&mut self, dealer: &mut Dealer<'_>) {
+        self.deal_keys(dealer);
     }
 
     fn set_conditions(&mut self, conditions: Conditions) {

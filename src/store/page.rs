@@ -46,7 +46,7 @@ fn home(hash: u64, capacity: usize) -> usize {
 }
 
 /// The first cell from the home of `hash` that is empty or `wanted`.
-#[inline]
+#[inline(always)]
 fn probe(cells: &[Cell], hash: u64, wanted: impl Fn(&Cell) -> bool) -> usize {
     let mut at = home(hash, cells.len());
     while !cells[at].is_empty() && !wanted(&cells[at]) {
@@ -56,7 +56,7 @@ fn probe(cells: &[Cell], hash: u64, wanted: impl Fn(&Cell) -> bool) -> usize {
 }
 
 /// The cell of `key`, or the empty one where it would go.
-#[inline]
+#[inline(always)]
 fn find(cells: &[Cell], key: &[u8], hash: u64) -> usize {
     probe(cells, hash, |cell| cell.holds(key, hash))
 }

@@ -10,6 +10,7 @@ use std::ops::{ControlFlow, RangeInclusive};
 use super::cell::Cell;
 use super::hasher::{FAST_BITS, FAST_MASK, Hasher};
 use super::page::{Page, SharedCells};
+use super::slots::{Counts, Layout, Slots};
 use super::trie::Node;
 
 /// A snapshot fetches the entry of the cell that is this far ahead.
@@ -29,10 +30,7 @@ thread_local! {
 
 pub(super) struct Table {
     slots: Vec<Node>,
-    length: usize,
-    key_bytes: usize,
-    /// Of the branches, the pages' cells, and what those hold outside themselves.
-    heap_bytes: usize,
+    counts: Counts,
     hasher: Hasher,
 }
 
@@ -41,167 +39,141 @@ pub(super) struct Frozen(Vec<SharedCells>);
 
 impl Default for Table {
     fn default() -> Table {
-        let mut heap_bytes = 0;
-        let slots = vec![Node::leaf(Vec::new(), &mut heap_bytes)];
-        Table { slots, length: 0, key_bytes: 0, heap_bytes, hasher: Hasher::default() }
+        let mut counts = Counts::default();
+        let slots = vec![Node::leaf(Vec::new(), &mut counts.heap_bytes)];
+        Table { slots, counts, hasher: Hasher::default() }
     }
 }
 
-/// How many bits of path lead to `slot`, in a table of `slots`.
-fn depth_of(slot: usize, slots: usize) -> u32 {
-    let round = slots.next_power_of_two();
-    let awaits_split = slot < round / 2 && slot + round / 2 >= slots;
-    round.ilog2() - u32::from(awaits_split)
-}
-
 impl Table {
-    /// The low bits of a hash or path, less one bit where that slot has not been split off yet.
     #[inline]
-    fn slot_of(&self, hash: u64) -> usize {
-        let mask = self.slots.len().next_power_of_two() - 1;
-        let slot = hash as usize & mask;
-        if slot < self.slots.len() { slot } else { slot & (mask >> 1) }
+    fn layout(&self) -> Layout {
+        Layout::new(self.slots.len())
     }
 
     /// The page on `path`, and how many bits of it lead there.
     fn page_on(&self, path: u64) -> (&Page, u32) {
-        let slot = self.slot_of(path);
-        self.slots[slot].page(path, depth_of(slot, self.slots.len()))
+        let slot = self.layout().slot_of(path);
+        self.slots[slot].page(path, self.layout().depth_of(slot))
     }
 
-    /// The page of `key`, which is in `slot`, and the count of memory that a change has to keep.
     #[inline(always)]
-    fn page_mut(&mut self, slot: usize, key: &[u8], hash: u64) -> (&mut Page, &mut usize) {
-        let slots = self.slots.len();
-        let page = match &mut self.slots[slot] {
-            Node::Leaf(page) => page,
-            branch => {
-                std::hint::cold_path();
-                branch.page_mut(self.hasher.path(key, hash), depth_of(slot, slots))
-            }
-        };
-        (page, &mut self.heap_bytes)
+    fn node(&self, hash: u64) -> &Node {
+        &self.slots[self.layout().slot_of(hash)]
     }
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
         let hash = self.hasher.hash(key);
-        let page = match &self.slots[self.slot_of(hash)] {
-            Node::Leaf(page) => page,
-            Node::Branch(_) => {
-                std::hint::cold_path();
-                self.page_on(self.hasher.path(key, hash)).0
-            }
-        };
-        page.get(key, hash)
+        self.layout().page(self.node(hash), key, hash, &self.hasher).get(key, hash)
+    }
+
+    /// Makes a change to `key` that returns whether a key came or went.
+    #[inline(always)]
+    fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Slots<'_>, u64) -> bool) -> bool {
+        let (layout, Table { slots, counts, hasher }) = (self.layout(), &mut *self);
+        let mut all = Slots { nodes: slots, first: 0, layout, hasher, counts: *counts };
+        let is_resized = change(&mut all, hasher.hash(key));
+        *counts = all.counts;
+        if is_resized {
+            self.rebalance();
+        }
+        is_resized
     }
 
     #[inline]
     pub fn set(&mut self, key: &[u8], value: &[u8]) {
-        let hash = self.hasher.hash(key);
-        let slot = self.slot_of(hash);
-        let (page, heap_bytes) = self.page_mut(slot, key, hash);
-        if page.set(key, hash, value, heap_bytes) {
-            self.grow(slot, key, hash);
-        }
+        self.change(key, |all, hash| all.set(key, hash, value));
     }
 
     /// Extends the value of `key`, which has one.
     pub fn append(&mut self, key: &[u8], tail: &[u8]) {
-        let hash = self.hasher.hash(key);
-        let (page, heap_bytes) = self.page_mut(self.slot_of(hash), key, hash);
-        page.append(key, hash, tail, heap_bytes);
+        self.change(key, |all, hash| {
+            all.append(key, hash, tail);
+            false
+        });
     }
 
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        let (hasher, hash) = (self.hasher, self.hasher.hash(key));
-        let slot = self.slot_of(hash);
-        let (page, heap_bytes) = self.page_mut(slot, key, hash);
-        let was_there = page.remove(key, hash, |key| hasher.hash(key), heap_bytes);
-        if was_there {
-            self.shrink(slot, key, hash);
-        }
-        was_there
+        self.change(key, |all, hash| all.remove(key, hash))
+    }
+
+    /// Splits the slots into the `count` ranges of [`Layout::range_of`], for as long as `work` runs.
+    pub fn lend(&mut self, count: usize, work: impl FnOnce(&mut [Slots<'_>])) {
+        let (layout, before) = (self.layout(), self.counts);
+        let (mut rest, mut next, hasher) = (&mut self.slots[..], 0, &self.hasher);
+        let range = |range: usize| {
+            let first = std::mem::replace(&mut next, layout.end_of(range, count));
+            let nodes =
+                rest.split_off_mut(..next - first).expect("the ranges end at the last slot");
+            Slots { nodes, first, layout, hasher, counts: before }
+        };
+        let mut ranges: Vec<Slots<'_>> = (0..count).map(range).collect();
+        work(&mut ranges);
+        ranges.iter().for_each(|range| self.counts.add_change(before, range.counts));
+        self.rebalance();
     }
 
     #[inline]
     pub fn prefetch(&self, key: &[u8]) {
         let hash = self.hasher.hash(key);
-        if let Node::Leaf(page) = &self.slots[self.slot_of(hash)] {
+        if let Node::Leaf(page) = self.node(hash) {
             page.prefetch(hash);
         }
     }
 
-    /// Whether most of its memory lies outside the cells, so that [`Table::prefetch_spill`] pays.
     #[inline]
     pub fn has_large_entries(&self) -> bool {
-        self.heap_bytes > self.length * 4 * size_of::<Cell>()
+        self.counts.has_large_entries()
     }
 
     /// Call it some time after [`Table::prefetch`], as it reads the cell.
     #[inline]
     pub fn prefetch_spill(&self, key: &[u8]) {
         let hash = self.hasher.hash(key);
-        if let Node::Leaf(page) = &self.slots[self.slot_of(hash)] {
+        if let Node::Leaf(page) = self.node(hash) {
             page.prefetch_spill(hash);
         }
     }
 
-    #[inline]
-    fn tidy(&mut self, slot: usize, key: &[u8], hash: u64) {
-        if !self.slots[slot].is_tidy() {
-            let (path, depth) = (self.hasher.path(key, hash), depth_of(slot, self.slots.len()));
-            self.slots[slot].tidy(path, depth, self.hasher, &mut self.heap_bytes);
-        }
-    }
-
+    /// Splits slots, or undoes splits at half the load that caused them, so that a table whose size
+    /// hovers does neither.
     #[cold]
-    fn grow(&mut self, slot: usize, key: &[u8], hash: u64) {
-        self.length += 1;
-        self.key_bytes += key.len();
-        self.tidy(slot, key, hash);
-        let slots = self.slots.len();
-        if self.length > slots * KEYS_PER_SLOT && slots < MAX_SLOTS {
-            let depth = slots.ilog2();
-            let source = &mut self.slots[slots - (1 << depth)];
+    fn rebalance(&mut self) {
+        let Table { slots, counts: Counts { keys, heap_bytes, .. }, hasher } = self;
+        while *keys > slots.len() * KEYS_PER_SLOT && slots.len() < MAX_SLOTS {
+            let depth = slots.len().ilog2();
+            let source = slots.len() - (1 << depth);
             let [staying, moving] =
-                std::mem::take(source).split(depth, self.hasher, &mut self.heap_bytes);
-            *source = staying;
-            self.slots.push(moving);
+                std::mem::take(&mut slots[source]).split(depth, *hasher, heap_bytes);
+            slots[source] = staying;
+            slots.push(moving);
         }
-    }
-
-    /// Undoes the last split at half the load that caused it, so that a table whose size hovers
-    /// does neither.
-    fn shrink(&mut self, slot: usize, key: &[u8], hash: u64) {
-        self.length -= 1;
-        self.key_bytes -= key.len();
-        self.tidy(slot, key, hash);
-        let last = self.slots.len() - 1;
-        if self.length < last * KEYS_PER_SLOT / 2 {
+        while *keys < (slots.len() - 1) * KEYS_PER_SLOT / 2 {
+            let last = slots.len() - 1;
             let source = last - (1 << last.ilog2());
-            let halves = [source, last].map(|slot| std::mem::take(&mut self.slots[slot]));
-            self.slots[source] = Node::join(halves, self.hasher, &mut self.heap_bytes);
-            self.slots.pop();
-            if last * 4 <= self.slots.capacity() {
-                self.slots.shrink_to(last * 2);
+            let halves = [source, last].map(|slot| std::mem::take(&mut slots[slot]));
+            slots[source] = Node::join(halves, *hasher, heap_bytes);
+            slots.pop();
+            if last * 4 <= slots.capacity() {
+                slots.shrink_to(last * 2);
             }
         }
     }
 
     pub fn len(&self) -> usize {
-        self.length
+        self.counts.keys
     }
 
     /// The sum of the keys' lengths. Unlike the memory, it is the same in all equal tables.
     pub fn key_bytes(&self) -> usize {
-        self.key_bytes
+        self.counts.key_bytes
     }
 
     /// Leaves out old entries and pages that are kept only for the sake of a snapshot.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        self.heap_bytes + self.slots.capacity() * size_of::<Node>()
+        self.counts.heap_bytes + self.slots.capacity() * size_of::<Node>()
     }
 
     /// In no particular order.

@@ -50,6 +50,11 @@ impl Watches {
     }
 
     #[inline]
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.bytes > 0 && self.tokens.contains_key(key)
+    }
+
+    #[inline]
     pub fn touch(&mut self, key: &[u8]) {
         if self.bytes > 0 {
             self.remove_key(key);

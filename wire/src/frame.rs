@@ -81,6 +81,29 @@ impl Deframer {
         Ok(())
     }
 
+    /// What an unfinished frame lacks, or 0 while its length is not known.
+    pub fn missing_bytes(&self) -> usize {
+        Header::ref_from_prefix(&self.partial)
+            .map_or(0, |(header, body)| (header.length.get() as usize).saturating_sub(body.len()))
+    }
+
+    /// Like [`Deframer::feed`], where `read` appends up to so many bytes to the unfinished frame itself.
+    /// It is asked for the rest of that frame and for the next header.
+    pub fn feed_in_place<E: From<WireError>>(
+        &mut self,
+        read: impl FnOnce(&mut Vec<u8>, usize),
+        mut on_frame: impl FnMut(Frame<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let wanted = self.missing_bytes() + HEADER_BYTES;
+        read(&mut self.partial, wanted);
+        let mut rest = &self.partial[..];
+        while let Some(frame) = Frame::take(&mut rest)? {
+            on_frame(frame)?;
+        }
+        self.partial.drain(..self.partial.len() - rest.len());
+        Ok(())
+    }
+
     /// The bytes of an unfinished frame.
     pub fn held_bytes(&self) -> usize {
         self.partial.len()

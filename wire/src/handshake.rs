@@ -47,6 +47,8 @@ pub mod purpose {
 pub mod offer {
     /// It answers `Ping`, and its replica answers `Reads`.
     pub const SHORT_PATHS: u8 = 1;
+    /// Its leaders take [runs](crate::request::operation::RUN).
+    pub const RUNS: u8 = 2;
 }
 
 /// The values of [`Welcome::verdict`]. With any but `ACCEPTED` the connection ends, and the tail is

@@ -12,6 +12,9 @@ pub const GUARDS: u32 = 2;
 /// Adds the short route, reads that skip the log, and the pings that measure delays.
 pub const SHORT_PATHS: u32 = 2;
 
+/// Adds runs of commands, and chosen values that an acceptor passes to the replica beside it.
+pub const RUNS: u32 = 2;
+
 /// The highest level that this version has.
 pub const NEWEST: u32 = GUARDS;
 

@@ -36,6 +36,9 @@ pub mod operation {
     /// Widens its vertex by the footprint of some reads, which the replica that holds ticket
     /// `sequence` runs there. The body is the scope in one byte, and then the keys' hashes.
     pub const RIDE: u8 = 10;
+    /// The body is a [`Run`](super::Run) of commands, numbered from `sequence` on. A client may send it to
+    /// a node that [offers](crate::handshake::offer::RUNS) that.
+    pub const RUN: u8 = 11;
 }
 
 /// The values of [`Reply::status`].
@@ -57,6 +60,8 @@ pub mod status {
     pub const UNSERVED: u8 = 6;
     /// There was no room for the replies to this read and the rest of its run. Ask again.
     pub const AGAIN: u8 = 7;
+    /// The body is a [`Run`](super::Run) of results, numbered from `sequence` on. It only answers a run.
+    pub const RUN: u8 = 8;
 }
 
 /// In [`Request::flags`]: every replica answers. A client sets it when it has asked before, or
@@ -173,6 +178,58 @@ impl<'a, E: Entry> Iterator for Entries<'a, E> {
         let (body, rest) = rest.split_at_checked(entry.length())?;
         self.rest = rest;
         Some((entry, body))
+    }
+}
+
+/// Consecutive commands of one session, or their results, each after its length in two bytes. Iteration
+/// stops at the first that is cut short.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run<'a>(&'a [u8]);
+
+impl<'a> Run<'a> {
+    /// Anything longer travels by itself.
+    pub const MAX_ITEM_BYTES: usize = u16::MAX as usize;
+
+    /// Reads `bytes` as a run.
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Run(bytes)
+    }
+
+    /// The bytes that have not been iterated over.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+
+    /// Appends `item`, of at most [`Run::MAX_ITEM_BYTES`], to the run in `buffer`.
+    #[inline(always)]
+    pub fn put(item: &[u8], buffer: &mut Vec<u8>) {
+        debug_assert!(item.len() <= Run::MAX_ITEM_BYTES);
+        buffer.extend_from_slice(&(item.len() as u16).to_le_bytes());
+        crate::bytes::append(buffer, item);
+    }
+}
+
+impl<'a> Iterator for Run<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (length, rest) = self.0.split_first_chunk()?;
+        let (item, rest) = rest.split_at_checked(u16::from_le_bytes(*length).into())?;
+        self.0 = rest;
+        Some(item)
+    }
+}
+
+impl Request {
+    /// The header of the request that comes `count` numbers later in the same run.
+    #[inline]
+    pub fn skip(&self, count: usize) -> Request {
+        Request {
+            sequence: self.sequence.get().wrapping_add(count as u64).into(),
+            unanswered: self.unanswered.get().wrapping_add(count as u16).into(),
+            ..*self
+        }
     }
 }
 

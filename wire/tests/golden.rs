@@ -5,7 +5,7 @@ use bpaxos_wire::handshake::{Hello, Identity, Preamble, Welcome};
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::ids::{Ballot, Column, Instance, InstanceSet, Role, VertexId};
 use bpaxos_wire::message::*;
-use bpaxos_wire::request::{Group, Reply, Request, Vote};
+use bpaxos_wire::request::{Group, Reply, Request, Run, Vote};
 use bpaxos_wire::{U32, U64};
 use zerocopy::IntoBytes;
 
@@ -133,6 +133,8 @@ fn messages() {
         check(45, Query { id: n(9), scope: 1 }, "q9 01", hashes),
         check(46, Writers { id: n(9) }, "q9", "q1 q2"),
         check(47, Ride { ticket: n(9), scope: 1 }, "q9 01", hashes),
+        check(48, Decided { vertex, ballot, replier: 7 }, "01 q2 q3 q4 07", ""),
+        check(49, Forwarded { vertex, replier: 7 }, "01 q2 07", "ff"),
         check(64, PreAccept { vertex, ballot, fast_quorum: n(6) }, "01 q2 q3 q4 q6", "ff"),
         check(65, PreAccepted { vertex, ballot }, "01 q2 q3 q4", "q1 q2"),
         check(66, SlowAccept { vertex, ballot, is_short: 1 }, "01 q2 q3 q4 01", "ff"),
@@ -166,6 +168,9 @@ fn entries() {
         Reply { session, sequence, length, status: 4 }.as_bytes(),
         bytes("q1 q2 03000000 04")
     );
+    let mut run = Vec::new();
+    [&[7][..], &[]].iter().for_each(|item| Run::put(item, &mut run));
+    assert_eq!(run, bytes("0100 07 0000"));
     assert_eq!(Group { client: n(1), length }.as_bytes(), bytes("q1 03000000"));
     assert_eq!(Vote { index: n(2), ballot: BALLOT, length }.as_bytes(), bytes("q2 q3 q4 03000000"));
 }

@@ -5,7 +5,7 @@ use bpaxos_wire::frame::{Deframer, Frame};
 use bpaxos_wire::ids::{Column, VertexId};
 use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_COUNTER, MAX_FRAME_BYTES};
 use bpaxos_wire::message::{Chosen, DependencyReply, DependencyRequest, Fixed, Message, Requests};
-use bpaxos_wire::request::Request;
+use bpaxos_wire::request::{Request, operation};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -31,6 +31,19 @@ fn values_out_of_range_are_refused_by_name() {
     );
     let request = |length: usize| Request { length: (length as u32).into(), ..Request::default() };
     assert_eq!(refusal(Requests::default(), &[request(1).as_bytes()]), "malformed entry length");
+    for (run, unanswered, problem) in [
+        (&[][..], 0, "malformed run"),
+        (&[0, 0, 2, 0, 7], 0, "malformed run"),
+        (&[0; 4], 1023, "malformed request"),
+        (&[0; 2050], 0, "malformed request"),
+    ] {
+        let header = Request {
+            operation: operation::RUN,
+            unanswered: unanswered.into(),
+            ..request(run.len())
+        };
+        assert_eq!(refusal(Requests::default(), &[header.as_bytes(), run]), problem);
+    }
     let long = vec![0; MAX_COMMAND_BYTES + 1];
     assert!(
         refusal(Requests::default(), &[request(long.len()).as_bytes(), &long])
@@ -44,6 +57,28 @@ fn an_oversized_frame_is_refused_from_its_header_alone() {
     let mut feed = |bytes: &[u8]| deframer.feed(bytes, |_| Ok(()));
     assert_eq!(feed(&length.to_le_bytes()), Ok(()));
     assert_eq!(feed(&[1, 0, 0, 0]), Err(WireError::FrameTooLarge(length as usize)));
+}
+
+#[test]
+fn the_rest_of_a_frame_can_be_read_in_place() {
+    let stream =
+        [[9, 0, 0, 0, 1, 0, 0, 0], [7; 8], [7, 0, 0, 0, 0, 1, 0, 0], [0, 2, 0, 0, 0, 1, 0, 0]]
+            .concat();
+    let (mut deframer, mut rest, mut found) = (Deframer::default(), &stream[10..], Vec::new());
+    deframer.feed(&stream[..10], |_| Ok::<_, WireError>(())).unwrap();
+    for (missing, arrived) in [(7, 3), (4, 12), (0, 7)] {
+        assert_eq!(deframer.missing_bytes(), missing);
+        let read = |buffer: &mut Vec<u8>, wanted| {
+            assert_eq!(wanted, missing + 8);
+            buffer.extend(rest.split_off(..arrived).unwrap());
+        };
+        let on_frame = |frame: Frame<'_>| {
+            found.push(frame.body.to_vec());
+            Ok::<_, WireError>(())
+        };
+        deframer.feed_in_place(read, on_frame).unwrap();
+    }
+    assert_eq!((found, deframer.held_bytes()), (vec![vec![7; 9], vec![]], 7));
 }
 
 proptest! {

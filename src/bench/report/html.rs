@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::sweep::{Repeats, Sweep};
+use super::sweep::{Repeats, Sweep, mix};
 use super::{grouped, plot};
 use crate::bench::point::Layout;
 use crate::bench::result::Measurement;
 use crate::bench::suite::{Measure, Reference, references};
+use crate::cluster::Protocol;
 
 const STYLE: &str = "body { font: 15px/1.45 sans-serif; color: #222; background: #fff; max-width: 1160px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 2em; border-top: 1px solid #ccc; padding-top: 1em }
@@ -107,23 +108,87 @@ fn section(sweep: &Sweep<'_>) -> String {
         table(&sweep.rows(), sweep.varied().len())
     );
     html + &format!(
-        "<details><summary>Cost per command at the fastest point</summary>\n{}</details>\n",
-        table(&sweep.costs(), 2)
+        "<details><summary>Cost per command at the fastest point</summary>\n{}</details>\n<details><summary>Threads</summary>\n{}</details>\n",
+        table(&sweep.costs(), 2),
+        table(&sweep.placement(), 3)
     )
 }
 
+/// Each protocol's fastest point that holds. Where a search has a winner, its short trials do not count.
+fn peaks(sweeps: &[Sweep<'_>]) -> String {
+    let has_winner = sweeps.iter().any(|sweep| sweep.experiment == Some("Peak"));
+    let points = sweeps
+        .iter()
+        .filter(|sweep| !has_winner || sweep.experiment == Some("Peak"))
+        .flat_map(|sweep| &sweep.points);
+    let runs = points.map(Repeats::typical).filter(|run| run.verified && !run.overloaded);
+    let describe = |protocol: Protocol| {
+        let own = runs.clone().filter(|run| run.settings.protocol == protocol);
+        let run = own.max_by(|one, other| one.throughput.total_cmp(&other.throughput))?;
+        Some(format!(
+            "<p><b>{}: {} commands/s</b>, {}, with a median of {:.2} ms and a p99 of {:.2} ms. Bottleneck: {}.<br><code>{}</code></p>\n",
+            protocol.name(),
+            grouped(run.throughput),
+            mix(run),
+            run.latency_us.p50 / 1000.0,
+            run.latency_us.p99 / 1000.0,
+            escape(&run.bottleneck),
+            escape(&run.repeat_with)
+        ))
+    };
+    let peaks: String = Protocol::ALL.into_iter().filter_map(describe).collect();
+    if peaks.is_empty() { peaks } else { format!("<h2>The highest throughput</h2>\n{peaks}") }
+}
+
+/// The day in UTC.
+fn date(seconds: f64) -> String {
+    let (mut days, mut year, mut month) = ((seconds / 86_400.0).clamp(0.0, 3e6) as u32, 1970, 1);
+    loop {
+        let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
+        let length =
+            [31, 28 + u32::from(is_leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31][month - 1];
+        if days < length {
+            return format!("{year}-{month:02}-{:02}", days + 1);
+        }
+        (days, year, month) = (days - length, year + month / 12, month % 12 + 1);
+    }
+}
+
 pub(crate) fn render(measurements: &[Measurement]) -> String {
-    let machines: BTreeSet<&str> = measurements.iter().map(|run| run.machine.as_str()).collect();
+    let list = |field: &dyn Fn(&Measurement) -> String| {
+        let values: BTreeSet<String> =
+            measurements.iter().map(field).filter(|value| !value.is_empty()).collect();
+        if values.is_empty() {
+            "unknown".to_owned()
+        } else {
+            escape(&Vec::from_iter(values).join("; "))
+        }
+    };
+    let (machines, versions) = (list(&|run| run.machine.clone()), list(&|run| run.version.clone()));
+    let (dates, commands) =
+        (list(&|run| date(run.started_at_s)), list(&|run| run.command_line.clone()));
+    let is_debug = measurements.iter().any(|run| run.debug_build);
+    let (debug, sweeps) =
+        (if is_debug { super::DEBUG_BUILD } else { "" }, Sweep::split(measurements));
     let (runs, verified) =
         (measurements.len(), measurements.iter().filter(|run| run.verified).count());
     format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <title>bpaxos benchmark</title>\n<style>\n{STYLE}\n</style>\n<h1>bpaxos benchmark</h1>\n\
-         <p>Machine of the load, and of any cluster that it started: {}.</p>\n\
+         <p>Version {versions}, on {dates} (UTC). <b>{debug}</b><br>Command: <code>{commands}</code><br>\
+         Machine of the load, and of any cluster that it started: {machines}.</p>\n\
          <p>{verified} of {runs} runs are verified. Where a point was repeated, figures are those of the run with \
-         the median throughput, and a vertical bar spans all its runs.</p>\n{}</html>\n",
-        escape(&Vec::from_iter(machines).join("; ")),
-        Sweep::split(measurements).iter().map(section).collect::<String>(),
+         the median throughput, and a vertical bar spans all its runs.</p>\n{}{}</html>\n",
+        peaks(&sweeps),
+        sweeps.iter().map(section).collect::<String>(),
     )
+}
+
+#[test]
+fn dates_follow_the_calendar() {
+    assert_eq!(
+        [0.0, 951_782_400.0, 1_798_761_599.0].map(date),
+        ["1970-01-01", "2000-02-29", "2026-12-31"]
+    );
 }

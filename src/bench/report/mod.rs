@@ -1,10 +1,14 @@
 //! Measurements as a table, as CSV, and as a page with plots.
 
+pub(crate) mod compare;
 pub(crate) mod csv;
 pub(crate) mod html;
 mod plot;
 mod sweep;
 pub(crate) mod table;
+
+pub(crate) const DEBUG_BUILD: &str =
+    "These figures are from a debug build, which is several times slower. Build with --release.";
 
 /// `1234567` as `1,234,567`.
 pub(crate) fn grouped(number: f64) -> String {

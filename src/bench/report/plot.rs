@@ -2,17 +2,20 @@
 
 use plotters::prelude::*;
 
-use super::sweep::{Repeats, Sweep, label};
+use super::sweep::{Repeats, Sweep, label, mix};
 use super::text;
 use crate::bench::result::Measurement;
 
 /// The settings that can be an axis, in order of preference.
-const AXES: [&str; 10] = [
+const AXES: [&str; 13] = [
     "clients",
     "rate",
     "batch_size",
     "leaders",
     "pipeline",
+    "sessions",
+    "executors",
+    "threads",
     "value_size",
     "keys",
     "conflict_rate",
@@ -20,16 +23,9 @@ const AXES: [&str; 10] = [
     "faults",
 ];
 
-/// Okabe and Ito's colours, which the colour-blind can tell apart.
-const COLOURS: [(u8, u8, u8); 7] = [
-    (0, 114, 178),
-    (213, 94, 0),
-    (0, 158, 115),
-    (204, 121, 167),
-    (230, 159, 0),
-    (86, 180, 233),
-    (0, 0, 0),
-];
+/// One of Okabe and Ito's colours, which the colour-blind can tell apart, for each protocol. Its series
+/// differ in their shade and their marks.
+const COLOURS: [[u8; 3]; 4] = [[0, 114, 178], [213, 94, 0], [0, 158, 115], [204, 121, 167]];
 
 const WIDTH: u32 = 560;
 const HEIGHT: u32 = 340;
@@ -145,22 +141,38 @@ fn draw(
     write(&x.title, ((left + right) as i32 / 2, bottom as i32 + 32), Center)?;
     write(&y.title, (10, 12), Left)?;
     for (number, (name, points)) in series.iter().enumerate() {
-        let (red, green, blue) = COLOURS[number % COLOURS.len()];
-        let (colour, at) = (RGBColor(red, green, blue), |point: &Repeats<'_>| {
-            (across(along(point)), up(figure(point.typical())))
-        });
+        let protocol = |points: &[&Repeats<'_>]| points[0].typical().settings.protocol as usize;
+        let variant = series[..number]
+            .iter()
+            .filter(|(_, other)| protocol(other) == protocol(points))
+            .count();
+        let shade = |part: u8| [part, part / 2 + 112, part / 2][variant % 3];
+        let [red, green, blue] = COLOURS[protocol(points)].map(shade);
+        let colour = RGBColor(red, green, blue);
+        let at = |point: &Repeats<'_>| (across(along(point)), up(figure(point.typical())));
+        let mark = |(x, y): (i32, i32), size: i32| match variant % 4 {
+            0 => root.draw(&Circle::new((x, y), size, colour.filled())).ok(),
+            1 => root
+                .draw(&Rectangle::new(
+                    [(x - size, y - size), (x + size, y + size)],
+                    colour.filled(),
+                ))
+                .ok(),
+            2 => root.draw(&TriangleMarker::new((x, y), size + 2, colour.filled())).ok(),
+            _ => root.draw(&Cross::new((x, y), size + 1, colour.stroke_width(2))).ok(),
+        };
         line(points.iter().map(|point| at(point)).collect(), colour.stroke_width(2))?;
         for point in points {
             let (centre, (least, most)) = (at(point), point.range(figure));
             line(vec![(centre.0, up(least)), (centre.0, up(most))], colour.stroke_width(1))?;
-            root.draw(&Circle::new(centre, 3, colour.filled())).ok()?;
+            mark(centre, 3)?;
         }
         if legend_rows > 0 {
             let key = (
                 20 + (number % 2) as i32 * WIDTH as i32 / 2,
                 (HEIGHT + number as u32 / 2 * LEGEND_ROW) as i32 + 4,
             );
-            root.draw(&Circle::new(key, 5, colour.filled())).ok()?;
+            mark(key, 5)?;
             write(name, (key.0 + 12, key.1), Left)?;
         }
     }
@@ -207,17 +219,27 @@ pub(super) fn plots<'a>(sweep: &'a Sweep<'a>) -> Vec<String> {
         ticks.dedup();
         Axis::given(axis.map_or(String::new(), label), ticks)
     };
-    let measured = |title, figure: Figure, may_be_logarithmic| {
+    let measured = |title: &str, figure: Figure, may_be_logarithmic| {
         let values = sweep.points.iter().flat_map(|point| &point.runs).map(move |run| figure(run));
         (Axis::measured(title, values, may_be_logarithmic), figure)
     };
-    let throughput = || measured("commands/s", |run| run.throughput, false);
-    let median = || measured("median latency, ms", |run| run.latency_us.p50 / 1000.0, true);
-    let second = match axis {
-        Some("clients" | "rate") => {
-            draw(&series, (throughput().0, &|point| point.typical().throughput), median())
-        }
-        _ => draw(&series, (given(), &position), median()),
+    let first = sweep.points[0].typical();
+    let is_one_mix = sweep.points.iter().all(|point| mix(point.typical()) == mix(first));
+    let title =
+        if is_one_mix { format!("commands/s, {}", mix(first)) } else { "commands/s".to_owned() };
+    let throughput = || measured(&title, |run| run.throughput, false);
+    let latency = |title, figure: Figure| match axis {
+        Some("clients" | "rate") => draw(
+            &series,
+            (throughput().0, &|point| point.typical().throughput),
+            measured(title, figure, true),
+        ),
+        _ => draw(&series, (given(), &position), measured(title, figure, true)),
     };
-    [draw(&series, (given(), &position), throughput()), second].into_iter().flatten().collect()
+    let plots = [
+        draw(&series, (given(), &position), throughput()),
+        latency("median latency, ms", |run| run.latency_us.p50 / 1000.0),
+        latency("p99 latency, ms", |run| run.latency_us.p99 / 1000.0),
+    ];
+    plots.into_iter().flatten().collect()
 }

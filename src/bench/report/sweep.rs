@@ -1,12 +1,14 @@
 //! Finds the shape of a list of measurements: its experiments, their repeats, and what varies.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Map, Value};
 
 use super::{grouped, text};
 use crate::bench::result::Measurement;
 
 /// Settings in the order in which they are taken to explain a difference between two points.
-const SETTINGS: [&str; 20] = [
+pub(super) const SETTINGS: [&str; 24] = [
     "protocol",
     "layout",
     "storage",
@@ -18,13 +20,17 @@ const SETTINGS: [&str; 20] = [
     "value_size",
     "batch_size",
     "clients",
+    "sessions",
     "pipeline",
+    "threads",
     "rate",
     "keys",
     "faults",
     "leaders",
     "replicas",
+    "executors",
     "pin",
+    "poll",
     "warmup_s",
     "duration_s",
 ];
@@ -43,6 +49,15 @@ pub(super) struct Sweep<'a> {
 
 pub(super) fn label(key: &str) -> String {
     key.strip_suffix("_s").map_or_else(|| key.replace('_', " "), |name| format!("{name} (s)"))
+}
+
+/// What the commands of a run are.
+pub(super) fn mix(run: &Measurement) -> String {
+    match (run.settings.workload.get_share(run.settings.conflict_rate) * 1000.0).round() / 10.0 {
+        100.0 => "all gets".to_owned(),
+        0.0 => "all sets".to_owned(),
+        percent => format!("{percent}% gets"),
+    }
 }
 
 impl<'a> Repeats<'a> {
@@ -107,7 +122,31 @@ impl<'a> Sweep<'a> {
             |key: &&str| self.points.iter().all(|point| point.settings[*key] == first[*key]);
         let shared =
             SETTINGS.into_iter().filter(is_shared).filter(|key| !text(&first[*key]).is_empty());
-        shared.map(|key| format!("{} {}", label(key), text(&first[key]))).collect()
+        let describe = |key| match (key, self.points[0].typical()) {
+            ("workload", run) if is_shared(&"conflict_rate") => {
+                format!("workload {} ({})", text(&first[key]), mix(run))
+            }
+            _ => format!("{} {}", label(key), text(&first[key])),
+        };
+        shared.map(describe).collect()
+    }
+
+    /// A heading, and for each map of pins a row for each core. All columns are names.
+    pub fn placement(&self) -> Vec<Vec<String>> {
+        let mut rows = vec![["pin", "core", "threads"].map(String::from).to_vec()];
+        let (mut runs, mut seen): (Vec<_>, _) =
+            (self.points.iter().map(Repeats::typical).collect(), BTreeSet::new());
+        runs.sort_by(|one, other| other.throughput.total_cmp(&one.throughput));
+        for run in runs.into_iter().filter(|run| seen.insert(&run.settings.pin)) {
+            for core in BTreeSet::from_iter(run.placement.iter().map(|thread| thread.core)) {
+                let threads = run.placement.iter().filter(|thread| thread.core == core);
+                let names: Vec<String> = threads.map(|thread| thread.roles.join("+")).collect();
+                let pin = if run.settings.pin.is_empty() { "none" } else { &run.settings.pin };
+                let core = core.map_or("any".to_owned(), |core| core.to_string());
+                rows.push([pin, &core, &names.join(", ")].map(crate::util::printable).to_vec());
+            }
+        }
+        rows
     }
 
     /// A heading, and a row for each point. The first `varied().len()` columns are settings.
@@ -118,12 +157,28 @@ impl<'a> Sweep<'a> {
         heading.push("commands/s".to_owned());
         heading.extend(has_repeats.then(|| "range of repeats".to_owned()));
         heading.extend(
-            ["p50 ms", "p99 ms", "p99.9 ms", "max ms", "mean batch", "bottleneck", "verified"]
-                .map(String::from),
+            [
+                "p50 ms",
+                "p99 ms",
+                "p99.9 ms",
+                "max ms",
+                "unanswered",
+                "mean batch",
+                "of all keys",
+                "bottleneck",
+                "verified",
+            ]
+            .map(String::from),
         );
         let row = |point: &Repeats<'_>| {
             let (run, (least, most)) = (point.typical(), point.range(|run| run.throughput));
-            let mut row: Vec<String> = point.values(&keys).into_iter().map(text).collect();
+            let mut row: Vec<String> = point
+                .values(&keys)
+                .into_iter()
+                .map(|value| {
+                    Some(text(value)).filter(|text| !text.is_empty()).unwrap_or("none".to_owned())
+                })
+                .collect();
             row.push(grouped(run.throughput));
             row.extend(has_repeats.then(|| format!("{} to {}", grouped(least), grouped(most))));
             let latency = run.latency_us;
@@ -131,7 +186,17 @@ impl<'a> Sweep<'a> {
                 [latency.p50, latency.p99, latency.p999, latency.max]
                     .map(|us| format!("{:.3}", us / 1000.0)),
             );
-            row.extend([format!("{:.1}", run.mean_batch), crate::util::printable(&run.bottleneck)]);
+            let is_overloaded = point.runs.iter().any(|run| run.overloaded);
+            row.push(
+                grouped(run.unanswered as f64) + if is_overloaded { " OVERLOADED" } else { "" },
+            );
+            let of_all_keys =
+                run.all_keys_share.map_or(String::new(), |share| format!("{:.0}%", share * 100.0));
+            row.extend([
+                format!("{:.1}", run.mean_batch),
+                of_all_keys,
+                crate::util::printable(&run.bottleneck),
+            ]);
             row.push(
                 if point.runs.iter().all(|run| run.verified) { "yes" } else { "NO" }.to_owned(),
             );

@@ -37,10 +37,14 @@ pub(crate) fn render(measurements: &[Measurement]) -> String {
             .experiment
             .map_or(String::new(), |name| format!("== {}\n", crate::util::printable(name)));
         let (settings, rows) = (wrap(sweep.shared().into_iter()), align(&sweep.rows(), 0));
+        let threads = Some(sweep.placement()).filter(|rows| rows.len() > 1);
+        let placement = threads.map_or(String::new(), |rows| format!("\n{}", align(&rows, 3)));
         format!(
-            "{title}{settings}\n\n{rows}\nCost per command at the fastest point:\n{}",
+            "{title}{settings}\n\n{rows}\nCost per command at the fastest point:\n{}{placement}",
             align(&sweep.costs(), 2)
         )
     };
-    Sweep::split(measurements).iter().map(render).collect::<Vec<_>>().join("\n")
+    let debug =
+        measurements.iter().any(|run| run.debug_build).then(|| format!("{}\n", super::DEBUG_BUILD));
+    Sweep::split(measurements).iter().map(render).chain(debug).collect::<Vec<_>>().join("\n")
 }

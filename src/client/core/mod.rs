@@ -3,17 +3,17 @@
 //! Every accepted command gets exactly one completion, unless its session is closed first.
 
 mod reads;
+mod replies;
 mod sweep;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bpaxos_wire::U64;
+use bpaxos_wire::handshake::offer;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE};
 use bpaxos_wire::message::Pong;
-use bpaxos_wire::request::{Entries, Reply, Request, operation, session_slot, status};
-use zerocopy::FromBytes;
+use bpaxos_wire::request::{Request, operation};
 
 use super::dispatch::Dispatch;
 use super::errands::{Errands, Purpose};
@@ -184,9 +184,35 @@ impl Core {
         deadline: Micros,
         now: Micros,
     ) -> Result<(), ClientError> {
-        self.admit(session, command)?.push(command, tag, deadline);
-        self.pump(session.index, self.backlog.is_empty(), now);
+        let line = self.admit(session, command)?;
+        line.push(command, tag, deadline);
+        // Behind another command it waits for the end of the turn, so that a pipeline forms a run.
+        let (is_first, is_backlogged) = (line.held().count == 1, line.is_backlogged);
+        if !is_backlogged {
+            self.pump(session.index, is_first && self.backlog.is_empty(), now);
+        }
         Ok(())
+    }
+
+    /// Like [`Core::submit`], where more commands are likely to follow in this turn.
+    #[inline]
+    pub(super) fn gather(
+        &mut self,
+        session: Session,
+        command: &[u8],
+        tag: u64,
+        deadline: Micros,
+    ) -> Result<(), ClientError> {
+        self.admit(session, command)?.push(command, tag, deadline);
+        self.enlist(session.index);
+        Ok(())
+    }
+
+    /// What an open session holds, and how much of that is not sent yet.
+    #[inline]
+    pub(super) fn load_of(&self, session: Session) -> (Load, Load) {
+        let line = &self.lines[session.index as usize];
+        (line.held(), line.unsent())
     }
 
     /// Counts `command` as held, if there is room for it.
@@ -239,6 +265,14 @@ impl Core {
                 (line.waiting_since, line.resent_at) = (now, now);
             }
             let leader = line.leader;
+            if line.unsent().count > 1
+                && self.dispatch.has_runs
+                && let Some((request, load, commands)) = line.send_run(self.pace.room())
+            {
+                self.pace.on_run_sent(load);
+                self.dispatch.send_run(leader, (request, load.count), commands);
+                continue;
+            }
             let (request, command) = line.send_next();
             self.pace.on_sent(command.len());
             self.dispatch.send(leader, request, command, false);
@@ -255,8 +289,12 @@ impl Core {
         }
     }
 
-    /// The connection to `peer` is up, and takes pings and reads.
-    pub fn on_short_paths(&mut self, peer: Instance, now: Micros) {
+    /// The connection to `peer` is up, and has these [`offer`]s.
+    pub fn on_offers(&mut self, peer: Instance, offers: u8, now: Micros) {
+        self.dispatch.has_runs |= offers & offer::RUNS != 0;
+        if offers & offer::SHORT_PATHS == 0 {
+            return;
+        }
         if matches!(peer.role, Role::Leader | Role::Replica) {
             self.gauge.on_link(peer, true, now);
         }
@@ -293,117 +331,6 @@ impl Core {
         };
         self.unmet &= !(u64::from(peer.role == Role::Replica && is_up) << peer.index);
         self.sweep_at = 0;
-    }
-
-    fn line_of(&self, id: u64) -> Option<u32> {
-        let index = *self.by_slot.get(session_slot(id))?;
-        (self.lines.get(index as usize)?.id == id).then_some(index)
-    }
-
-    #[inline]
-    pub fn on_replies(
-        &mut self,
-        replies: Entries<'_, Reply>,
-        now: Micros,
-        sink: &mut impl FnMut(Completion<'_>),
-    ) {
-        for (reply, body) in replies {
-            if reply.session == 0 {
-                self.on_errand_reply(reply, body, now, sink);
-                continue;
-            }
-            let Some(index) = self.line_of(reply.session.get()) else { continue };
-            let (session, line) = (self.session(index), &mut self.lines[index as usize]);
-            if reply.status == status::EXPIRED {
-                self.lose_session(index, now, sink);
-                continue;
-            }
-            if let Some(tag) = line.answer(reply.sequence.get()) {
-                let waited_us = now.saturating_sub(line.waiting_since);
-                self.pace.on_reply(body.len(), waited_us, true);
-                if line.tries == 0 && self.pace.is_stall(waited_us) {
-                    self.dispatch.stalls.add(line.leader);
-                }
-                let result = match reply.status {
-                    status::OK => Ok(body),
-                    status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
-                    _ => Err(ClientError::ReplyLost),
-                };
-                sink(Completion { session, tag, result, is_logged: true });
-            }
-            let retired = line.retire();
-            if retired.count > 0 {
-                (line.waiting_since, line.resent_at, line.tries) = (now, now, 0);
-                self.pace.release(retired);
-                self.forget(retired);
-            }
-        }
-    }
-
-    fn on_errand_reply(
-        &mut self,
-        reply: &Reply,
-        body: &[u8],
-        now: Micros,
-        sink: &mut impl FnMut(Completion<'_>),
-    ) {
-        if reply.status == status::LOG_FULL {
-            self.sweep_at = if self.hold.is_on() { self.sweep_at } else { 0 };
-            return self.hold.on_notice(now);
-        }
-        // An open that found the table full stays an errand, and is tried again.
-        let Ok(number) = U64::read_from_bytes(body).map(U64::get) else { return };
-        if reply.status != status::OK {
-            return;
-        }
-        match self.errands.finish(reply.sequence.get()) {
-            Some(Purpose::Call { tag, .. }) => {
-                sink(Completion { session: Session::NONE, tag, result: Ok(body), is_logged: true });
-            }
-            Some(Purpose::Probe(leader)) => {
-                // This one works, so nothing needs to wait for the other suspects.
-                self.dispatch.suspected &= !(1 << leader);
-                self.urgent |= self.dispatch.suspected;
-            }
-            Some(Purpose::Open(session)) if self.line(session).is_some() => {
-                self.on_opened(session.index, number, now, sink);
-            }
-            // A resent open, or one for a session that is closed already, made one too many.
-            _ if self.line_of(number).is_none() => self.close_on_cluster(number),
-            _ => {}
-        }
-    }
-
-    fn on_opened(
-        &mut self,
-        index: u32,
-        id: u64,
-        now: Micros,
-        sink: &mut impl FnMut(Completion<'_>),
-    ) {
-        let slot = session_slot(id);
-        self.by_slot.resize(self.by_slot.len().max(slot + 1), 0);
-        let rival = self.by_slot[slot];
-        let rival_id = self.lines[rival as usize].id;
-        self.lines[index as usize].is_opening = false;
-        // Two sessions in one slot: one of them has expired, and ids only rise.
-        if rival_id != 0 && session_slot(rival_id) == slot {
-            if rival_id > id {
-                return self.pump(index, false, now);
-            }
-            self.lose_session(rival, now, sink);
-        }
-        (self.lines[index as usize].id, self.by_slot[slot]) = (id, index);
-        self.pump(index, false, now);
-    }
-
-    fn lose_session(&mut self, index: u32, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
-        let session = self.session(index);
-        let lost = self.lines[index as usize]
-            .lose_session(|tag, error| sink(failure(session, tag, error)));
-        self.pace.release(lost);
-        self.forget(lost);
-        self.pump(index, false, now);
     }
 
     /// Does what is due, and returns when the next turn is wanted. The frames are in the outbox.

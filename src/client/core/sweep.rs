@@ -16,7 +16,8 @@ impl Core {
         self.sweep_at = now + self.sweep_every_us;
         self.pace.on_sweep();
         self.dispatch.on_sweep(now, &self.pace.timing);
-        let mut longest_wait_us = 0;
+        let mut longest_wait_us =
+            self.errands.waiting_since().map_or(0, |since| now.saturating_sub(since));
         let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
         let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);

@@ -15,13 +15,14 @@ use std::time::{Duration, Instant};
 
 use buffers::{Buffers, Size};
 use intake::{Intake, Starved};
-use io_uring::opcode;
 use io_uring::types::Fd;
+use io_uring::{opcode, squeue};
 use ring::{Completion, Operation, Ring};
 
 use super::ending::{self, Ending};
 use super::queue::MAX_SLICES;
 use super::slab::Slab;
+use super::socket;
 use super::{ACCEPT_REST, Channel, Event, Reactor, SendQueue, Token, Waker};
 
 /// A turn stops asking the kernel for more at either of these. The first is enough for 16,384
@@ -49,6 +50,8 @@ struct Connection {
     arguments: Box<SendArguments>,
     intake: Intake,
     ending: Ending,
+    /// Above 0 while its caller reads in place. Each receive then ends with its first completion.
+    lead_receives: u8,
     is_dirty: bool,
     is_receiving: bool,
     is_sending: bool,
@@ -155,7 +158,18 @@ impl Uring {
         if is_wanted && !connection.is_receiving && !connection.intake.is_starved {
             connection.is_receiving = true;
             let socket = Fd(connection.stream.as_raw_fd());
-            let entry = opcode::RecvMulti::new(socket, connection.intake.start()).build();
+            let group = connection.intake.start();
+            let entry = match connection.lead_receives {
+                0 => opcode::RecvMulti::new(socket, group).build(),
+                _ => opcode::Recv::new(
+                    socket,
+                    std::ptr::null_mut(),
+                    super::socket::LEAD_BYTES as u32,
+                )
+                .buf_group(group)
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT),
+            };
             // SAFETY: the connection is not removed while `is_receiving`.
             unsafe { self.ring.start(Operation::Receive, token, entry) };
         }
@@ -183,6 +197,8 @@ impl Uring {
                 // receive, as the next one starts only after the last completion of this one.
                 on_event(Event::Received(token, unsafe { buffers.filled(id, count) }));
                 self.turn_bytes += count;
+                connection.lead_receives =
+                    connection.lead_receives.saturating_sub(completion.is_last.into());
                 if connection.intake.on_received(count) && !completion.is_last {
                     self.ring.cancel(Operation::Receive, token);
                 }
@@ -265,6 +281,7 @@ impl Reactor for Uring {
             arguments: Box::new(unsafe { std::mem::zeroed() }),
             intake: Intake::default(),
             ending: Ending::default(),
+            lead_receives: 0,
             is_dirty: false,
             is_receiving: false,
             is_sending: false,
@@ -282,6 +299,26 @@ impl Reactor for Uring {
 
     fn unsent_bytes(&mut self, token: Token) -> usize {
         self.connections.live(token).queue.bytes()
+    }
+
+    fn unacknowledged_bytes(&mut self, token: Token) -> usize {
+        let connection = self.connections.live(token);
+        connection.queue.bytes() + socket::unacknowledged_bytes(&connection.stream)
+    }
+
+    /// Only while no receive is under way, as that could hold earlier bytes.
+    fn read_into(&mut self, token: Token, buffer: &mut Vec<u8>, bytes: usize) -> usize {
+        let connection = self.connections.live(token);
+        let was_multishot =
+            std::mem::replace(&mut connection.lead_receives, socket::LEAD_RECEIVES) == 0;
+        if connection.is_receiving && was_multishot {
+            self.ring.cancel(Operation::Receive, token);
+        }
+        if connection.is_receiving || connection.is_paused || connection.is_closing {
+            return 0;
+        }
+        self.ring.system_calls += 1;
+        socket::read_into(&connection.stream, buffer, bytes)
     }
 
     fn has_unread(&mut self, token: Token) -> bool {

@@ -92,6 +92,14 @@ impl Ring {
 
     /// Submits, and waits for `wanted` completions.
     pub fn enter(&mut self, wanted: usize, timeout: Duration) -> io::Result<()> {
+        // A thread that polls needs the kernel only when that has flagged work.
+        let queue = self.inner.submission();
+        let is_quiet = queue.is_empty() && !queue.taskrun() && !queue.cq_overflow();
+        drop(queue);
+        if timeout.is_zero() && is_quiet && self.backlog.is_empty() {
+            self.has_more = false;
+            return Ok(());
+        }
         loop {
             let mut queue = self.inner.submission();
             // SAFETY: `start` took the promise for each entry.

@@ -12,8 +12,11 @@ use crossbeam::channel::Receiver;
 
 use super::witness;
 use crate::cluster::Charter;
+use crate::machine::Executors;
+use crate::net::Team;
 use crate::node::data::Data;
 use crate::node::epoch_state::{EpochState, Mail};
+use crate::node::placement;
 use crate::node::shard::{self, HostedRole, Positions};
 use crate::node::state::{self, NodeState};
 use crate::node::worker::Workers;
@@ -46,8 +49,11 @@ fn load_roles(
     for address in &state.shards {
         let (mut roles, mut out) = (Vec::new(), Outbox::default());
         for instance in address.instances.iter() {
-            let actor =
+            let mut actor =
                 crate::baseline::start(instance, &state.config, state.node.machine, random());
+            if let Some((actor, executors)) = actor.as_mut().zip(state.executors.as_ref()) {
+                actor.use_executors(Executors::new(Arc::<Team>::clone(&executors.team)));
+            }
             roles.extend(actor.map(|actor| source.load(instance, actor, &mut out)).transpose()?);
         }
         shards.push((roles, out));
@@ -100,6 +106,7 @@ impl Runtime {
         for (number, (stored, out)) in shards.into_iter().enumerate() {
             runtime.start_shard(number, stored, out, positions.clone())?;
         }
+        placement::log(&state);
         Ok(runtime)
     }
 

@@ -6,7 +6,7 @@
 use std::io;
 use std::sync::Arc;
 
-use bpaxos_wire::handshake::{Hello, MAGIC, Preamble, VERSION, offer, purpose, verdict};
+use bpaxos_wire::handshake::{Hello, MAGIC, Preamble, VERSION, purpose, verdict};
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::ids::{Instance, Role};
 use zerocopy::FromBytes;
@@ -199,7 +199,7 @@ fn admit(
             return Err(io::Error::other("it waits for its peers to start"));
         }
         Peer::Shard(_) => epoch.accept(tail).map(|()| epoch.present())?,
-        Peer::Client(_) if epoch.config.has_short_paths() => vec![offer::SHORT_PATHS],
+        Peer::Client(_) if epoch.config.offers() != 0 => vec![epoch.config.offers()],
         Peer::Client(_) => Vec::new(),
     };
     Ok(Decision::Connect(Arc::clone(epoch), shard, peer, tail))

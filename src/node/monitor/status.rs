@@ -33,6 +33,7 @@ pub(in crate::node) fn node_status(node: &NodeState, view: &View) -> NodeStatus 
             .map_or(0, |calls| calls.longest().as_micros() as u64),
         silent_shards: current.map_or(0, |epoch| epoch.shards.len()) - shards.len(),
         shards,
+        threads: current.map(|epoch| crate::node::placement::threads(epoch)).unwrap_or_default(),
     }
 }
 

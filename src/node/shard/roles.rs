@@ -21,6 +21,7 @@ use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
 use crate::protocol::{Actor, Destination, Micros, NEVER, Outbox, chooses_peers};
 use crate::status::Traffic;
 use crate::storage::roles::StoredRole;
+use crate::util::SharedBytes;
 
 /// A role with the helpers that it needs.
 pub(crate) struct HostedRole {
@@ -93,11 +94,12 @@ impl Roles {
         roles
     }
 
-    /// Hands a frame to its receiver. `peer` is whom it came from, if that is another process.
+    /// Hands a frame to its receiver. `peer` is whom it came from, if that is another process. A frame of
+    /// this thread may go on in `rest`.
     #[inline]
     pub fn deliver(
         &mut self,
-        frame: Frame<'_>,
+        (frame, rest): (Frame<'_>, &[u8]),
         peer: Option<&Peer>,
         now: Micros,
     ) -> Result<(), WireError> {
@@ -123,8 +125,13 @@ impl Roles {
         };
         let role =
             self.hosted.iter_mut().find(is_receiver).ok_or(WireError::Malformed("receiver"))?;
-        role.actor.on_message(from, Message::decode(frame, self.columns)?, now, &mut self.out);
-        let bytes = (HEADER_BYTES + frame.body.len()) as u64;
+        role.actor.on_message(
+            from,
+            Message::decode_parts(frame, rest, self.columns)?,
+            now,
+            &mut self.out,
+        );
+        let bytes = HEADER_BYTES as u64 + u64::from(header.length.get());
         self.count(receiver, kind, bytes, 1).received_bytes +=
             if peer.is_some() { bytes } else { 0 };
         Ok(())
@@ -166,15 +173,17 @@ impl Roles {
     }
 
     /// A frame from this node can be out of range too, if a faulty peer has driven a counter there.
-    pub fn deliver_own(&mut self, frame: Frame<'_>, now: Micros) {
-        if let Err(error) = self.deliver(frame, None, now) {
+    pub fn deliver_own(&mut self, frame: Frame<'_>, tail: Option<&SharedBytes>, now: Micros) {
+        self.out.delivered = tail.cloned();
+        if let Err(error) = self.deliver((frame, tail.map_or(&[], |tail| tail)), None, now) {
             tracing::debug!(%error, "dropping a frame between two roles of this node");
         }
+        self.out.delivered = None;
     }
 
     /// The same for a frame from a client of this process.
     pub fn deliver_piped(&mut self, frame: Frame<'_>, client: u64, now: Micros) {
-        if let Err(error) = self.deliver(frame, Some(&Peer::Client(client)), now) {
+        if let Err(error) = self.deliver((frame, &[]), Some(&Peer::Client(client)), now) {
             tracing::debug!(%error, "dropping a frame from the Redis port");
         }
     }

@@ -63,6 +63,12 @@ impl Ledger {
                 .is_some_and(|slot| slot.index == index && self.read(slot).0.ballot >= ballot)
     }
 
+    /// The value of its vote for `index`, if that is in `ballot`.
+    pub fn value(&self, index: u64, ballot: Ballot) -> Option<&[u8]> {
+        let (vote, value) = self.read(self.slots.get(self.position(index))?);
+        (vote.index == index && vote.ballot == ballot).then_some(value)
+    }
+
     /// Stores a vote, in place of any older one. Returns the bytes that it takes.
     pub fn vote(&mut self, vote: Vote, value: &[u8], block_bytes: usize, pool: &mut Pool) -> usize {
         let (index, bytes) = (vote.index.get(), size_of::<Vote>() + value.len());

@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 use bpaxos_wire::ids::{Ballot, Column, Instance, Role, VertexId, members};
 use bpaxos_wire::message::{
-    Accept, Accepted, Fetch, Fetched, LAST_PAGE, LogUse, Message, Preempted, Prepare, Promise,
-    Relay, Vacancy, Voted, fill,
+    Accept, Accepted, Decided, Fetch, Fetched, Forwarded, LAST_PAGE, LogUse, Message, Preempted,
+    Prepare, Promise, Relay, Vacancy, Voted, fill,
 };
 use bpaxos_wire::request::Vote;
 
@@ -37,6 +37,8 @@ const IDLE_BEATS: u64 = 3;
 pub(crate) struct Acceptor {
     index: u8,
     config: Arc<Config>,
+    /// The mask of the replica on its node.
+    own_replica: u64,
     ledgers: Vec<Ledger>,
     /// The votes in memory.
     cached_bytes: usize,
@@ -63,8 +65,11 @@ pub(crate) struct Acceptor {
 
 impl Acceptor {
     pub fn new(index: u8, config: Arc<Config>) -> Acceptor {
+        let beside =
+            config.membership.beside(Instance { role: Role::Acceptor, index }, Role::Replica);
         Acceptor {
             index,
+            own_replica: beside.map_or(0, |replica| 1 << replica),
             ledgers: vec![Ledger::default(); config.columns()],
             cached_bytes: 0,
             collection: Collection::new(&config),
@@ -80,7 +85,7 @@ impl Acceptor {
             silent_proposers: 0,
             busy_us: 2 * config.timing.retry_us,
             page: Vec::new(),
-            pool: Pool::new(2 * config.limits.checkpoint_log_bytes),
+            pool: Pool::new(config.limits.checkpoint_interval_bytes(u64::MAX)),
             config,
         }
     }
@@ -204,6 +209,17 @@ impl Acceptor {
         }
     }
 
+    /// A ballot has one value for each index, so a vote in it is the chosen one. Without that vote, the
+    /// replica finds a gap and fetches the value.
+    fn on_decided(&self, &Decided { vertex, ballot, replier }: &Decided, out: &mut Outbox) {
+        if let Some(value) =
+            self.ledgers[vertex.column.position()].value(vertex.index.get(), ballot)
+        {
+            out.count(Event::ValueForwarded);
+            out.send_all(self.index, self.own_replica, &Forwarded { vertex, replier }, &[value]);
+        }
+    }
+
     fn on_canvass(&self, proposer: u8, column: Column, now: Micros, out: &mut Outbox) {
         let Ledger { promised, chosen, busy_until, .. } = self.ledgers[column.position()];
         let rivals = self.proposers & !self.silent_proposers & !(1 << proposer);
@@ -277,6 +293,7 @@ impl Actor for Acceptor {
                 self.on_accept(from as u8, accept, value, now, out);
             }
             Message::Relay(relay, value) => self.on_relay(from as u8, relay, value, now, out),
+            Message::Decided(decided, ()) => self.on_decided(decided, out),
             Message::Canvass(canvass, ()) => self.on_canvass(from as u8, canvass.column, now, out),
             Message::Fetch(fetch, ()) => self.on_fetch(from as u8, fetch, out),
             Message::Holdings(holdings, vectors) => {

@@ -175,8 +175,9 @@ impl Leader {
             return self.offer(position, out);
         }
         let (stream, index) = (self.stream.id.into(), (self.first + position as u64).into());
-        let value = self.vertices[position].batch.value();
-        out.send(self.index, self.stream.proposer, &Propose { stream, index }, &[value]);
+        let (route, value) =
+            ((self.index, 1 << self.stream.proposer), self.vertices[position].batch.payload());
+        out.send_payload(route, &Propose { stream, index }, &[], value);
     }
 
     /// The oldest vertex still lacks answers: every vertex that does asks all the other nodes.
@@ -226,7 +227,7 @@ impl Leader {
         // So it is left to grow until the clients of this one are likely to be back.
         let is_sync_bound = self.config.is_durable && self.stream.route.is_some();
         self.intake.least_requests = if is_sync_bound { batch.requests } else { 0 };
-        self.intake.pool.give(batch.into_value());
+        self.intake.pool.recycle(batch.bytes);
         self.stream.on_chosen();
     }
 

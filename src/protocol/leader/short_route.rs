@@ -19,8 +19,9 @@ impl Leader {
         let (batch, answered) = (&self.vertices[position].batch, self.vertices[position].answered);
         let offer = Offer { stream, index, answered: answered.into(), scope: batch.scope };
         let length = U32::new(batch.value().len() as u32);
-        let tail = [length.as_bytes(), batch.value(), batch.footprint()];
-        out.send(self.index, self.stream.proposer, &offer, &tail);
+        let (route, value_and_footprint) =
+            ((self.index, 1 << self.stream.proposer), (&batch.bytes, batch.bytes.len()));
+        out.send_payload(route, &offer, length.as_bytes(), value_and_footprint);
     }
 
     fn offered_position(&self, index: U64) -> Option<usize> {
@@ -55,7 +56,12 @@ impl Leader {
                 ballot,
                 chosen,
             };
-            out.send(self.index, route.own_acceptor, &relay, &[vertex.batch.value()]);
+            out.send_payload(
+                (self.index, 1 << route.own_acceptor),
+                &relay,
+                &[],
+                vertex.batch.payload(),
+            );
         }
         self.learn(now, out);
     }
@@ -93,7 +99,7 @@ impl Leader {
             if let Some(Announcement { replicas, replier }) = vertex.announcement {
                 let learned =
                     Learned { vertex: VertexId::new(Column::new(self.index), self.first), replier };
-                out.send_all(self.index, replicas, &learned, &[vertex.batch.value()]);
+                out.send_payload((self.index, replicas), &learned, &[], vertex.batch.payload());
             }
             self.retire_first(now, out);
         }

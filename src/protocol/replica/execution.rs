@@ -1,24 +1,20 @@
 //! Runs the requests of a vertex against the sessions and the machine.
 //!
-//! A reply is written only here, after its request has run: being chosen is not enough for
-//! linearizability.
+//! The sessions decide first which commands are new. Those run together, before anything else does. A
+//! reply is written only after its request has run: being chosen is not enough for linearizability.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
-use bpaxos_wire::limits::MAX_REPLY_BYTES;
-use bpaxos_wire::request::{
-    ALL_ANSWER, Entry, Reply, Request, Value, operation, session_slot, status,
-};
+use bpaxos_wire::request::{ALL_ANSWER, Run, Value, operation, session_slot, status};
 
+use super::kept;
+use super::replies::{Due, Replies, reply_to};
 use super::sessions::Sessions;
 use crate::cluster::Charter;
-use crate::machine::{Conditions, Machine};
+use crate::machine::{Conditions, Executors, InTurn, Machine, Span};
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Config, Event, Outbox};
 
-/// Commands are prefetched in runs of this many, so that their cache misses overlap.
-const LOOK_AHEAD: usize = 32;
 const SMALL_VERTEX_BYTES: usize = 128;
 
 /// Everything that is equal on all replicas at a barrier.
@@ -46,8 +42,7 @@ pub(super) enum Duty {
     Silent,
 }
 
-pub(super) struct Executor {
-    replica: u8,
+pub(super) struct Execution {
     limits: Limits,
     charter: Arc<Charter>,
     pub state: State,
@@ -62,20 +57,15 @@ pub(super) struct Executor {
     /// Those of the rides in the last vertex.
     pub tickets: Vec<u64>,
     is_at_barrier: bool,
-    result: Vec<u8>,
-    replies: Vec<u8>,
+    pub executors: Executors,
+    /// The commands of this vertex that have their numbers, and have yet to run.
+    due: Vec<Span>,
+    replies: Replies,
 }
 
-#[inline]
-fn reply_to(request: &Request, status: u8, body: &[u8]) -> Reply {
-    let length = (body.len() as u32).into();
-    Reply { session: request.session, sequence: request.sequence, length, status }
-}
-
-impl Executor {
-    pub fn new(replica: u8, config: &Config, machine: Box<dyn Machine>) -> Executor {
-        let mut executor = Executor {
-            replica,
+impl Execution {
+    pub fn new(replica: u8, config: &Config, machine: Box<dyn Machine>) -> Execution {
+        let mut execution = Execution {
             limits: config.limits,
             charter: Arc::clone(&config.charter),
             state: State::new(machine, 0),
@@ -85,11 +75,12 @@ impl Executor {
             is_changed: false,
             tickets: Vec::new(),
             is_at_barrier: false,
-            result: Vec::new(),
-            replies: Vec::new(),
+            executors: Executors::new(Arc::new(InTurn(1))),
+            due: Vec::new(),
+            replies: Replies::new(replica, config.limits),
         };
-        executor.tell_conditions();
-        executor
+        execution.tell_conditions();
+        execution
     }
 
     /// Goes on from a state at a barrier.
@@ -123,36 +114,31 @@ impl Executor {
     pub fn prefetch(&self, value: &Value<'_>) {
         value
             .groups()
-            .for_each(|(_, requests)| self.state.machine.look_ahead(requests, LOOK_AHEAD));
+            .for_each(|(_, requests)| self.state.machine.look_ahead(requests, usize::MAX));
     }
 
     /// Returns whether the vertex was a barrier.
     pub fn run(&mut self, value: &Value<'_>, duty: Duty, out: &mut Outbox) -> bool {
         self.log_bytes += value.batch.len() + VERTEX_OVERHEAD_BYTES;
-        for (client, mut requests) in value.groups() {
-            for position in 0.. {
-                if position % LOOK_AHEAD == 0 && !Executor::is_small(value) {
-                    self.state.machine.look_ahead(requests.clone(), LOOK_AHEAD);
-                }
-                let Some((request, command)) = requests.next() else { break };
+        for (client, requests) in value.groups() {
+            for (&request, body) in requests {
                 let answers =
                     duty == Duty::All || (duty == Duty::Flagged && request.flags == ALL_ANSWER);
+                let due = Due { client, request, count: 1, answers };
                 match request.operation {
-                    operation::COMMAND | operation::SKIP => {
-                        self.is_changed = true;
-                        self.run_in_session(client, request, command, answers, out);
+                    operation::COMMAND | operation::RUN | operation::SKIP => {
+                        self.take_in_session(due, body, value.batch, out)
                     }
-                    operation::END_EPOCH => self.end_epoch(request, command, answers, out),
                     operation::RIDE => self.tickets.push(request.sequence.get()),
-                    operation::ALARM => self.set_alarm(request.sequence.get(), out),
-                    _ => self.run_outside_session(client, request, answers),
-                }
-                if self.replies.len() >= self.limits.page_bytes {
-                    self.send_replies(client, out);
+                    _ => {
+                        self.run_due(value.batch, out);
+                        self.run_outside_session(&due, body, out);
+                    }
                 }
             }
-            self.send_replies(client, out);
         }
+        self.run_due(value.batch, out);
+        self.replies.send(out);
         if self.is_at_barrier {
             self.state.barriers += 1;
             (self.log_bytes, self.is_changed) = (0, false);
@@ -161,75 +147,87 @@ impl Executor {
         std::mem::take(&mut self.is_at_barrier)
     }
 
-    /// Replies over the turn's limit are dropped. Their client asks again.
-    fn send_replies(&mut self, client: u64, out: &mut Outbox) {
-        if !self.replies.is_empty() && out.bytes() < self.limits.reply_bytes {
-            out.reply(self.replica, client, &self.replies);
-        }
-        self.replies.clear();
-    }
-
     #[inline]
-    fn run_in_session(
-        &mut self,
-        client: u64,
-        request: &Request,
-        command: &[u8],
-        answers: bool,
-        out: &mut Outbox,
-    ) {
-        let State { machine, sessions, barriers, .. } = &mut self.state;
-        let mut answer = |reply: &Reply, body: &[u8]| {
-            if answers {
-                reply.put(body, &mut self.replies);
-            }
-        };
-        let Some(session) = sessions.get(request.session.get(), client) else {
-            return answer(&reply_to(request, status::EXPIRED, &[]), &[]);
-        };
-        session.state.used_at = (*barriers).into();
-        let sequence = request.sequence.get();
-        match sequence.cmp(&session.state.next.get()) {
-            Ordering::Greater => out.count(Event::EarlyRequestSkipped),
-            Ordering::Less if !answers => {}
-            Ordering::Less => {
-                out.count(Event::RepeatAnswered);
-                match session.kept.replies().find(|(reply, _)| reply.sequence == sequence) {
-                    Some((reply, body)) => answer(reply, body),
-                    None => answer(&reply_to(request, status::REPLY_LOST, &[]), &[]),
-                }
-            }
-            Ordering::Equal => {
-                session.state.next = sequence.wrapping_add(1).into();
-                self.result.clear();
-                if request.operation == operation::COMMAND {
-                    machine.run(command, &mut self.result);
-                    self.commands += 1;
-                }
-                let (status, body) = match self.result.len() <= MAX_REPLY_BYTES {
-                    true => (status::OK, &self.result[..]),
-                    false => (status::REPLY_TOO_LARGE, &[][..]),
-                };
-                let reply = reply_to(request, status, body);
-                answer(&reply, body);
-                let before = session.kept.capacity_bytes();
-                session.kept.acknowledge(sequence.saturating_sub(request.unanswered.get().into()));
-                session.kept.push(&reply, body);
-                let growth = session.kept.capacity_bytes() - before;
-                sessions.kept_bytes += growth;
-                if sessions.kept_bytes > self.limits.kept_bytes {
-                    let losers = sessions.trim_kept(self.limits.kept_bytes);
-                    out.count_many(Event::KeptRepliesDropped, losers);
-                }
-            }
+    fn run_due(&mut self, batch: &[u8], out: &mut Outbox) {
+        if !self.due.is_empty() {
+            let State { machine, sessions, .. } = &mut self.state;
+            let sink = &mut |result: &[u8]| self.replies.on_result(result, sessions, out);
+            machine.run_all(&mut self.executors, (batch, &self.due), sink);
+            self.commands += self.due.len() as u64;
+            self.due.clear();
         }
     }
 
-    fn run_outside_session(&mut self, client: u64, request: &Request, answers: bool) {
-        let State { sessions, barriers, .. } = &mut self.state;
+    /// Gives numbers to those commands of a request that are next in their session.
+    #[inline(always)]
+    fn take_in_session(&mut self, mut due: Due, mut body: &[u8], batch: &[u8], out: &mut Outbox) {
+        self.is_changed = true;
+        let (id, sequence) = (due.request.session.get(), due.request.sequence.get());
+        let Some(session) = self.state.sessions.get(id, due.client) else {
+            return self.answer(&due, status::EXPIRED, &[], out);
+        };
+        session.state.used_at = self.state.barriers.into();
+        let next = session.state.next.get();
+        if sequence > next {
+            return out.count(Event::EarlyRequestSkipped);
+        } else if sequence < next {
+            self.run_due(batch, out);
+            let Some(rest) = self.answer_repeats(&mut due, body, next, out) else { return };
+            body = rest;
+        }
+        let before = self.due.len();
+        match due.request.operation {
+            operation::COMMAND => self.due.push(Span::within(batch, body)),
+            operation::RUN => {
+                let commands = Run::new(body).take(bpaxos_wire::limits::MAX_PIPELINE);
+                self.due.extend(commands.map(|command| Span::within(batch, command)));
+                due.count = (self.due.len() - before) as u16;
+            }
+            _ => self.run_due(batch, out),
+        }
+        if let Some(session) = self.state.sessions.get(id, due.client).filter(|_| due.count > 0) {
+            session.state.next = next.wrapping_add(due.count.into()).into();
+            self.replies.expect(due);
+        }
+        if due.request.operation == operation::SKIP {
+            self.replies.on_result(&[], &mut self.state.sessions, out);
+        }
+    }
+
+    /// Answers the commands of a request that lie below `next`. Returns what is left of a run.
+    #[cold]
+    fn answer_repeats<'a>(
+        &mut self,
+        due: &mut Due,
+        body: &'a [u8],
+        next: u64,
+        out: &mut Outbox,
+    ) -> Option<&'a [u8]> {
+        let (request, mut run) = (due.request, Run::new(body));
+        let (is_run, first) = (request.operation == operation::RUN, request.sequence.get());
+        let count = if is_run { run.by_ref().take((next - first) as usize).count() } else { 1 };
+        let session = self.state.sessions.get(request.session.get(), due.client)?;
+        let kept = kept::unpack(session.kept.entries());
+        let mut kept = kept.skip_while(|(reply, _)| reply.sequence < first).peekable();
+        for repeat in (0..count).filter(|_| due.answers).map(|count| request.skip(count)) {
+            out.count(Event::RepeatAnswered);
+            let found = kept.next_if(|(reply, _)| reply.sequence == repeat.sequence);
+            let (reply, body) = found.unwrap_or((reply_to(&repeat, status::REPLY_LOST, &[]), &[]));
+            self.replies.add(due.client, &reply, body, out);
+        }
+        due.request = request.skip(count);
+        let rest = Some(run.rest()).filter(|rest| is_run && !rest.is_empty());
+        rest.inspect(|_| out.count(Event::RunResumed))
+    }
+
+    fn run_outside_session(&mut self, due: &Due, body: &[u8], out: &mut Outbox) {
+        let (State { sessions, barriers, .. }, Due { client, request, .. }) =
+            (&mut self.state, *due);
         self.is_changed |=
             matches!(request.operation, operation::OPEN | operation::CLOSE | operation::SEED);
         let (status, number) = match request.operation {
+            operation::END_EPOCH => (status::OK, self.end_epoch(body, out).into()),
+            operation::ALARM => return self.set_alarm(request.sequence.get(), out),
             operation::SEED => return sessions.seed(request.sequence.get()),
             operation::OPEN if sessions.count() >= 2 * self.limits.sessions => {
                 (status::TABLE_FULL, 0)
@@ -249,14 +247,12 @@ impl Executor {
             }
             _ => return,
         };
-        if answers {
-            self.answer_with_number(request, status, number);
-        }
+        self.answer(due, status, &number.to_le_bytes(), out);
     }
 
-    /// Like any barrier, it takes effect after the rest of its vertex.
+    /// Like any barrier, it takes effect after the rest of its vertex. Returns whether it will.
     #[cold]
-    fn end_epoch(&mut self, request: &Request, charter: &[u8], answers: bool, out: &mut Outbox) {
+    fn end_epoch(&mut self, charter: &[u8], out: &mut Outbox) -> bool {
         let is_valid = |next: &Charter| self.successor.is_none() && self.charter.may_lead_to(next);
         let mut successor = Charter::decode(charter).ok();
         // The `reconfigure` of an older program knows nothing of the level, and must not lower it.
@@ -264,17 +260,17 @@ impl Executor {
             epoch.level = epoch.level.max(self.charter.epoch.level);
         }
         let successor = successor.filter(|next| is_valid(next) && next.check().is_ok());
-        if answers {
-            self.answer_with_number(request, status::OK, successor.is_some().into());
-        }
+        let is_accepted = successor.is_some();
         match successor {
             Some(_) => (self.successor, self.is_at_barrier) = (successor, true),
             None => out.count(Event::CharterRefused),
         }
+        is_accepted
     }
 
-    fn answer_with_number(&mut self, request: &Request, status: u8, number: u64) {
-        let body = number.to_le_bytes();
-        reply_to(request, status, &body).put(&body, &mut self.replies);
+    fn answer(&mut self, due: &Due, status: u8, body: &[u8], out: &mut Outbox) {
+        if due.answers {
+            self.replies.add(due.client, &reply_to(&due.request, status, body), body, out);
+        }
     }
 }

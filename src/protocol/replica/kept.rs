@@ -1,17 +1,33 @@
 //! The replies that a session's client has not acknowledged, in their wire layout and in order.
 
-use bpaxos_wire::request::{Entries, Entry, Reply};
+use bpaxos_wire::request::{Entries, Entry, Reply, Run, status};
 
 #[derive(Default)]
 pub(super) struct Kept {
+    /// Their numbers have no gap.
     bytes: Vec<u8>,
     /// The bytes before this are acknowledged.
     start: usize,
 }
 
+/// `entries` as one reply for each command.
+pub(super) fn unpack(entries: &[u8]) -> impl Iterator<Item = (Reply, &[u8])> {
+    Entries::<Reply>::new(entries).flat_map(|(&reply, body)| {
+        let is_run = reply.status == status::RUN;
+        let single = move |(count, result): (u64, &'_ [u8])| Reply {
+            sequence: reply.sequence.get().wrapping_add(count).into(),
+            length: (result.len() as u32).into(),
+            status: status::OK,
+            ..reply
+        };
+        let run = (0..).zip(Run::new(if is_run { body } else { &[] }));
+        run.map(move |item| (single(item), item.1)).chain((!is_run).then_some((reply, body)))
+    })
+}
+
 impl Kept {
-    pub fn replies(&self) -> Entries<'_, Reply> {
-        Entries::new(&self.bytes[self.start..])
+    pub fn entries(&self) -> &[u8] {
+        &self.bytes[self.start..]
     }
 
     pub fn capacity_bytes(&self) -> usize {
@@ -23,20 +39,21 @@ impl Kept {
         reply.put(body, &mut self.bytes);
     }
 
-    /// Drops the replies below `sequence`.
+    /// Drops the entries that lie wholly below `sequence`. The last one ends at `end`.
     #[inline]
-    pub fn acknowledge(&mut self, sequence: u64) {
-        while let Some((reply, body)) = self.replies().next() {
-            if reply.sequence.get() >= sequence {
-                if self.start > self.bytes.len() / 2 {
-                    self.compact();
-                }
-                return;
-            }
-            self.start += size_of::<Reply>() + body.len();
+    pub fn acknowledge(&mut self, sequence: u64, end: u64) {
+        if sequence >= end {
+            self.bytes.clear();
+            return self.start = 0;
         }
-        self.bytes.clear();
-        self.start = 0;
+        let mut entries = Entries::<Reply>::new(&self.bytes[self.start..]);
+        let mut start = self.start;
+        while entries.next().is_some_and(|(reply, _)| reply.sequence <= sequence) {
+            self.start = std::mem::replace(&mut start, self.bytes.len() - entries.rest().len());
+        }
+        if self.start > self.bytes.len() / 2 {
+            self.compact();
+        }
     }
 
     fn compact(&mut self) {
@@ -47,4 +64,22 @@ impl Kept {
         self.compact();
         self.bytes.shrink_to_fit();
     }
+}
+
+#[test]
+fn a_run_is_kept_until_its_last_reply_is_acknowledged() {
+    let mut kept = Kept::default();
+    for (sequence, status, body) in
+        [(0, status::OK, &b"a"[..]), (1, status::RUN, b"\x01\0b\x01\0c"), (3, status::OK, b"d")]
+    {
+        let length = (body.len() as u32).into();
+        kept.push(&Reply { sequence: sequence.into(), length, status, ..Reply::default() }, body);
+    }
+    let left = [0, 1, 2, 3, 4].map(|sequence| {
+        kept.acknowledge(sequence, 4);
+        let describe =
+            |(reply, body): (Reply, &[u8])| format!("{}{}", reply.sequence, body[0] as char);
+        unpack(kept.entries()).map(describe).collect::<String>()
+    });
+    assert_eq!(left, ["0a1b2c3d", "1b2c3d", "1b2c3d", "3d", ""]);
 }

@@ -19,6 +19,7 @@ mod kept;
 mod petition;
 mod reader;
 mod recovery;
+mod replies;
 mod sessions;
 mod status;
 #[cfg(test)]
@@ -33,13 +34,13 @@ use barriers::Barriers;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{
-    AlarmRequest, BarrierRequest, Chosen, Gossip, Learned, Message, Progress,
+    AlarmRequest, BarrierRequest, Chosen, Forwarded, Gossip, Learned, Message, Progress,
 };
 use bpaxos_wire::request::Value;
 use catch_up::CatchUp;
 use checkpoint::Image;
 pub(crate) use digests::Standing;
-use execution::{Duty, Executor, State};
+use execution::{Duty, Execution, State};
 use graph::Graph;
 use handover::Handover;
 pub(crate) use handover::{Estate, Tidings};
@@ -51,7 +52,7 @@ pub(crate) use status::ReplicaStatus;
 use zerocopy::IntoBytes;
 
 use super::{Actor, Config, Delays, Event, Micros, NEVER, Outbox};
-use crate::machine::MachineType;
+use crate::machine::{Executors, MachineType};
 
 /// A busy replica reports to acceptors and peers once for this many signs of life.
 const PROGRESS_PER_REPORT: u64 = 10;
@@ -81,7 +82,7 @@ pub(crate) struct Replica {
     chosen: Vec<u64>,
     /// Each peer's executed vector as of its last gossip.
     peer_marks: Vec<Vec<U64>>,
-    executor: Executor,
+    execution: Execution,
     reader: Reader,
     recovery: Recovery,
     catch_up: CatchUp,
@@ -104,7 +105,7 @@ impl Replica {
             graph: Graph::new(&config),
             chosen: vec![0; config.columns()],
             peer_marks: vec![Vec::new(); config.membership.count(Role::Replica)],
-            executor: Executor::new(index, &config, (machine.initial)()),
+            execution: Execution::new(index, &config, (machine.initial)()),
             reader: Reader::new(me, &config, machine.footprint, seed),
             recovery: Recovery::new(me, &config),
             catch_up: CatchUp::new(me, &config),
@@ -123,7 +124,7 @@ impl Replica {
     /// Only epoch 0 starts from nothing. Every other starts at a barrier.
     #[inline]
     fn is_blank(&self) -> bool {
-        self.executor.state.barriers == 0 && self.config.identity.epoch != 0
+        self.execution.state.barriers == 0 && self.config.identity.epoch != 0
     }
 
     fn learn_chosen(&mut self, column: usize, count: u64) {
@@ -136,8 +137,8 @@ impl Replica {
         self.learn_chosen(column, index + 1);
         self.progress.has_news = true;
         let value = Value::read(bytes, self.chosen.len());
-        if Executor::is_small(&value) {
-            self.executor.prefetch(&value);
+        if Execution::is_small(&value) {
+            self.execution.prefetch(&value);
         } else if self.may_execute(out) && self.graph.pass_through(column, index, &value) {
             return self.execute(&value, Some(chosen.replier), out);
         }
@@ -159,10 +160,10 @@ impl Replica {
         if self.handover.is_closed {
             return out.count(Event::LateVertexSkipped);
         }
-        let is_barrier = self.executor.run(value, duty, out);
-        while let Some(ticket) = self.executor.tickets.pop() {
+        let is_barrier = self.execution.run(value, duty, out);
+        while let Some(ticket) = self.execution.tickets.pop() {
             if self.may_ask() {
-                self.reader.on_ticket(ticket, &mut *self.executor.state.machine, out);
+                self.reader.on_ticket(ticket, &mut *self.execution.state.machine, out);
             }
         }
         if is_barrier {
@@ -171,7 +172,7 @@ impl Replica {
     }
 
     fn pass_barrier(&mut self, out: &mut Outbox) {
-        let Executor { state, successor, commands, .. } = &mut self.executor;
+        let Execution { state, successor, commands, .. } = &mut self.execution;
         self.barriers.on_passed(*commands, state.machine.size_bytes(), self.graph.executed());
         let Some(successor) = successor.take() else {
             return self.archive.save(Image::new(state, self.graph.executed()));
@@ -191,8 +192,8 @@ impl Replica {
                 estate.state.alarms = self.config.membership.all(Role::Replica);
             }
             self.archive.copied_at = estate.is_copy.then_some(estate.state.barriers);
-            self.executor.commands = estate.commands;
-            self.executor.install(estate.state);
+            self.execution.commands = estate.commands;
+            self.execution.install(estate.state);
             self.archive.has_news = true;
             self.pass_barrier(out);
         }
@@ -220,7 +221,7 @@ impl Replica {
             .for_each(|(column, count)| self.learn_chosen(column, count.get()));
         // All commands before a barrier that this replica has passed have run here too. Whatever
         // else the peer's checkpoint covers is a no-op, which the acceptors may have dropped.
-        if gossip.checkpoint.get() <= self.executor.state.barriers
+        if gossip.checkpoint.get() <= self.execution.state.barriers
             && self.graph.skip_to(covered.iter().map(|count| count.get()))
         {
             out.count(Event::NoopsSkipped);
@@ -243,7 +244,7 @@ impl Replica {
 
     /// What a checkpoint costs. The last one that was stored says nothing of that while saves fail.
     fn checkpoint_bytes(&self) -> u64 {
-        let size = self.archive.is_failing().then(|| self.executor.state.machine.size_bytes());
+        let size = self.archive.is_failing().then(|| self.execution.state.machine.size_bytes());
         self.archive.stored.bytes.max(size.unwrap_or(0))
     }
 
@@ -252,7 +253,7 @@ impl Replica {
     /// be collected without this one.
     fn retry_save(&mut self, now: Micros, out: &mut Outbox) -> bool {
         let Some(waited_us) = self.archive.retry_due_since(now, &self.config) else { return false };
-        let Executor { state, is_changed, .. } = &mut self.executor;
+        let Execution { state, is_changed, .. } = &mut self.execution;
         if !*is_changed {
             out.count(Event::CheckpointRetried);
             self.archive.save(Image::new(state, &self.barriers.executed));
@@ -268,7 +269,7 @@ impl Replica {
     /// overload all are, and a number that has been used does nothing.
     fn wanted_barrier(&mut self, now: Micros, out: &mut Outbox) -> Option<BarrierRequest> {
         let needs_retry = self.may_ask() && self.retry_save(now, out);
-        let Executor { state, log_bytes, commands, is_changed, .. } = &self.executor;
+        let Execution { state, log_bytes, commands, is_changed, .. } = &self.execution;
         // The other replicas' requests for the last barrier are no reason for the next.
         let echo_bytes = if *is_changed { 0 } else { self.peer_marks.len() * ECHO_BYTES };
         let (limits, stored_bytes) = (&self.config.limits, self.checkpoint_bytes());
@@ -285,7 +286,7 @@ impl Replica {
 
     fn wanted_alarm(&mut self, now: Micros) -> Option<AlarmRequest> {
         let may_ask = self.config.has_guards() && self.may_ask();
-        let State { machine, alarms, .. } = &self.executor.state;
+        let State { machine, alarms, .. } = &self.execution.state;
         may_ask.then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
     }
 
@@ -296,7 +297,7 @@ impl Replica {
             self.reader.refuse_all(out);
             return NEVER;
         }
-        let Executor { state, commands, .. } = &mut self.executor;
+        let Execution { state, commands, .. } = &mut self.execution;
         let source =
             Source { machine: &mut *state.machine, graph: &mut self.graph, commands: *commands };
         self.reader.end_turn(source, now, out)
@@ -333,7 +334,8 @@ impl Actor for Replica {
             }
             _ if self.archive.standing == Standing::Diverged => {}
             Message::Chosen(chosen, value) => self.on_chosen(chosen, value, out),
-            Message::Learned(&Learned { vertex, replier }, value) => {
+            Message::Learned(&Learned { vertex, replier }, value)
+            | Message::Forwarded(&Forwarded { vertex, replier }, value) => {
                 self.on_chosen(&Chosen { vertex, replier }, value, out)
             }
             Message::Writers(answer, vector) => {
@@ -394,7 +396,7 @@ impl Actor for Replica {
         let read_due = self.serve_reads(now, out);
         let fetch_due = self.catch_up.end_turn(&self.graph, &self.chosen, now, out);
         let sources = match self.catch_up.needs_checkpoint() || self.is_blank() {
-            true => self.archive.sources(self.executor.state.barriers),
+            true => self.archive.sources(self.execution.state.barriers),
             false => 0,
         };
         let (barrier, alarm) = (self.wanted_barrier(now, out), self.wanted_alarm(now));
@@ -411,6 +413,10 @@ impl Actor for Replica {
         dues.into_iter().fold(NEVER, Micros::min)
     }
 
+    fn use_executors(&mut self, executors: Executors) {
+        self.execution.executors = executors;
+    }
+
     fn take_job(&mut self) -> Option<Job> {
         self.archive.jobs.pop_front()
     }
@@ -422,9 +428,9 @@ impl Actor for Replica {
         let Some((state, executed)) = self.archive.on_done(done, &self.config, now, out) else {
             return;
         };
-        if state.barriers > self.executor.state.barriers {
-            self.barriers.on_passed(self.executor.commands, state.machine.size_bytes(), &executed);
-            self.executor.install(*state);
+        if state.barriers > self.execution.state.barriers {
+            self.barriers.on_passed(self.execution.commands, state.machine.size_bytes(), &executed);
+            self.execution.install(*state);
         }
         executed.iter().enumerate().for_each(|(column, &count)| self.learn_chosen(column, count));
         self.graph.skip_to(executed.into_iter());
@@ -450,16 +456,16 @@ impl Actor for Replica {
                 .fold(0, |lag, (chosen, executed)| {
                     chosen.saturating_sub(*executed).saturating_add(lag)
                 }),
-            commands: self.executor.commands,
-            sessions: self.executor.state.sessions.count(),
+            commands: self.execution.commands,
+            sessions: self.execution.state.sessions.count(),
             checkpoint_bytes: self.archive.stored.bytes,
             digests: self.archive.digests.list(),
             needs_copy: self.catch_up.needs_checkpoint(),
             is_checkpoint_failing: self.archive.is_failing(),
             is_copy: self.archive.copied_at.is_some(),
-            memory_bytes: self.executor.state.machine.size_bytes(),
+            memory_bytes: self.execution.state.machine.size_bytes(),
             max_memory_bytes: self.config.limits.memory_bytes,
-            is_out_of_memory: self.executor.state.alarms != 0,
+            is_out_of_memory: self.execution.state.alarms != 0,
         })
     }
 }

@@ -10,11 +10,11 @@ use std::collections::BinaryHeap;
 use std::io;
 
 use bpaxos_wire::hash::hash;
-use bpaxos_wire::request::{Entries, Entry, Reply, SESSION_SLOT_BITS, session_slot};
+use bpaxos_wire::request::{Entry, Reply, SESSION_SLOT_BITS, session_slot};
 use bpaxos_wire::{U64, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::kept::Kept;
+use super::kept::{self, Kept};
 use crate::machine::records::damaged;
 use crate::machine::{RecordReader, Snapshot};
 
@@ -45,7 +45,7 @@ pub(super) struct Sessions {
     /// The lowest is used first, so the order in which sessions closed does not matter.
     free: BinaryHeap<Reverse<usize>>,
     last_serial: u64,
-    /// The capacity of all kept replies. Whoever grows one adds to it.
+    /// The capacity of all kept replies.
     pub kept_bytes: usize,
 }
 
@@ -79,6 +79,16 @@ impl Sessions {
     pub fn get(&mut self, id: u64, owner: u64) -> Option<&mut Session> {
         (self.slots.get_mut(session_slot(id)))
             .filter(|session| id != 0 && session.state.id == id && session.state.owner == owner)
+    }
+
+    /// Keeps `reply` for its session, which is open, and whose client has all below `acknowledged`.
+    #[inline]
+    pub fn keep(&mut self, reply: &Reply, body: &[u8], acknowledged: u64) {
+        let kept = &mut self.slots[session_slot(reply.session.get())].kept;
+        let before = kept.capacity_bytes();
+        kept.acknowledge(acknowledged, reply.sequence.get());
+        kept.push(reply, body);
+        self.kept_bytes += kept.capacity_bytes() - before;
     }
 
     pub fn close(&mut self, slot: usize) {
@@ -127,14 +137,14 @@ impl Sessions {
         let last_serial = self.last_serial;
         let states: Vec<SessionState> = self.live().map(|session| session.state).collect();
         let mut kept = Vec::new();
-        self.live().for_each(|session| kept.extend_from_slice(session.kept.replies().rest()));
+        self.live().for_each(|session| kept.extend_from_slice(session.kept.entries()));
         [
             Snapshot::new(move |records| {
                 records.write(&last_serial.to_le_bytes())?;
                 states.iter().try_for_each(|state| records.write(state.as_bytes()))
             }),
             Snapshot::new(move |records| {
-                Entries::<Reply>::new(&kept)
+                kept::unpack(&kept)
                     .try_for_each(|(reply, body)| records.write_parts(&[reply.as_bytes(), body]))
             }),
         ]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bpaxos_wire::handshake::Identity;
+use bpaxos_wire::handshake::{Identity, offer};
 use bpaxos_wire::ids::{Instance, Role, mask_of};
 
 use crate::cluster::{Charter, Cluster, Membership, Protocol, Storage};
@@ -90,6 +90,17 @@ impl Config {
     pub fn has_short_paths(&self) -> bool {
         self.membership.protocol == Protocol::Bpaxos
             && self.charter.epoch.level >= bpaxos_wire::level::SHORT_PATHS
+    }
+
+    /// Whether the epoch has runs of commands, and acceptors that pass values to the replica beside them.
+    pub fn has_runs(&self) -> bool {
+        self.charter.epoch.level >= bpaxos_wire::level::RUNS
+    }
+
+    /// The mask of what its nodes [`offer`] to clients.
+    pub fn offers(&self) -> u8 {
+        let offered = |offer: u8, is_there: bool| if is_there { offer } else { 0 };
+        offered(offer::SHORT_PATHS, self.has_short_paths()) | offered(offer::RUNS, self.has_runs())
     }
 
     /// The mask of the proposers through which `leader` can take the short route. The two nodes have

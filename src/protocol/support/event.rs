@@ -22,6 +22,10 @@ macro_rules! events {
 events! {
     BatchStarted "batches",
     RequestBatched "requests",
+    /// A batch counts as reading or writing every key.
+    BatchUnlisted "batches_of_all_keys",
+    /// A batch ended within a run of commands.
+    RunCut "runs_cut",
     /// A leader's queue was full.
     RequestsDropped "requests_dropped",
     DependenciesWidened "dependency_quorums_widened",
@@ -49,6 +53,8 @@ events! {
     ValueRecovered "values_recovered",
     NoopProposed "noops",
     AcceptsWidened "acceptor_quorums_widened",
+    /// An acceptor passed a chosen value to the replica beside it.
+    ValueForwarded "values_forwarded",
     Collected "collections",
     /// An acceptor kept votes for a replica that is behind.
     CollectionHeld "collections_held",
@@ -79,6 +85,8 @@ events! {
     ReadRefused "reads_refused",
     QueriesWidened "query_quorums_widened",
     RepeatAnswered "repeats",
+    /// A run began with commands that had run already, and went on with new ones.
+    RunResumed "runs_resumed",
     EarlyRequestSkipped "early_requests",
     KeptRepliesDropped "kept_replies_dropped",
     SessionExpired "sessions_expired",

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use bpaxos_wire::U64;
 use bpaxos_wire::bytes::append;
 use bpaxos_wire::message::{Hashes, Message, Ride};
-use bpaxos_wire::request::{Entries, Group, Request, operation};
+use bpaxos_wire::request::{Entries, Entry, Group, Request, Run, operation};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::config::VERTEX_OVERHEAD_BYTES;
-use super::pool::Pool;
+use super::pool::{Payload, Pool};
 use crate::machine::{Declare, Footprint, MAX_KEYS};
 use crate::protocol::{Config, Event, Outbox};
 
@@ -18,7 +18,7 @@ use crate::protocol::{Config, Event, Outbox};
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Batch {
     /// The value, which starts with the dependency vector, and then the encoded footprint.
-    bytes: Vec<u8>,
+    pub bytes: Payload,
     value_length: usize,
     pub scope: u8,
     pub requests: usize,
@@ -38,12 +38,19 @@ impl Batch {
     }
 
     pub fn value_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[..self.value_length]
+        &mut self.bytes.to_mut()[..self.value_length]
     }
 
-    pub fn into_value(mut self) -> Vec<u8> {
-        self.bytes.truncate(self.value_length);
-        self.bytes
+    /// The value, for [`Outbox::send_payload`].
+    #[inline]
+    pub fn payload(&self) -> (&Payload, usize) {
+        (&self.bytes, self.value_length)
+    }
+
+    pub fn into_value(self) -> Vec<u8> {
+        let mut value = self.bytes.into_vec();
+        value.truncate(self.value_length);
+        value
     }
 
     pub fn footprint(&self) -> &[u8] {
@@ -167,14 +174,56 @@ impl Intake {
         if self.requests >= size_limit {
             self.close(out);
         }
-        while !requests.rest().is_empty() {
-            self.start_group(client, size_limit);
-            self.fill(&mut requests);
-            if self.requests >= self.size_limit
-                || self.value.len() >= self.config.limits.batch_bytes
-            {
-                self.close(out);
+        while let Some((request, body)) = requests.clone().next() {
+            if request.operation == operation::RUN {
+                requests.next();
+                self.add_run((client, size_limit), *request, Run::new(body), out);
+            } else {
+                self.start_group(client, size_limit);
+                self.fill(&mut requests);
+                self.close_if_full(out);
             }
+        }
+    }
+
+    /// A batch holds as many commands with runs as without, so a run is cut where one ends.
+    fn add_run(
+        &mut self,
+        (client, size_limit): (u64, usize),
+        mut request: Request,
+        mut run: Run<'_>,
+        out: &mut Outbox,
+    ) {
+        // Replicas of the first level would pass over it.
+        if !self.config.has_runs() {
+            return out.count(Event::CommandsRefused);
+        }
+        while !run.rest().is_empty() {
+            self.start_group(client, size_limit);
+            let (all, room, before) = (run.rest(), self.room_bytes(), self.requests);
+            while run.next().is_some() {
+                self.requests += 1;
+                if self.requests >= self.size_limit || all.len() - run.rest().len() >= room {
+                    break;
+                }
+            }
+            let taken = &all[..all.len() - run.rest().len()];
+            self.footprint.request(&request, taken, self.declare);
+            Request { length: (taken.len() as u32).into(), ..request }.put(taken, &mut self.value);
+            request = request.skip(self.requests - before);
+            out.count_many(Event::RunCut, (!run.rest().is_empty()).into());
+            self.close_if_full(out);
+        }
+    }
+
+    fn room_bytes(&self) -> usize {
+        self.config.limits.batch_bytes.saturating_sub(self.value.len())
+    }
+
+    #[inline]
+    fn close_if_full(&mut self, out: &mut Outbox) {
+        if self.requests >= self.size_limit || self.room_bytes() == 0 {
+            self.close(out);
         }
     }
 
@@ -200,11 +249,13 @@ impl Intake {
         }
     }
 
-    /// Moves requests into the open batch until it is full.
+    /// Moves requests into the open batch until it is full, or a run comes.
     fn fill(&mut self, requests: &mut Entries<'_, Request>) {
-        let (all, room) =
-            (requests.rest(), self.config.limits.batch_bytes.saturating_sub(self.value.len()));
-        while let Some((request, command)) = requests.next() {
+        let (all, room, mut ahead) = (requests.rest(), self.room_bytes(), requests.clone());
+        while let Some((request, command)) =
+            ahead.next().filter(|(request, _)| request.operation != operation::RUN)
+        {
+            *requests = ahead.clone();
             self.requests += 1;
             self.footprint.request(request, command, self.declare);
             if self.requests >= self.size_limit || all.len() - requests.rest().len() >= room {
@@ -221,9 +272,10 @@ impl Intake {
         out.count_many(Event::RequestBatched, requests);
         let mut bytes = std::mem::replace(&mut self.value, self.pool.take());
         let (value_length, scope) = (bytes.len(), self.footprint.scope());
+        out.count_many(Event::BatchUnlisted, (scope != 0).into());
         self.footprint.encode(&mut bytes);
         self.footprint.clear();
-        let batch = Batch { bytes, value_length, scope, requests };
+        let batch = Batch { bytes: Payload::new(bytes), value_length, scope, requests };
         self.waiting_bytes += batch.weight();
         self.waiting.push_back(batch);
     }

@@ -4,14 +4,15 @@ use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
+use bpaxos_wire::bytes::append;
 use bpaxos_wire::ids::{Instance, Role, members};
-use bpaxos_wire::message::Fixed;
+use bpaxos_wire::message::{Fixed, Replies};
 
 use super::event::{Event, EventCounts};
 use super::histogram::Histogram;
+use super::pool::{Payload, SHARED_BYTES};
+use crate::util::SharedBytes;
 
-/// From this size on, a frame gets a buffer that connections share instead of copying.
-const SHARED_FRAME_BYTES: usize = 8 << 10;
 const MAX_SPARE_BUFFERS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,30 +29,45 @@ impl From<Instance> for Destination {
 }
 
 #[derive(Clone, Debug)]
-enum Place {
-    Inline(Range<usize>),
-    Shared(Arc<Vec<u8>>),
+struct Envelope {
+    to: Destination,
+    head: Range<usize>,
+    tail: Option<SharedBytes>,
 }
 
 /// One frame on its way out.
 pub(crate) struct Parcel<'a> {
     pub to: Destination,
-    pub frame: &'a [u8],
-    /// The buffer that holds just `frame`, if it has one.
-    pub shared: Option<&'a Arc<Vec<u8>>>,
+    /// All of a short frame, or the start of a long one, whose end has a buffer of its own.
+    pub head: &'a [u8],
+    pub tail: Option<&'a SharedBytes>,
+}
+
+impl<'a> Parcel<'a> {
+    #[inline]
+    pub fn parts(&self) -> [&'a [u8]; 2] {
+        [self.head, self.tail.map_or(&[], |tail| tail)]
+    }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Outbox {
     inline: Vec<u8>,
-    envelopes: Vec<(Destination, Place)>,
+    envelopes: Vec<Envelope>,
     /// Shared buffers, each free again once this is its only reference.
     spare: Vec<Arc<Vec<u8>>>,
     bytes: usize,
+    /// The tail of the frame that a role is being given, if it can keep that without a copy.
+    pub delivered: Option<SharedBytes>,
     pub events: EventCounts,
     pub batch_sizes: Histogram,
     /// From the start of a vertex until its leader learns that it is chosen.
     pub commit_us: Histogram,
+}
+
+#[inline(always)]
+fn total_bytes(parts: &[&[u8]]) -> usize {
+    parts.iter().map(|part| part.len()).sum()
 }
 
 impl Default for Outbox {
@@ -64,6 +80,7 @@ impl Default for Outbox {
             batch_sizes,
             commit_us,
             bytes: 0,
+            delivered: None,
             events: [0; Event::ALL.len()],
         }
     }
@@ -73,13 +90,63 @@ impl Outbox {
     /// Sends a message from instance `from` to the instances in `mask` of the receiving role.
     #[inline]
     pub fn send_all<M: Fixed>(&mut self, from: u8, mask: u64, message: &M, tail: &[&[u8]]) {
-        let role = M::KIND.receiver().expect("replies go through `reply`");
+        let shared = self.share(tail);
+        self.push_all((from, mask), message, if shared.is_some() { &[] } else { tail }, shared);
+    }
+
+    /// Like [`Outbox::send_all`], where the tail is `prefix` and the first `length` bytes of `payload`.
+    #[inline]
+    pub fn send_payload<M: Fixed>(
+        &mut self,
+        (from, mask): (u8, u64),
+        message: &M,
+        prefix: &[u8],
+        (payload, length): (&Payload, usize),
+    ) {
+        match payload.share(length) {
+            None => self.push_all((from, mask), message, &[prefix, &payload[..length]], None),
+            shared => self.push_all((from, mask), message, &[prefix], shared),
+        }
+    }
+
+    /// Like [`Outbox::send_to`] for the instance `to`, where the tail is all of `buffer`. That is left
+    /// empty.
+    pub fn send_buffer<M: Fixed>(
+        &mut self,
+        from: u8,
+        (target, to): (Destination, u8),
+        message: &M,
+        buffer: &mut Vec<u8>,
+    ) {
+        if buffer.len() < SHARED_BYTES {
+            self.push((target, from, to), message, &[buffer], None);
+        } else {
+            let shared = self.fill_spare(|spare| std::mem::swap(spare, buffer));
+            self.push((target, from, to), message, &[], Some(shared));
+        }
+        buffer.clear();
+    }
+
+    #[inline(always)]
+    fn push_all<M: Fixed>(
+        &mut self,
+        (from, mask): (u8, u64),
+        message: &M,
+        inline: &[&[u8]],
+        tail: Option<SharedBytes>,
+    ) {
+        let role = M::KIND.receiver().expect("a message for a client names its destination");
         if role.repeats() {
             for to in members(mask) {
-                self.push(Destination::Instances(role, 1 << to), from, to, message, tail);
+                self.push(
+                    (Destination::Instances(role, 1 << to), from, to),
+                    message,
+                    inline,
+                    tail.clone(),
+                );
             }
         } else if mask != 0 {
-            self.push(Destination::Instances(role, mask), from, 0, message, tail);
+            self.push((Destination::Instances(role, mask), from, 0), message, inline, tail);
         }
     }
 
@@ -89,30 +156,41 @@ impl Outbox {
     }
 
     pub fn reply(&mut self, from: u8, client: u64, replies: &[u8]) {
-        let message = bpaxos_wire::message::Replies {};
-        self.push(Destination::Client(client), from, 0, &message, &[replies]);
+        self.send_to(from, Destination::Client(client), &Replies {}, &[replies]);
     }
 
     /// Sends a message that is for no role: for a client, or for the shard of some instance.
     pub fn send_to<M: Fixed>(&mut self, from: u8, to: Destination, message: &M, tail: &[&[u8]]) {
-        self.push(to, from, 0, message, tail);
+        let shared = self.share(tail);
+        self.push((to, from, 0), message, if shared.is_some() { &[] } else { tail }, shared);
     }
 
-    #[inline]
-    fn push<M: Fixed>(&mut self, target: Destination, from: u8, to: u8, fixed: &M, tail: &[&[u8]]) {
-        let tail_bytes: usize = tail.iter().map(|part| part.len()).sum();
+    #[inline(always)]
+    fn push<M: Fixed>(
+        &mut self,
+        (target, from, to): (Destination, u8, u8),
+        fixed: &M,
+        inline: &[&[u8]],
+        tail: Option<SharedBytes>,
+    ) {
+        let tail_bytes = total_bytes(inline) + tail.as_ref().map_or(0, |tail| tail.length);
+        let start = self.inline.len();
+        fixed.encode_head(from, to, tail_bytes, &mut self.inline);
+        inline.iter().for_each(|part| append(&mut self.inline, part));
         self.bytes += size_of::<M>() + tail_bytes;
-        let place = if tail_bytes < SHARED_FRAME_BYTES {
-            let start = self.inline.len();
-            fixed.encode(from, to, tail, &mut self.inline);
-            Place::Inline(start..self.inline.len())
-        } else {
-            Place::Shared(self.share(|buffer| fixed.encode(from, to, tail, buffer)))
-        };
-        self.envelopes.push((target, place));
+        self.envelopes.push(Envelope { to: target, head: start..self.inline.len(), tail });
     }
 
-    fn share(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> Arc<Vec<u8>> {
+    /// A copy of a long tail, which connections then share.
+    #[inline(always)]
+    fn share(&mut self, tail: &[&[u8]]) -> Option<SharedBytes> {
+        let copy =
+            |buffer: &mut Vec<u8>| tail.iter().for_each(|part| buffer.extend_from_slice(part));
+        (total_bytes(tail) >= SHARED_BYTES).then(|| self.fill_spare(copy))
+    }
+
+    #[inline(never)]
+    fn fill_spare(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> SharedBytes {
         let free = self.spare.iter().position(|buffer| Arc::strong_count(buffer) == 1);
         let at = free.unwrap_or_else(|| {
             self.spare.truncate(MAX_SPARE_BUFFERS - 1);
@@ -122,7 +200,7 @@ impl Outbox {
         let buffer = Arc::make_mut(&mut self.spare[at]);
         buffer.clear();
         fill(buffer);
-        Arc::clone(&self.spare[at])
+        SharedBytes { length: buffer.len(), buffer: Arc::clone(&self.spare[at]) }
     }
 
     #[inline]
@@ -145,9 +223,10 @@ impl Outbox {
     }
 
     pub fn parcels(&self) -> impl Iterator<Item = Parcel<'_>> {
-        self.envelopes.iter().map(|&(to, ref place)| match place {
-            Place::Inline(range) => Parcel { to, frame: &self.inline[range.clone()], shared: None },
-            Place::Shared(buffer) => Parcel { to, frame: buffer, shared: Some(buffer) },
+        self.envelopes.iter().map(|Envelope { to, head, tail }| Parcel {
+            to: *to,
+            head: &self.inline[head.clone()],
+            tail: tail.as_ref(),
         })
     }
 
@@ -170,9 +249,8 @@ impl Outbox {
         let shift = self.inline.len();
         self.inline.extend_from_slice(&other.inline);
         self.bytes += other.bytes;
-        self.envelopes.extend(other.envelopes.drain(..).map(|(to, place)| match place {
-            Place::Inline(range) => (to, Place::Inline(range.start + shift..range.end + shift)),
-            shared => (to, shared),
+        self.envelopes.extend(other.envelopes.drain(..).map(|Envelope { to, head, tail }| {
+            Envelope { to, head: head.start + shift..head.end + shift, tail }
         }));
         other.clear();
     }
@@ -180,6 +258,6 @@ impl Outbox {
 
 impl Hash for Outbox {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.parcels().for_each(|parcel| (parcel.to, parcel.frame).hash(hasher));
+        self.parcels().for_each(|parcel| (parcel.to, parcel.parts()).hash(hasher));
     }
 }

@@ -1,21 +1,133 @@
-//! Used buffers, kept up to a limit so that the steady state does not allocate.
+//! The buffers of values: shared while they are in use, and then kept up to a limit, so that the steady
+//! state does not allocate.
 
+use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crate::util::SharedBytes;
+
+/// From this size on, bytes are shared instead of copied.
+pub(crate) const SHARED_BYTES: usize = 8 << 10;
+const MAX_LENT: usize = 64;
+
+/// A vertex's value.
+#[derive(Clone, Debug)]
+pub(crate) enum Payload {
+    Own(Vec<u8>),
+    /// Connections and the other roles of the thread may hold it too.
+    Shared(Arc<Vec<u8>>),
+    /// It belongs to another role's pool.
+    Borrowed(SharedBytes),
+}
+
+impl Deref for Payload {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Payload::Own(bytes) => bytes,
+            Payload::Shared(bytes) => bytes,
+            Payload::Borrowed(bytes) => bytes,
+        }
+    }
+}
+
+impl Hash for Payload {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self[..].hash(hasher);
+    }
+}
+
+impl Payload {
+    #[inline]
+    pub fn new(bytes: Vec<u8>) -> Payload {
+        if bytes.len() < SHARED_BYTES {
+            Payload::Own(bytes)
+        } else {
+            Payload::Shared(Arc::new(bytes))
+        }
+    }
+
+    /// Its first `length` bytes, unless it is too short to be shared.
+    #[inline]
+    pub fn share(&self, length: usize) -> Option<SharedBytes> {
+        match self {
+            Payload::Own(_) => None,
+            Payload::Shared(buffer) | Payload::Borrowed(SharedBytes { buffer, .. }) => {
+                Some(SharedBytes { buffer: Arc::clone(buffer), length })
+            }
+        }
+    }
+
+    /// Others who hold the bytes keep them as they are.
+    #[inline]
+    pub fn to_mut(&mut self) -> &mut [u8] {
+        match self {
+            Payload::Own(bytes) => bytes,
+            Payload::Shared(buffer) => Arc::make_mut(buffer).as_mut_slice(),
+            Payload::Borrowed(bytes) => &mut Arc::make_mut(&mut bytes.buffer)[..bytes.length],
+        }
+    }
+
+    pub fn into_vec(self) -> Vec<u8> {
+        match self {
+            Payload::Own(bytes) => bytes,
+            Payload::Shared(buffer) => Arc::unwrap_or_clone(buffer),
+            Payload::Borrowed(bytes) => bytes.to_vec(),
+        }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Pool {
     buffers: Vec<Vec<u8>>,
     room_bytes: usize,
+    /// Those that others still held when they came back, oldest first.
+    lent: VecDeque<Arc<Vec<u8>>>,
 }
 
 impl Pool {
     pub fn new(limit_bytes: usize) -> Pool {
-        Pool { buffers: Vec::new(), room_bytes: limit_bytes }
+        Pool { buffers: Vec::new(), room_bytes: limit_bytes, lent: VecDeque::new() }
+    }
+
+    /// `bytes` without a copy, if they are the tail that is being `delivered` from a role of this thread.
+    #[inline]
+    pub fn hold(&mut self, bytes: &[u8], delivered: Option<&SharedBytes>) -> Payload {
+        match delivered.filter(|shared| std::ptr::eq(&shared[..], bytes)) {
+            Some(shared) => Payload::Borrowed(shared.clone()),
+            None => Payload::new(self.copy_of(bytes)),
+        }
+    }
+
+    #[inline]
+    pub fn recycle(&mut self, payload: Payload) {
+        match payload {
+            Payload::Own(bytes) => self.give(bytes),
+            Payload::Shared(buffer) => {
+                self.lent.drain(..self.lent.len().saturating_sub(MAX_LENT - 1));
+                self.lent.push_back(buffer);
+                self.reclaim();
+            }
+            Payload::Borrowed(_) => {}
+        }
+    }
+
+    fn reclaim(&mut self) {
+        while let Some(buffer) = self.lent.pop_front_if(|buffer| Arc::strong_count(buffer) == 1) {
+            self.give(Arc::unwrap_or_clone(buffer));
+        }
     }
 
     /// An empty buffer.
     #[inline]
     pub fn take(&mut self) -> Vec<u8> {
+        if !self.lent.is_empty() {
+            self.reclaim();
+        }
         let buffer = self.buffers.pop().unwrap_or_default();
         self.room_bytes += buffer.capacity();
         buffer
@@ -49,4 +161,20 @@ impl Pool {
 /// What a pool holds has no bearing on what its owner does.
 impl Hash for Pool {
     fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+#[test]
+fn a_large_value_is_shared_and_comes_back_once_nobody_holds_it() {
+    let (mut leader, mut proposer) = (Pool::new(1 << 20), Pool::new(1 << 20));
+    let mut value = Payload::new(vec![1; SHARED_BYTES]);
+    let (address, sent) = (value.as_ptr(), value.share(100).unwrap());
+    let held = proposer.hold(&sent, Some(&sent));
+    assert!(held.as_ptr() == address && proposer.hold(&sent[1..], Some(&sent)).as_ptr() != address);
+    leader.recycle(value.clone());
+    value.to_mut()[0] = 2;
+    assert_eq!((value[0], held[0], leader.take().capacity()), (2, 1, 0));
+    proposer.recycle(held);
+    drop(sent);
+    let reused = leader.take();
+    assert_eq!(reused.as_ptr(), address);
 }

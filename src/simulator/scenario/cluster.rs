@@ -29,7 +29,8 @@ pub fn random_cluster(protocol: Protocol, random: &mut fastrand::Rng) -> (Config
     }
     let mut config = Config::for_tests(faults, &nodes, random.u8(..4) > 0);
     let faults = if protocol == Protocol::Unreplicated { 0 } else { faults };
-    if let Some(layout) = protocol.layout(faults) {
+    let coupled = protocol.coupled_layout(faults).filter(|_| random.bool());
+    if let Some(layout) = coupled.or(protocol.layout(faults)) {
         nodes = layout.into_iter().flat_map(|(roles, count)| vec![roles.to_vec(); count]).collect();
         let storage = Storage::Memory;
         config = config.under(&Charter { protocol, storage, ..Charter::for_tests(faults, &nodes) });

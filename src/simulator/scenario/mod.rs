@@ -74,7 +74,14 @@ struct Scenario {
 }
 
 impl Scenario {
+    /// Now and then several commands go to one session, which makes a run.
     fn submit(&mut self) {
+        let position = self.world.random.usize(..self.sessions.len());
+        let count = pick(&mut self.world.random, &[1, 1, 1, 1, 1, 1, 1, 4]);
+        (0..count).for_each(|_| self.submit_to(position));
+    }
+
+    fn submit_to(&mut self, position: usize) {
         let (random, all) = (&mut self.world.random, (1 << KEYS) - 1);
         let spread = pick(random, &[2, KEYS]);
         let mut key = || 1 << random.usize(..spread);
@@ -87,7 +94,7 @@ impl Scenario {
             8..11 => [one | other, 0],
             _ => [0, one],
         };
-        let (position, padding) = (random.usize(..self.sessions.len()), pick(random, &[0, 0, 80]));
+        let padding = pick(random, &[0, 0, 80]);
         let timeout_us = pick(random, &[30_000, 300_000, LONG_US, LONG_US, LONG_US]);
         if random.u8(..30) == 0 {
             let users = &mut self.world.users;
@@ -339,7 +346,7 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
         (pick(&mut random, &[0.05, 0.2, 0.5]), pick(&mut random, &[3000, 20_000, 60_000]));
     for _ in 0..random.usize(20..70) {
         (0..pick(&mut random, &[0, 1, 1, 4])).for_each(|_| scenario.submit());
-        if peeks == 1.0 && random.u8(..5) == 0 {
+        if peeks == 1.0 && protocol == Protocol::Bpaxos && random.u8(..5) == 0 {
             scenario.race_reads();
         }
         if let Some(operator) = scenario.operator.as_mut().filter(|_| random.u8(..4) == 0) {

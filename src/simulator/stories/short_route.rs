@@ -189,3 +189,19 @@ fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream
     world.trap = Box::new(|_| false);
     world.run_until("it is answered", |world| world.users.journal.are_orders_done());
 }
+
+#[test]
+fn one_very_late_pong_does_not_stretch_the_wait_for_a_session_that_failed_to_open() {
+    let mut world = cluster(2, |_| {});
+    world.trap = Box::new(|packet| packet.kind == Kind::Pong && packet.to == 10);
+    [false, true].into_iter().for_each(|is_up| world.hint(10, LEADER[0], is_up));
+    world.run_for(3000 * MS);
+    world.spring_trap();
+    world.run_for(MS);
+    world.trap = Box::new(|packet| packet.kind == Kind::Requests);
+    let session = world.users.open(0);
+    let id = world.submit(session, write(0), 0, MINUTE);
+    world.run_for(MS);
+    world.trap = Box::new(|_| false);
+    assert!(world.time(|_| id) < 500 * MS);
+}

@@ -1,4 +1,5 @@
 mod budget;
+mod executors;
 mod memory;
 mod scan;
 

@@ -32,15 +32,21 @@ pub trait Fixed: IntoBytes + Immutable + Sized {
     /// If the frame would be over [`MAX_FRAME_BYTES`].
     #[inline]
     fn encode(&self, from: u8, to: u8, tail: &[&[u8]], buffer: &mut Vec<u8>) {
-        let length = size_of::<Self>() + tail.iter().map(|part| part.len()).sum::<usize>();
+        self.encode_head(from, to, tail.iter().map(|part| part.len()).sum(), buffer);
+        for part in tail {
+            crate::bytes::append(buffer, part);
+        }
+    }
+
+    /// Like [`Fixed::encode`], for a tail of `tail_bytes` that the caller sends after it.
+    #[inline]
+    fn encode_head(&self, from: u8, to: u8, tail_bytes: usize, buffer: &mut Vec<u8>) {
+        let length = size_of::<Self>() + tail_bytes;
         assert!(length <= MAX_FRAME_BYTES);
         let kind = Self::KIND as u8;
         let header = Header { length: (length as u32).into(), kind, from, to, reserved: 0 };
         buffer.extend_from_slice(header.as_bytes());
         buffer.extend_from_slice(self.as_bytes());
-        for part in tail {
-            crate::bytes::append(buffer, part);
-        }
     }
 }
 
@@ -108,6 +114,12 @@ macro_rules! messages {
             /// Checks and reads a frame of a cluster with `columns` leaders.
             #[inline]
             pub fn decode(frame: Frame<'a>, columns: usize) -> Result<Self, WireError> {
+                Message::decode_parts(frame, &[], columns)
+            }
+
+            /// Like [`Message::decode`], where a body that ends with the fixed part goes on in `rest`.
+            #[inline]
+            pub fn decode_parts(frame: Frame<'a>, rest: &'a [u8], columns: usize) -> Result<Self, WireError> {
                 match Kind::from_number(frame.header.kind)? {
                     $(Kind::$name => {
                         let malformed = WireError::Malformed(stringify!($name));
@@ -116,6 +128,7 @@ macro_rules! messages {
                         if frame.header.reserved != 0 $(|| !fixed.$checked.is_valid(columns))* {
                             return Err(malformed);
                         }
+                        let tail = if tail.is_empty() { rest } else { tail };
                         Ok(Message::$name(fixed, Tail::read(tail, columns)?))
                     })*
                 }
@@ -173,6 +186,8 @@ messages! {
     45 Query: Replica -> Dependency, [], Hashes<'a>;
     46 Writers: Dependency -> Replica, [], &'a [U64];
     47 Ride: Replica -> Leader, [], Hashes<'a>;
+    48 Decided: Proposer -> Acceptor, [vertex, ballot], ();
+    49 Forwarded: Acceptor -> Replica, [vertex], &'a [u8];
     64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
     65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
     66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
@@ -192,7 +207,7 @@ impl Kind {
         use Kind::*;
         matches!(self, Requests | Replies | DependencyRequest | DependencyReply | Propose | Chosen)
             || matches!(self, Accept | Accepted | Relay | Voted | Tally | Learned)
-            || matches!(self, Offer | Consult | Consulted | Proposed)
+            || matches!(self, Offer | Consult | Consulted | Proposed | Decided | Forwarded)
             || matches!(self, Reads | Results | Query | Writers | Ride)
             || matches!(self, PreAccept | PreAccepted | SlowAccept | SlowAccepted | Commit)
     }

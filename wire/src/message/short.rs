@@ -1,5 +1,5 @@
-//! The fixed parts of the messages of the short route, of reads that skip the log, and of pings.
-//! All are from level 2.
+//! The fixed parts of the messages of the short route, of reads that skip the log, of forwarded
+//! values and of pings. All are from level 2.
 
 use crate::ids::{Ballot, Column, VertexId};
 use crate::{U16, U64, layout};
@@ -171,5 +171,24 @@ layout! {
         ticket: U64,
         /// As in a [`Query`].
         scope: u8,
+    }
+
+    /// Tells an acceptor that its vote is chosen, in place of a [`Chosen`](super::Chosen) to the replica
+    /// beside it. The value is the one that `ballot` has for `vertex`.
+    pub struct Decided {
+        /// The vertex.
+        vertex: VertexId,
+        /// The ballot of the vote.
+        ballot: Ballot,
+        /// The replica that answers the vertex's clients.
+        replier: u8,
+    }
+
+    /// What an acceptor makes of a [`Decided`] for the replica beside it. The tail is the value.
+    pub struct Forwarded {
+        /// The vertex.
+        vertex: VertexId,
+        /// The replica that answers its clients.
+        replier: u8,
     }
 }

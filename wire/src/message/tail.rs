@@ -4,7 +4,7 @@ use zerocopy::FromBytes;
 
 use crate::ids::{Ballot, Column, VertexId};
 use crate::limits::{MAX_COMMAND_BYTES, MAX_COUNTER, MAX_PIPELINE, MAX_VALUE_BYTES};
-use crate::request::{ALL_ANSWER, Entries, Entry, Reply, Request, Vote, operation};
+use crate::request::{ALL_ANSWER, Entries, Entry, Reply, Request, Run, Vote, operation};
 use crate::{U32, U64, WireError};
 
 /// A field that has a range.
@@ -75,34 +75,42 @@ impl<'a> Tail<'a> for [&'a [U64]; 2] {
 #[inline]
 fn checked_entries<E: Entry>(
     bytes: &[u8],
-    check: impl Fn(&E) -> Result<(), WireError>,
+    check: impl Fn(&E, &[u8]) -> Result<(), WireError>,
 ) -> Result<Entries<'_, E>, WireError> {
     let mut entries = Entries::new(bytes);
-    entries.try_for_each(|(entry, _)| check(entry))?;
+    entries.try_for_each(|(entry, body)| check(entry, body))?;
     require(entries.rest().is_empty(), "entry length").map(|()| Entries::new(bytes))
 }
 
 impl<'a> Tail<'a> for Entries<'a, Request> {
     fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
-        checked_entries(bytes, |request: &Request| {
+        checked_entries(bytes, |request: &Request, body| {
             if request.length() > MAX_COMMAND_BYTES {
                 return Err(WireError::CommandTooLarge(request.length()));
             }
-            let known = request.operation <= operation::END_EPOCH && request.flags <= ALL_ANSWER;
-            require(known && usize::from(request.unanswered.get()) < MAX_PIPELINE, "request")
+            let mut count = 1;
+            if request.operation == operation::RUN {
+                let mut run = Run::new(body);
+                count = run.by_ref().count();
+                require(count > 0 && run.rest().is_empty(), "run")?;
+            } else {
+                require(request.operation <= operation::END_EPOCH, "request")?;
+            }
+            let pipeline = usize::from(request.unanswered.get()) + count;
+            require(request.flags <= ALL_ANSWER && pipeline <= MAX_PIPELINE, "request")
         })
     }
 }
 
 impl<'a> Tail<'a> for Entries<'a, Reply> {
     fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
-        checked_entries(bytes, |_| Ok(()))
+        checked_entries(bytes, |_, _| Ok(()))
     }
 }
 
 impl<'a> Tail<'a> for Entries<'a, Vote> {
     fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
-        checked_entries(bytes, |vote: &Vote| {
+        checked_entries(bytes, |vote: &Vote, _| {
             let in_range = vote.index.is_valid(columns) && vote.ballot.is_valid(columns);
             require(in_range && vote.length() <= MAX_VALUE_BYTES, "vote")
         })

@@ -26,14 +26,14 @@ impl Shard {
         match mail {
             Mail::Connection(stream, peer, tail) => self.adopt(stream, peer, &tail, reactor),
             Mail::Pipe(client, pipe) => {
-                self.farewell.iter().for_each(|farewell| pipe.offer(farewell, usize::MAX));
+                self.farewell.iter().for_each(|farewell| pipe.offer(&[farewell], usize::MAX));
                 self.pipes.retain(|(other, _)| *other != client);
                 self.pipes.push((client, pipe));
             }
             Mail::Frames(mut frames) => {
                 let mut rest = &frames[..];
                 while let Ok(Some(frame)) = Frame::take(&mut rest) {
-                    self.roles.deliver_own(frame, self.now);
+                    self.roles.deliver_own(frame, None, self.now);
                 }
                 let address = &self.epoch.shards[self.number];
                 address.frame_bytes.fetch_sub(frames.len(), Ordering::Relaxed);
@@ -65,7 +65,7 @@ impl Shard {
             Mail::Superseded(farewell) => {
                 hosted.iter_mut().for_each(|role| role.actor.on_superseded());
                 self.links.clients().for_each(|token| reactor.queue(token).push(&farewell));
-                self.pipes.iter().for_each(|(_, pipe)| pipe.offer(&farewell, usize::MAX));
+                self.pipes.iter().for_each(|(_, pipe)| pipe.offer(&[&farewell], usize::MAX));
                 self.farewell = Some(farewell);
             }
             Mail::Read(read) => self.on_read(&read.0, read.1),
@@ -96,10 +96,15 @@ impl Shard {
         }
     }
 
-    fn status(&self, reactor: &dyn Reactor) -> ShardStatus {
+    fn status(&self, reactor: &mut dyn Reactor) -> ShardStatus {
         let unreachable = self.partners.iter().filter(|&other| self.links.route(other).is_none());
         ShardStatus {
             system_calls: reactor.system_calls(),
+            unacknowledged_bytes: self
+                .links
+                .tokens()
+                .map(|token| reactor.unacknowledged_bytes(token) as u64)
+                .sum(),
             clients: self.links.clients().len() + self.pipes.len(),
             unreachable: unreachable.map(|instance| instance.to_string()).collect(),
             ..report::status(&self.epoch.shards[self.number], &self.roles, self.now)

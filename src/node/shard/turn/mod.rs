@@ -4,6 +4,7 @@
 //! gets one send. Nothing is allocated for a command.
 
 mod mail;
+mod receiving;
 mod routing;
 
 use std::io;
@@ -13,14 +14,14 @@ use std::time::{Duration, Instant};
 use bpaxos_wire::frame::{Frame, HEADER_BYTES};
 use bpaxos_wire::handshake::{Hello, purpose};
 use bpaxos_wire::ids::{Instance, InstanceSet};
-use bpaxos_wire::message::{Accepted, Kind};
+use bpaxos_wire::message::Accepted;
 use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::clients::Clients;
 use super::positions::Positions;
 use super::report::{self, Notices};
 use super::roles::{HostedRole, Roles};
-use crate::net::links::{Credentials, Links, News, Peer};
+use crate::net::links::{Credentials, Links, News};
 use crate::net::{Event, Pipe, Reactor, Token, dial};
 use crate::node::epoch_state::{EpochState, Mail};
 use crate::node::worker::Tenant;
@@ -64,6 +65,8 @@ struct Shard {
     for_siblings: Vec<Vec<u8>>,
     /// Connections that have sent garbage in this turn.
     broken: Vec<Token>,
+    /// Those that are in the middle of a large frame.
+    unfinished: Vec<Token>,
     notices: Notices,
     now: Micros,
     /// The real time of the last turn, and when the roles want the next. Any input makes that now.
@@ -115,6 +118,7 @@ pub(in crate::node) fn start(
         votes: Vec::new(),
         for_siblings: vec![Vec::new(); epoch.shards.len()],
         broken: Vec::new(),
+        unfinished: Vec::new(),
         notices: Notices::default(),
         now: 0,
         woke_at: Instant::now(),
@@ -158,6 +162,7 @@ impl Tenant for Shard {
     fn end_turn(&mut self, reactor: &mut dyn Reactor) -> io::Result<Option<Duration>> {
         // Mail that was posted before the end is taken below.
         let is_over = self.epoch.life.is_over();
+        self.finish_large_frames(reactor);
         self.broken.drain(..).for_each(|token| reactor.close(token));
         while let Some(mail) = self.epoch.shards[self.number].mailbox.take() {
             if self.stage == Stage::Running
@@ -185,30 +190,6 @@ impl Tenant for Shard {
 }
 
 impl Shard {
-    #[inline]
-    fn on_received(&mut self, token: Token, bytes: &[u8]) {
-        let Shard { epoch, links, roles, clients, positions, broken, now, .. } = self;
-        let is_heard = self.stage == Stage::Running && !broken.contains(&token);
-        let Some(connection) = links.connection(token).filter(|_| is_heard) else { return };
-        connection.node.into_iter().for_each(|node| roles.gauge.on_heard(node));
-        let peer = &connection.peer;
-        let deliver = |frame: Frame<'_>| match peer {
-            Peer::Shard(from) if frame.header.kind == Kind::Position as u8 => {
-                positions.observe(frame, *from, epoch)
-            }
-            _ => roles.deliver(frame, Some(peer), *now),
-        };
-        if let Err(error) = connection.deframer.feed(bytes, deliver) {
-            if epoch.node.may_warn() {
-                tracing::warn!(%error, "closing a connection that sent a bad frame");
-            }
-            broken.push(token);
-        } else if matches!(peer, Peer::Client(_)) {
-            clients.unaudited_bytes += bytes.len();
-            clients.to_pause.extend(roles.is_congested().then_some(token));
-        }
-    }
-
     fn on_closed(&mut self, token: Token) {
         self.broken.retain(|&other| other != token);
         self.clients.forget(token);

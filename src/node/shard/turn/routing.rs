@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering;
 
-use bpaxos_wire::frame::Frame;
+use bpaxos_wire::frame::{Frame, HEADER_BYTES, Header};
 use bpaxos_wire::ids::{Instance, members};
 use bpaxos_wire::message::Kind;
+use zerocopy::FromBytes;
 
 use super::Shard;
 use crate::net::Reactor;
@@ -20,16 +21,17 @@ impl Shard {
         self.positions.refresh(&self.epoch);
         let mut has_delivered = false;
         for parcel in self.routing.parcels() {
-            let frame =
-                Frame::take(&mut &*parcel.frame).ok().flatten().expect("a parcel is a frame");
+            let (header, body) = Header::ref_from_prefix(parcel.head).expect("a parcel is a frame");
+            let (frame, bytes) =
+                (Frame { header, body }, HEADER_BYTES + header.length.get() as usize);
             let (mut copies, mut local) = (1, 0);
             match parcel.to {
                 Destination::Client(id) => {
                     if let Some((_, pipe)) = self.pipes.iter().find(|(client, _)| *client == id) {
-                        pipe.offer(parcel.frame, 2 * CLIENT_BYTES);
+                        pipe.offer(&parcel.parts(), 2 * CLIENT_BYTES);
                     } else if let Some(token) = self.links.client(id) {
-                        self.clients.unaudited_bytes += parcel.frame.len();
-                        reactor.queue(token).offer(parcel.frame, parcel.shared, 2 * CLIENT_BYTES);
+                        self.clients.unaudited_bytes += bytes;
+                        reactor.queue(token).offer(parcel.head, parcel.tail, 2 * CLIENT_BYTES);
                     }
                 }
                 Destination::Instances(role, mask) => {
@@ -37,21 +39,23 @@ impl Shard {
                     for instance in members(mask).map(|index| Instance { role, index }) {
                         if let Some(token) = self.links.route(instance) {
                             if frame.header.kind == Kind::Accepted as u8
-                                && let Ok(vote) = parcel.frame.try_into()
+                                && let Ok(vote) = parcel.head.try_into()
                             {
                                 self.votes.push((instance, vote));
                                 continue;
                             }
                             let queue = reactor.queue(token);
                             self.positions.precede(token, queue);
-                            queue.offer(parcel.frame, parcel.shared, PEER_QUEUE_BYTES);
+                            queue.offer(parcel.head, parcel.tail, PEER_QUEUE_BYTES);
                         } else if let Some(shard) = self.epoch.shard_of(instance) {
                             local += 1;
                             if shard == self.number {
-                                self.roles.deliver_own(frame, self.now);
+                                self.roles.deliver_own(frame, parcel.tail, self.now);
                                 has_delivered = true;
                             } else {
-                                self.for_siblings[shard].extend_from_slice(parcel.frame);
+                                parcel.parts().iter().for_each(|part| {
+                                    self.for_siblings[shard].extend_from_slice(part)
+                                });
                             }
                         }
                     }
@@ -60,7 +64,7 @@ impl Shard {
             if let Ok(kind) = Kind::from_number(frame.header.kind)
                 && let Some(sender) = kind.sender()
             {
-                let bytes = parcel.frame.len() as u64;
+                let bytes = bytes as u64;
                 self.roles.count(sender, kind, bytes, copies).sent_bytes +=
                     bytes * (copies - local);
             }

@@ -13,13 +13,14 @@ use std::collections::VecDeque;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Ballot, Column, Instance, Role, VertexId};
 use bpaxos_wire::message::{
-    Accept, Accepted, Chosen, Detached, Heartbeat, LogRoom, Marks, Propose, fill,
+    Accept, Accepted, Chosen, Decided, Detached, Heartbeat, LogRoom, Marks, Propose, fill,
 };
 use election::Election;
 use offers::Offers;
 use short_route::ShortRoute;
 
 use super::Common;
+use crate::protocol::support::pool::Payload;
 use crate::protocol::support::retry::Retry;
 use crate::protocol::{Config, Event, Micros, Outbox};
 
@@ -34,7 +35,7 @@ enum Phase {
 
 #[derive(Clone, Debug, Hash)]
 struct Proposal {
-    value: Vec<u8>,
+    value: Payload,
     asked: u64,
     voted: u64,
     /// Set if the leader tells the replica beside it. It names the same replier.
@@ -63,6 +64,7 @@ pub(super) struct Seat {
     /// Set if the column's leader and this proposer take the short route.
     route: Option<ShortRoute>,
     offers: Offers,
+    forwarders: Vec<(u8, u8)>,
     /// A replica waits for every index below this.
     settle_end: u64,
     /// The same, from a replica that misses the column's leader and has not waited long.
@@ -77,6 +79,19 @@ pub(super) struct Seat {
     heartbeat_at: Micros,
 }
 
+/// The acceptors of other nodes that have a replica beside them, each with that replica. One that has
+/// voted passes the value on, so it crosses the link once. Where all acceptors are asked, the voters differ
+/// from vertex to vertex, and the two ways would overtake each other.
+fn forwarders(me: Instance, config: &Config) -> Vec<(u8, u8)> {
+    let membership = &config.membership;
+    let is_far = |one: &Instance| {
+        one.role == Role::Acceptor && membership.node_of(*one) != membership.node_of(me)
+    };
+    let acceptors =
+        membership.instances().filter(|one| config.has_runs() && config.is_thrifty && is_far(one));
+    acceptors.filter_map(|one| Some((one.index, membership.beside(one, Role::Replica)?))).collect()
+}
+
 impl Seat {
     pub fn new(me: Instance, column: Column, config: &Config) -> Seat {
         Seat {
@@ -89,6 +104,7 @@ impl Seat {
             stream: None,
             route: ShortRoute::between(me, column, config),
             offers: Offers::default(),
+            forwarders: forwarders(me, config),
             settle_end: 0,
             orphaned_end: 0,
             defeats: 0,
@@ -157,11 +173,11 @@ impl Seat {
             && propose.index.get() == self.next()
             && self.has_room(&me.config)
         {
-            self.propose(me.pool.copy_of(value), me, out);
+            self.propose(me.pool.hold(value, out.delivered.as_ref()), me, out);
         }
     }
 
-    fn propose(&mut self, value: Vec<u8>, me: &mut Common, out: &mut Outbox) {
+    fn propose(&mut self, value: Payload, me: &mut Common, out: &mut Outbox) {
         let asked = me.voters.ask(me.voters.peers.picked(), out);
         self.add_proposal(
             Proposal { value, asked, voted: 0, shared_replier: None },
@@ -183,7 +199,8 @@ impl Seat {
         proposal.asked |= acceptors;
         let vertex = VertexId::new(self.column, self.chosen + position as u64);
         let accept = Accept { vertex, ballot: self.ballot, chosen: self.chosen.into() };
-        out.send_all(me.index, acceptors & !proposal.voted, &accept, &[&proposal.value]);
+        let value = (&proposal.value, proposal.value.len());
+        out.send_payload((me.index, acceptors & !proposal.voted), &accept, &[], value);
     }
 
     /// Counts a vote. Vertices are announced in order, as replicas execute a column in order.
@@ -214,12 +231,24 @@ impl Seat {
             } else {
                 self.are_marks_due = true;
             }
-            let chosen = Chosen { vertex: VertexId::new(self.column, self.chosen), replier };
-            out.send_all(me.index, replicas, &chosen, &[&done.value]);
+            let vertex = VertexId::new(self.column, self.chosen);
+            for &(acceptor, replica) in &self.forwarders {
+                if (done.voted >> acceptor) & (replicas >> replica) & 1 == 1 {
+                    replicas &= !(1 << replica);
+                    out.send(
+                        me.index,
+                        acceptor,
+                        &Decided { vertex, ballot: self.ballot, replier },
+                        &[],
+                    );
+                }
+            }
+            let value = (&done.value, done.value.len());
+            out.send_payload((me.index, replicas), &Chosen { vertex, replier }, &[], value);
             me.audience.on_announced(now);
             self.chosen += 1;
             self.window_bytes -= done.value.len();
-            me.pool.give(done.value);
+            me.pool.recycle(done.value);
             self.retry.reset();
             self.defeats = 0;
         }
@@ -269,7 +298,7 @@ impl Seat {
                 self.detach(me, out);
             }
             out.count(Event::NoopProposed);
-            self.propose(Vec::new(), me, out);
+            self.propose(Payload::new(Vec::new()), me, out);
         }
         self.count_own_votes();
         self.tell_room(now, me, out);

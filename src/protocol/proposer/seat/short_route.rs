@@ -9,6 +9,7 @@ use bpaxos_wire::message::{Consult, Consulted, Offer, Offered, Proposed, Tally};
 
 use super::{Proposal, Seat};
 use crate::protocol::proposer::Common;
+use crate::protocol::support::pool::Payload;
 use crate::protocol::{Config, Outbox};
 
 #[derive(Clone, Copy, Debug, Hash)]
@@ -116,7 +117,12 @@ impl Seat {
             };
             let vector = &value[..me.config.columns() * size_of::<U64>()];
             out.send(me.index, self.column.leader, &proposed, &[vector]);
-            let proposal = Proposal { value, asked, voted: 0, shared_replier: Some(replier) };
+            let proposal = Proposal {
+                value: Payload::new(value),
+                asked,
+                voted: 0,
+                shared_replier: Some(replier),
+            };
             self.add_proposal(proposal, asked & !relayed, me, out);
         }
     }

@@ -12,6 +12,7 @@ use bpaxos_wire::request::{Entries, Vote};
 use super::election::Election;
 use super::{Phase, Seat};
 use crate::protocol::proposer::Common;
+use crate::protocol::support::pool::Payload;
 use crate::protocol::{Event, Micros, NEVER, Outbox};
 
 const MAX_BACK_OFF_DOUBLINGS: u32 = 4;
@@ -101,7 +102,7 @@ impl Seat {
                 } else {
                     Event::NoopProposed
                 });
-                self.propose(value.unwrap_or_default(), me, out);
+                self.propose(Payload::new(value.unwrap_or_default()), me, out);
             }
         }
     }
