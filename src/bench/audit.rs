@@ -4,33 +4,36 @@
 //! own set has had its reply, and a set that was sent after that has had one too. No get that is sent
 //! from then on may return it, whatever other clients do.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use bpaxos_wire::hash::hash_with_seed;
 
 /// A count for every key would cost the load a cache miss for each command.
-const MAX_KEYS: u64 = 4096;
+const MAX_KEYS: u64 = 1024;
 
 /// A stamp holds the thread's number plus one in its low bits, and 0 there if it is the first value.
 const THREAD_BITS: u32 = 7;
 
+/// The sets of one key, which are counted from 1. At the last count the key leaves the sample.
 #[derive(Clone, Default)]
 struct History {
-    /// The count of the last set.
-    sent: u64,
+    sent: u32,
     /// The values below this count are dead.
-    floor: u64,
-    /// Whether each of the latest sets has ended, from the oldest that has not.
-    has_ended: VecDeque<bool>,
+    floor: u32,
+    /// All sets up to this count have ended.
+    ended: u32,
+    /// How many sets have not ended up to `split`, and after it. When the first are done, it moves on.
+    open: [u32; 2],
+    split: u32,
 }
 
 /// What was known of a key when a command was sent.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Note {
     /// A set's own count.
-    count: u64,
+    count: u32,
     /// For a get the floor, and for a set what the floor will be after its reply.
-    floor: u64,
+    floor: u32,
 }
 
 #[derive(Default)]
@@ -75,7 +78,9 @@ impl Audit {
     #[inline]
     fn history(&mut self, key: u32) -> Option<&mut History> {
         let is_sampled = key.trailing_zeros() >= self.shift;
-        self.histories.get_mut((key >> self.shift) as usize).filter(|_| is_sampled)
+        self.histories
+            .get_mut((key >> self.shift) as usize)
+            .filter(|history| is_sampled && history.sent < u32::MAX)
     }
 
     /// The stamp that `key` is loaded with.
@@ -87,20 +92,22 @@ impl Audit {
     #[inline]
     pub fn on_set(&mut self, key: u32) -> Option<(u32, Note)> {
         let history = self.history(key)?;
-        let (count, open) = (history.sent + 1, history.has_ended.len() as u64);
-        history.sent = count;
-        history.has_ended.push_back(false);
-        let own = (count as u32) << THREAD_BITS | (self.thread + 1);
-        Some((self.first_stamp(key).wrapping_add(own), Note { count, floor: count - open }))
+        history.sent += 1;
+        history.open[1] += 1;
+        let note = Note { count: history.sent, floor: history.ended + 1 };
+        let own = note.count << THREAD_BITS | (self.thread + 1);
+        Some((self.first_stamp(key).wrapping_add(own), note))
     }
 
     /// The set has had its reply, or else was never sent.
     #[inline]
     pub fn on_set_ended(&mut self, key: u32, note: Note, has_run: bool) {
-        let Some(history) = self.history(key).filter(|_| note.count > 0) else { return };
-        let position = history.has_ended.len() - 1 - (history.sent - note.count) as usize;
-        history.has_ended[position] = true;
-        while history.has_ended.pop_front_if(|has_ended| *has_ended).is_some() {}
+        let Some(history) = (note.count > 0).then(|| self.history(key)).flatten() else { return };
+        history.open[usize::from(note.count > history.split)] -= 1;
+        if let [0, later] = history.open {
+            history.ended = if later == 0 { history.sent } else { history.split };
+            (history.split, history.open) = (history.sent, [later, 0]);
+        }
         history.floor = history.floor.max(if has_run { note.floor } else { 0 });
     }
 
@@ -113,11 +120,11 @@ impl Audit {
     pub fn on_value(&mut self, key: u32, note: Note, stamp: u32) {
         let Some(sent) = self.history(key).map(|history| history.sent) else { return };
         let own = stamp.wrapping_sub(self.first_stamp(key));
-        let age = ((sent as u32) << THREAD_BITS).wrapping_sub(own >> THREAD_BITS << THREAD_BITS)
-            >> THREAD_BITS;
+        let age =
+            (sent << THREAD_BITS).wrapping_sub(own >> THREAD_BITS << THREAD_BITS) >> THREAD_BITS;
         let count = match (own % (1 << THREAD_BITS)).checked_sub(1) {
             None if own == 0 => 0,
-            Some(thread) if thread == self.thread && u64::from(age) < sent => sent - u64::from(age),
+            Some(thread) if thread == self.thread && age < sent => sent - age,
             Some(thread) if thread != self.thread && thread < self.threads => return,
             _ => return self.findings.foreign_values += 1,
         };
@@ -145,10 +152,12 @@ fn a_value_is_dead_only_after_a_later_set_that_did_not_overlap_it() {
     let third = audit.on_set(0).unwrap();
     audit.on_set_ended(0, second.1, true);
     assert_eq!(dead(&mut audit, stamps), [1, 0, 0, 0]);
-    audit.on_set_ended(0, third.1, true);
-    assert_eq!((dead(&mut audit, stamps), audit.findings.foreign_values), ([1, 1, 0, 0], 0));
+    let fourth = audit.on_set(0).unwrap();
+    audit.on_set_ended(0, fourth.1, true);
+    assert_eq!((dead(&mut audit, stamps), audit.findings.foreign_values), ([1, 1, 1, 0], 0));
+    assert_eq!(dead(&mut audit, [third.0; 4]), [0; 4]);
     assert_eq!(
-        (dead(&mut audit, [third.0 + (1 << THREAD_BITS); 4]), audit.findings.foreign_values),
+        (dead(&mut audit, [fourth.0 + (1 << THREAD_BITS); 4]), audit.findings.foreign_values),
         ([0; 4], 4)
     );
 }

@@ -86,7 +86,9 @@ impl<'a> Load<'a> {
         core.close_all();
         self.pool = shared_sessions.map(|count| SessionPool::new(count, crate::MAX_PIPELINE));
         self.pool.iter_mut().for_each(|pool| pool.open_all(core));
-        let sessions: Vec<Session> = (0..clients).map(|_| core.open()).collect();
+        let has_own = self.pool.is_none() || self.point.reads == Reads::Quorum;
+        let sessions: Vec<Session> =
+            (0..if has_own { clients } else { 1 }).map(|_| core.open()).collect();
         let slot = |&session| Slot { session, expected: Expectation::default(), due_ns: 0 };
         self.slots = sessions.iter().cycle().take(slots).map(slot).collect();
         self.idle = (0..slots as u32).collect();

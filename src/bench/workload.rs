@@ -103,7 +103,7 @@ impl Generator {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self) -> Order {
         let random = &mut self.random;
         match (self.workload, &self.zipf) {
@@ -117,7 +117,7 @@ impl Generator {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn command(&mut self, order: Order) -> (Expectation, &[u8]) {
         let (Order::Load(key) | Order::Get(key) | Order::Set(key)) = order;
         let (stamp, note) = match order {

@@ -94,7 +94,7 @@ impl Line {
         self.earliest = 0;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, command: &[u8], tag: u64, deadline: Micros) {
         self.earliest =
             if self.pending.is_empty() { deadline } else { self.earliest.min(deadline) };

@@ -88,39 +88,27 @@ struct Share {
     passed: usize,
 }
 
-/// Applies commands until they run out, or `take` returns false.
-#[inline]
-fn apply_each(
-    part: &mut impl Part,
-    (batch, commands): (&[u8], &[(Span, u64)]),
-    reply: &mut Vec<u8>,
-    mut take: impl FnMut(&[u8]) -> bool,
-) {
-    commands.iter().take(FAR).for_each(|&(_, hash)| part.prefetch(hash));
-    for (at, &(span, hash)) in commands.iter().enumerate() {
-        commands.get(at + FAR).into_iter().for_each(|&(_, hash)| part.prefetch(hash));
-        commands.get(at + NEAR).into_iter().for_each(|&(_, hash)| part.prefetch_more(hash));
-        reply.clear();
-        part.apply(span.of(batch), hash, reply);
-        if !take(reply) {
-            return;
-        }
-    }
-}
-
 impl Share {
+    /// Applies commands until they run out, or their replies are over the limit.
     fn apply(&mut self, part: &mut impl Part, batch: &[u8], limit_bytes: usize) {
         let Share { commands, applied, reply, replies, ends, passed } = self;
         if *passed == ends.len() {
-            (*passed, _, _) = (0, ends.clear(), replies.clear());
+            *passed = 0;
+            ends.clear();
+            replies.clear();
         }
-        if replies.len() < limit_bytes {
-            apply_each(part, (batch, &commands[*applied..]), reply, |reply| {
-                append(replies, reply);
-                ends.push(replies.len());
-                *applied += 1;
-                replies.len() < limit_bytes
-            });
+        let hash_at = |at: usize| commands.get(at).map(|&(_, hash)| hash);
+        (*applied..*applied + FAR).map_while(hash_at).for_each(|hash| part.prefetch(hash));
+        while let Some(&(span, hash)) =
+            commands.get(*applied).filter(|_| replies.len() < limit_bytes)
+        {
+            hash_at(*applied + FAR).into_iter().for_each(|hash| part.prefetch(hash));
+            hash_at(*applied + NEAR).into_iter().for_each(|hash| part.prefetch_more(hash));
+            reply.clear();
+            part.apply(span.of(batch), hash, reply);
+            append(replies, reply);
+            ends.push(replies.len());
+            *applied += 1;
         }
     }
 
@@ -210,9 +198,15 @@ impl Dealer<'_> {
         parts: &mut [P],
         mut route: impl FnMut(&[u8]) -> Option<(usize, u64)>,
     ) {
+        if let [part] = parts {
+            return self.apply_all(part, |command| route(command).filter(|(part, _)| *part == 0));
+        }
         let Executors { shares, order, .. } = &mut *self.executors;
         shares.resize_with(parts.len(), Share::default);
-        shares.iter_mut().for_each(|share| (share.applied, _) = (0, share.commands.clear()));
+        for share in shares.iter_mut() {
+            share.commands.clear();
+            share.applied = 0;
+        }
         order.clear();
         for &span in self.commands.iter().take(MAX_DEALT) {
             let routed = route(span.of(self.batch)).filter(|(part, _)| *part < shares.len());
@@ -221,15 +215,39 @@ impl Dealer<'_> {
             order.push(part as u32);
         }
         self.commands = &self.commands[order.len()..];
-        match (parts, &mut shares[..]) {
-            ([part], [Share { commands, reply, .. }]) => {
-                apply_each(part, (self.batch, commands), reply, |reply| {
-                    (self.sink)(reply);
-                    true
-                })
+        self.apply_shares(parts);
+    }
+
+    /// With one part nothing is listed: hashing later commands fills the wait for the memory of earlier ones.
+    #[inline]
+    fn apply_all(
+        &mut self,
+        part: &mut impl Part,
+        mut route: impl FnMut(&[u8]) -> Option<(usize, u64)>,
+    ) {
+        let Dealer { executors, batch, commands, sink } = self;
+        let (mut hashes, mut end, mut at) = ([0; 2 * FAR], commands.len().min(MAX_DEALT), 0);
+        while at < end + FAR {
+            if at < end {
+                match route(commands[at].of(batch)) {
+                    Some((_, hash)) => {
+                        hashes[at % (2 * FAR)] = hash;
+                        part.prefetch(hash);
+                    }
+                    None => end = at,
+                }
             }
-            (parts, _) => self.apply_shares(parts),
+            if let Some(near) = (at + NEAR).checked_sub(FAR).filter(|&near| near < end) {
+                part.prefetch_more(hashes[near % (2 * FAR)]);
+            }
+            if let Some(due) = at.checked_sub(FAR) {
+                executors.reply.clear();
+                part.apply(commands[due].of(batch), hashes[due % (2 * FAR)], &mut executors.reply);
+                sink(&executors.reply);
+            }
+            at += 1;
         }
+        *commands = &commands[end..];
     }
 
     fn apply_shares<P: Part>(&mut self, parts: &mut [P]) {

@@ -5,10 +5,13 @@
 //! changed one, and no record is handed out before its block has been checked.
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
-use bpaxos_wire::hash::hash;
+use bpaxos_wire::hash::{hash, hash_each};
 
 const BLOCK_BYTES: usize = 256 << 10;
+/// Records of this length are hashed several at a time.
+const LONG_RECORD_BYTES: usize = 128;
 const MAX_RECORD_BYTES: usize = 16 << 20;
 const MAX_BLOCK_BYTES: usize = BLOCK_BYTES + 4 + MAX_RECORD_BYTES;
 
@@ -41,11 +44,13 @@ pub struct RecordWriter<'a> {
     block: Vec<u8>,
     checksum: u32,
     digest: u64,
+    /// Where the long records lie in the block that are not in the digest yet.
+    unhashed: Vec<Range<usize>>,
 }
 
 impl<'a> RecordWriter<'a> {
     pub(crate) fn new(sink: &'a mut dyn Write) -> Self {
-        RecordWriter { sink, block: Vec::new(), checksum: 0, digest: 0 }
+        RecordWriter { sink, block: Vec::new(), checksum: 0, digest: 0, unhashed: Vec::new() }
     }
 
     /// Writes one record of at most 16 MiB.
@@ -66,8 +71,13 @@ impl<'a> RecordWriter<'a> {
         for part in parts {
             self.block.extend_from_slice(part);
         }
-        // A sum does not depend on the order of the records.
-        self.digest = self.digest.wrapping_add(hash(&self.block[self.block.len() - length..]));
+        let record = self.block.len() - length..self.block.len();
+        if length < LONG_RECORD_BYTES {
+            // A sum does not depend on the order of the records.
+            self.digest = self.digest.wrapping_add(hash(&self.block[record]));
+        } else {
+            self.unhashed.push(record);
+        }
         if self.block.len() >= BLOCK_BYTES { self.write_block() } else { Ok(()) }
     }
 
@@ -81,6 +91,12 @@ impl<'a> RecordWriter<'a> {
     }
 
     fn write_block(&mut self) -> io::Result<()> {
+        let ((fours, rest), block) = (self.unhashed.as_chunks::<4>(), &self.block);
+        let hashes =
+            fours.iter().flat_map(|four| hash_each(four.clone().map(|record| &block[record])));
+        let hashes = hashes.chain(rest.iter().map(|record| hash(&block[record.clone()])));
+        self.digest = hashes.fold(self.digest, u64::wrapping_add);
+        self.unhashed.clear();
         self.checksum = checksum(self.checksum, &self.block);
         let header = [(self.block.len() as u32).to_le_bytes(), self.checksum.to_le_bytes()];
         self.sink.write_all(header.as_flattened())?;
@@ -224,6 +240,13 @@ mod tests {
         assert_eq!(encode(&[b"c", b"ab"]).1, digest);
         assert_ne!(encode(&[b"a", b"bc"]).1, digest);
         assert_ne!(encode(&[b"ab", b"c", b""]).1, digest);
+        let long: Vec<Vec<u8>> =
+            (0..11).map(|number| vec![number; 100 + 9000 * usize::from(number)]).collect();
+        let long: Vec<&[u8]> = long.iter().map(Vec::as_slice).collect();
+        assert_eq!(
+            encode(&long).1,
+            long.iter().map(|record| hash(record)).fold(0, u64::wrapping_add)
+        );
     }
 
     #[test]

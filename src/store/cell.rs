@@ -104,25 +104,30 @@ impl Cell {
     }
 
     /// Fills the cell, which is empty or holds `key`. Its memory is reused if the sizes are alike.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) {
         let total = key.len() + value.len();
         match self {
             Cell::Inline { length, bytes, .. } if total <= INLINE_BYTES => {
                 bytes::copy(&mut bytes[key.len()..total], value);
                 *length = total as u8;
-                return;
             }
-            Cell::Spilled { length, bytes, .. } if (total..total * 2).contains(&bytes.len()) => {
-                if let Some(bytes) = Arc::get_mut(bytes) {
-                    bytes[key.len()..total].copy_from_slice(value);
-                    *length = total as u32;
-                    return;
-                }
-            }
-            _ => {}
+            _ => self.set_slowly(key, hash, value, heap_bytes),
         }
-        self.replace(Cell::new(key, hash, value), heap_bytes);
+    }
+
+    #[inline(never)]
+    fn set_slowly(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) {
+        let total = key.len() + value.len();
+        if let Cell::Spilled { length, bytes, .. } = self
+            && (total..total * 2).contains(&bytes.len())
+            && let Some(bytes) = Arc::get_mut(bytes)
+        {
+            bytes[key.len()..total].copy_from_slice(value);
+            *length = total as u32;
+        } else {
+            self.replace(Cell::new(key, hash, value), heap_bytes);
+        }
     }
 
     /// Extends the value. A copy leaves room for an eighth more, so a run of appends is linear.

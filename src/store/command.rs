@@ -99,7 +99,7 @@ pub enum Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode(&self, buffer: &mut Vec<u8>) {
         match self {
             Reply::Done => buffer.push(0),

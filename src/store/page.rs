@@ -58,7 +58,12 @@ fn probe(cells: &[Cell], hash: u64, wanted: impl Fn(&Cell) -> bool) -> usize {
 /// The cell of `key`, or the empty one where it would go.
 #[inline(always)]
 fn find(cells: &[Cell], key: &[u8], hash: u64) -> usize {
-    probe(cells, hash, |cell| cell.holds(key, hash))
+    probe(
+        cells,
+        hash,
+        #[inline(always)]
+        |cell| cell.holds(key, hash),
+    )
 }
 
 fn find_change(changes: &[(u64, Cell)], key: &[u8], hash: u64) -> Option<usize> {
@@ -138,7 +143,7 @@ impl Page {
     }
 
     /// Returns whether the key is new. After a new key, the page may be [`Page::is_crowded`].
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) -> bool {
         let Cells::Owned(cells) = &mut self.cells else {
             return self.set_shared(key, hash, value, heap_bytes);

@@ -49,13 +49,14 @@ impl Replies {
     #[inline]
     pub fn expect(&mut self, due: Due) {
         if self.current == self.due.len() {
-            (self.current, _) = (0, self.due.clear());
+            self.due.clear();
+            self.current = 0;
         }
         self.due.push(due);
     }
 
     /// Takes the result of the next command that is due.
-    #[inline]
+    #[inline(always)]
     pub fn on_result(&mut self, result: &[u8], sessions: &mut Sessions, out: &mut Outbox) {
         let due = &mut self.due[self.current];
         due.count -= 1;
