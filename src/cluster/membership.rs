@@ -109,15 +109,16 @@ impl Membership {
     }
 
     /// The instance of `role` that `instance` turns to first: one on its own node if there is any.
-    /// Otherwise leaders, proposers and acceptors are shared out, as they carry the commands. All use the
-    /// same dependency nodes, whose turns then serve more vertices each.
+    /// Otherwise leaders, proposers and acceptors are shared out, as they carry the commands. Else all use
+    /// the same voters, whose turns then serve more vertices each.
     pub fn nearest(&self, instance: Instance, role: Role) -> u8 {
         let local = self.instances_on(self.node_of(instance));
         let rank = (local.mask(instance.role) & first(instance.index.into())).count_ones();
+        // With fewer proposers than acceptors, the busiest acceptor would be spared little or nothing.
+        let is_spread = (role, instance.role) == (Role::Acceptor, Role::Proposer)
+            && self.count(Role::Proposer) >= self.count(role);
         match local.mask(role) {
-            0 if role.repeats() || (role, instance.role) == (Role::Acceptor, Role::Proposer) => {
-                instance.index % self.count(role).max(1) as u8
-            }
+            0 if role.repeats() || is_spread => instance.index % self.count(role).max(1) as u8,
             0 => 0,
             mask => (mask.trailing_zeros() + rank % mask.count_ones()) as u8,
         }

@@ -13,8 +13,10 @@ use crate::util::locked;
 /// The most commands in one deal, so that their list stays in the cache.
 const MAX_DEALT: usize = 8192;
 
-/// How many commands ahead a part is asked to prefetch, and then to prefetch more.
-const FAR: usize = 16;
+/// Commands are prefetched in blocks of this many. Only in a tight loop do the processor's walks of the
+/// page tables overlap: a prefetch a fixed distance ahead of each command is slower.
+const BLOCK: usize = 32;
+/// How many commands ahead a part is asked to prefetch more.
 const NEAR: usize = 4;
 
 /// The replies that all parts together may hold before they stop for those to be passed on. Each may
@@ -88,6 +90,26 @@ struct Share {
     passed: usize,
 }
 
+/// Applies the commands of `block` until `take` returns false.
+#[inline(always)]
+fn apply_block(
+    part: &mut impl Part,
+    (batch, block): (&[u8], &[(Span, u64)]),
+    reply: &mut Vec<u8>,
+    mut take: impl FnMut(&[u8]) -> bool,
+) {
+    block.iter().for_each(|&(_, hash)| part.prefetch(hash));
+    block.iter().take(NEAR).for_each(|&(_, hash)| part.prefetch_more(hash));
+    for (at, &(span, hash)) in block.iter().enumerate() {
+        block.get(at + NEAR).into_iter().for_each(|&(_, hash)| part.prefetch_more(hash));
+        reply.clear();
+        part.apply(span.of(batch), hash, reply);
+        if !take(reply) {
+            return;
+        }
+    }
+}
+
 impl Share {
     /// Applies commands until they run out, or their replies are over the limit.
     fn apply(&mut self, part: &mut impl Part, batch: &[u8], limit_bytes: usize) {
@@ -97,18 +119,15 @@ impl Share {
             ends.clear();
             replies.clear();
         }
-        let hash_at = |at: usize| commands.get(at).map(|&(_, hash)| hash);
-        (*applied..*applied + FAR).map_while(hash_at).for_each(|hash| part.prefetch(hash));
-        while let Some(&(span, hash)) =
-            commands.get(*applied).filter(|_| replies.len() < limit_bytes)
+        while let Some(block) =
+            commands[*applied..].chunks(BLOCK).next().filter(|_| replies.len() < limit_bytes)
         {
-            hash_at(*applied + FAR).into_iter().for_each(|hash| part.prefetch(hash));
-            hash_at(*applied + NEAR).into_iter().for_each(|hash| part.prefetch_more(hash));
-            reply.clear();
-            part.apply(span.of(batch), hash, reply);
-            append(replies, reply);
-            ends.push(replies.len());
-            *applied += 1;
+            apply_block(part, (batch, block), reply, |reply| {
+                append(replies, reply);
+                ends.push(replies.len());
+                *applied += 1;
+                replies.len() < limit_bytes
+            });
         }
     }
 
@@ -218,7 +237,7 @@ impl Dealer<'_> {
         self.apply_shares(parts);
     }
 
-    /// With one part nothing is listed: hashing later commands fills the wait for the memory of earlier ones.
+    /// With one part, no reply has to wait for another.
     #[inline]
     fn apply_all(
         &mut self,
@@ -226,28 +245,22 @@ impl Dealer<'_> {
         mut route: impl FnMut(&[u8]) -> Option<(usize, u64)>,
     ) {
         let Dealer { executors, batch, commands, sink } = self;
-        let (mut hashes, mut end, mut at) = ([0; 2 * FAR], commands.len().min(MAX_DEALT), 0);
-        while at < end + FAR {
-            if at < end {
-                match route(commands[at].of(batch)) {
-                    Some((_, hash)) => {
-                        hashes[at % (2 * FAR)] = hash;
-                        part.prefetch(hash);
-                    }
-                    None => end = at,
-                }
+        let mut block = [(Span { start: 0, end: 0 }, 0); BLOCK];
+        for _ in 0..MAX_DEALT / BLOCK {
+            let mut count = 0;
+            for (place, &span) in block.iter_mut().zip(*commands) {
+                let Some((_, hash)) = route(span.of(batch)) else { break };
+                (*place, count) = ((span, hash), count + 1);
             }
-            if let Some(near) = (at + NEAR).checked_sub(FAR).filter(|&near| near < end) {
-                part.prefetch_more(hashes[near % (2 * FAR)]);
+            apply_block(part, (batch, &block[..count]), &mut executors.reply, |reply| {
+                sink(reply);
+                true
+            });
+            *commands = &commands[count..];
+            if count < BLOCK {
+                return;
             }
-            if let Some(due) = at.checked_sub(FAR) {
-                executors.reply.clear();
-                part.apply(commands[due].of(batch), hashes[due % (2 * FAR)], &mut executors.reply);
-                sink(&executors.reply);
-            }
-            at += 1;
         }
-        *commands = &commands[end..];
     }
 
     fn apply_shares<P: Part>(&mut self, parts: &mut [P]) {

@@ -16,6 +16,7 @@ fn decode(bytes: &[u8]) -> Option<(Command<'_>, Option<bool>)> {
     }
 }
 
+#[inline(never)]
 fn decode_step(steps: &[u8]) -> Option<Command<'_>> {
     let mut steps = Steps(steps);
     let (verb, mut arguments) = steps.next().filter(|_| steps.0.is_empty())?;
@@ -72,20 +73,24 @@ impl Store {
             (dealer.executors(), self.refuses_growth(), &self.watches);
         self.table.lend(count, |ranges| {
             let (layout, hasher) = (ranges[0].layout, ranges[0].hasher);
-            dealer.deal(ranges, |command| {
-                let key = match decode(command)?.0 {
-                    Command::Get(key) => key,
-                    Command::Set(..) if refuses_growth => return None,
-                    Command::Set(key, _) | Command::Delete(key) => {
-                        Some(key).filter(|key| !watches.has(key))?
-                    }
-                };
-                let hash = hasher.hash(key);
-                Some((
-                    if count == 1 { 0 } else { layout.range_of(layout.slot_of(hash), count) },
-                    hash,
-                ))
-            })
+            dealer.deal(
+                ranges,
+                #[inline(always)]
+                |command| {
+                    let key = match decode(command)?.0 {
+                        Command::Get(key) => key,
+                        Command::Set(..) if refuses_growth => return None,
+                        Command::Set(key, _) | Command::Delete(key) => {
+                            Some(key).filter(|key| !watches.has(key))?
+                        }
+                    };
+                    let hash = hasher.hash(key);
+                    Some((
+                        if count == 1 { 0 } else { layout.range_of(layout.slot_of(hash), count) },
+                        hash,
+                    ))
+                },
+            )
         });
         self.observe_size();
     }

@@ -168,7 +168,11 @@ impl Execution {
         };
         session.state.used_at = self.state.barriers.into();
         let next = session.state.next.get();
-        if sequence > next {
+        if sequence == next && due.request.operation == operation::COMMAND {
+            session.state.next = next.wrapping_add(1).into();
+            self.due.push(Span::within(batch, body));
+            return self.replies.expect(due);
+        } else if sequence > next {
             return out.count(Event::EarlyRequestSkipped);
         } else if sequence < next {
             self.run_due(batch, out);
@@ -177,7 +181,6 @@ impl Execution {
         }
         let before = self.due.len();
         match due.request.operation {
-            operation::COMMAND => self.due.push(Span::within(batch, body)),
             operation::RUN => {
                 let commands = Run::new(body).take(bpaxos_wire::limits::MAX_PIPELINE);
                 self.due.extend(commands.map(|command| Span::within(batch, command)));

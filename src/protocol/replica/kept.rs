@@ -34,18 +34,22 @@ impl Kept {
         self.bytes.capacity()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, reply: &Reply, body: &[u8]) {
         reply.put(body, &mut self.bytes);
     }
 
     /// Drops the entries that lie wholly below `sequence`. The last one ends at `end`.
-    #[inline]
+    #[inline(always)]
     pub fn acknowledge(&mut self, sequence: u64, end: u64) {
-        if sequence >= end {
-            self.bytes.clear();
-            return self.start = 0;
+        if sequence < end {
+            return self.drop_below(sequence);
         }
+        self.bytes.clear();
+        self.start = 0;
+    }
+
+    fn drop_below(&mut self, sequence: u64) {
         let mut entries = Entries::<Reply>::new(&self.bytes[self.start..]);
         let mut start = self.start;
         while entries.next().is_some_and(|(reply, _)| reply.sequence <= sequence) {

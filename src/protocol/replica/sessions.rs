@@ -82,7 +82,7 @@ impl Sessions {
     }
 
     /// Keeps `reply` for its session, which is open, and whose client has all below `acknowledged`.
-    #[inline]
+    #[inline(always)]
     pub fn keep(&mut self, reply: &Reply, body: &[u8], acknowledged: u64) {
         let kept = &mut self.slots[session_slot(reply.session.get())].kept;
         let before = kept.capacity_bytes();
