@@ -109,7 +109,7 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a ride without its keys": [("protocol/support/intake.rs", "ride.scope == 0 && hashes.reads.len() <= MAX_KEYS;", "MAX_KEYS > 0; let hashes = Hashes { reads: &[], ..hashes };")],
     "a read that overtakes its session's write": [("client/core/reads.rs", "line.held().count > 0", "line.in_flight().count > 0")],
     "a vertex announced ahead of an open index": [("protocol/leader/learner.rs", "index == self.chosen && index < self.voted", "index < self.voted")],
-    "a forwarded value of another ballot": [("protocol/acceptor/ledger.rs", "vote.index == index && vote.ballot == ballot", "vote.index >= index && vote.ballot != ballot || vote.index == index")],
+    "a forwarded value that is not the vote": [("protocol/acceptor/ledger.rs", "vote.index == index && vote.ballot == ballot", "vote.index >= index || vote.ballot == ballot")],
     "a cut run that keeps its number": [("protocol/support/intake.rs", "request = request.skip(self.requests - before);", "request = request.skip(self.requests - before - 1);")],
     "a resumed run that starts again": [("protocol/replica/execution.rs", "            body = rest;", "body = if rest.is_empty() { rest } else { body };")],
     "executors that swap two commands": [("machine/dealer.rs", "shares[part].commands.push((span, hash));", "shares[part].commands.insert(0, (span, hash));")],

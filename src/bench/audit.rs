@@ -53,6 +53,7 @@ pub(super) struct Audit {
     /// The keys that are multiples of two to this power are in the sample.
     shift: u32,
     histories: Vec<History>,
+    has_given_up: bool,
     pub findings: Findings,
 }
 
@@ -62,7 +63,15 @@ impl Audit {
         let stride = keys.div_ceil(MAX_KEYS).next_power_of_two();
         let histories = vec![History::default(); keys.div_ceil(stride) as usize];
         let (thread, threads, shift) = (thread as u32, threads as u32, stride.ilog2());
-        Audit { seed, thread, threads, shift, histories, findings: Findings::default() }
+        Audit {
+            seed,
+            thread,
+            threads,
+            shift,
+            histories,
+            has_given_up: false,
+            findings: Findings::default(),
+        }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = u32> + use<> {
@@ -72,7 +81,7 @@ impl Audit {
 
     /// A set that has failed may run at any later time, so nothing can be told after one.
     pub fn give_up(&mut self) {
-        self.histories.clear();
+        self.has_given_up = true;
     }
 
     #[inline]
@@ -119,6 +128,9 @@ impl Audit {
     #[inline]
     pub fn on_value(&mut self, key: u32, note: Note, stamp: u32) {
         let Some(sent) = self.history(key).map(|history| history.sent) else { return };
+        if self.has_given_up {
+            return;
+        }
         let own = stamp.wrapping_sub(self.first_stamp(key));
         let age =
             (sent << THREAD_BITS).wrapping_sub(own >> THREAD_BITS << THREAD_BITS) >> THREAD_BITS;

@@ -106,7 +106,7 @@ impl<'a> Load<'a> {
             _ if expected.is_get && self.point.reads == Reads::Quorum => {
                 core.submit_read(slot.session, command, tag, deadline, now_us)
             }
-            Some(pool) => pool.submit(core, command, tag, deadline).map(drop),
+            Some(pool) => pool.submit(core, command, tag, deadline),
             None => core.submit(slot.session, command, tag, deadline, now_us),
         };
         // It is refused only while its session is full.

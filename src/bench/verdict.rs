@@ -12,6 +12,7 @@ use crate::client::survey::{digests_at, survey_at};
 use crate::cluster::Cluster;
 
 const BARRIER_TIMEOUT: Duration = Duration::from_secs(5);
+const CHANCE_KEYS: usize = 32;
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What one thread of the load has seen.
@@ -27,9 +28,10 @@ pub(super) fn judge(threads: &[Evidence], is_local: bool, has_rivals: bool) -> V
     let sum = |count: fn(&Evidence) -> u64| threads.iter().map(count).sum::<u64>();
     let foreign = sum(|one| one.during.foreign_values + one.after.foreign_values);
     let dead_keys = threads.iter().flat_map(|one| one.during.dead_keys.union(&one.after.dead_keys));
-    // The stamps of another load can look like old ones of this load by chance, but hardly on two keys.
-    let is_sure =
-        is_local || (foreign == 0 && !has_rivals) || BTreeSet::from_iter(dead_keys).len() > 1;
+    // The stamps of another load can look like old ones of this load by chance, but only on a few keys.
+    let is_sure = is_local
+        || (foreign == 0 && !has_rivals)
+        || BTreeSet::from_iter(dead_keys).len() > CHANCE_KEYS;
     let first_error = threads.iter().find_map(|one| one.faults.first_error.as_ref());
     let counts = [
         (sum(|one| one.faults.invalid_replies), "replies were wrong".to_owned()),

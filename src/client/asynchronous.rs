@@ -106,7 +106,7 @@ fn serve(mut driver: Driver<Secure<Epoll>>, calls: &Arc<Mailbox<Call>>) {
                 core.submit_read(session, &command, tag, deadline, now)
                     .inspect_err(|_| idle.push(session))
             } else {
-                pool.submit(core, &command, tag, deadline).map(drop)
+                pool.submit(core, &command, tag, deadline)
             };
             if let Err(error) = submitted {
                 drop(answers.remove(tag as usize).0.send(Err(error)));

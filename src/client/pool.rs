@@ -28,7 +28,7 @@ impl SessionPool {
         self.sessions.resize_with(self.max_sessions, || core.open());
     }
 
-    /// Like [`Core::submit`], but with no order among the commands. Returns the session that took it.
+    /// Like [`Core::submit`], but with no order among the commands.
     #[inline]
     pub fn submit(
         &mut self,
@@ -36,7 +36,7 @@ impl SessionPool {
         command: &[u8],
         tag: u64,
         deadline: Micros,
-    ) -> Result<Session, ClientError> {
+    ) -> Result<(), ClientError> {
         let is_gathering = self.sessions.get(self.current).is_some_and(|&session| {
             let (held, unsent) = core.load_of(session);
             unsent.count > 0 && held.count < self.depth && unsent.bytes < TURN_BYTES
@@ -44,8 +44,7 @@ impl SessionPool {
         if !is_gathering {
             self.move_on(core);
         }
-        let session = self.sessions[self.current];
-        core.gather(session, command, tag, deadline).map(|()| session)
+        core.gather(self.sessions[self.current], command, tag, deadline)
     }
 
     fn move_on(&mut self, core: &mut Core) {

@@ -75,7 +75,7 @@ impl SendQueue {
 
     fn push_shared(&mut self, bytes: &SharedBytes) {
         // A short frame must not hold on to a buffer that once held a long one.
-        let is_wasteful = bytes.buffer.capacity() > 8 * CHUNK_BYTES.max(bytes.len() / 2);
+        let is_wasteful = bytes.buffer.capacity() > 4 * CHUNK_BYTES.max(bytes.len());
         if is_wasteful || self.chunks.len() >= 2 * MAX_SLICES {
             return self.push(bytes);
         }

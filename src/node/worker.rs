@@ -48,8 +48,8 @@ pub(crate) struct Worker {
 pub(super) struct Workers {
     node: Arc<NodeState>,
     running: Mutex<Vec<(Arc<Worker>, JoinHandle<()>)>>,
-    /// They end with the last epoch that has a replica here.
-    executors: Mutex<Weak<ExecutorThreads>>,
+    /// With the cores of the shards that they were placed beside. They end with the last epoch that has them.
+    executors: Mutex<(Weak<ExecutorThreads>, Vec<usize>)>,
 }
 
 impl Workers {
@@ -88,11 +88,11 @@ impl Workers {
         taken: &[usize],
     ) -> io::Result<Option<Arc<ExecutorThreads>>> {
         let mut running = locked(&self.executors);
-        let executors = match running.upgrade() {
+        let executors = match running.0.upgrade().filter(|_| running.1 == taken) {
             None => ExecutorThreads::start(&self.node, core, taken)?.map(Arc::new),
             shared => shared,
         };
-        *running = executors.as_ref().map_or(Weak::new(), Arc::downgrade);
+        *running = (executors.as_ref().map_or(Weak::new(), Arc::downgrade), taken.to_vec());
         Ok(executors)
     }
 

@@ -99,7 +99,7 @@ pub(super) struct Connection {
     _admission: Admission,
     /// For its reads. Its writes go to sessions that connections share.
     pub session: Session,
-    /// The session of a write that has had no result. Until one comes, scripts follow it there, so that it
+    /// The session of a write whose outcome is unknown. Until one has run, scripts follow it there, so that it
     /// cannot run after them.
     pub open_write: Option<Session>,
     pub conversation: Conversation,

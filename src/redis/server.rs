@@ -208,9 +208,7 @@ impl Server {
                 None if conversation.is_script_read_only() => {
                     core.submit_read(*session, script, tag, deadline_us, now_us)
                 }
-                None => pool
-                    .submit(core, script, tag, deadline_us)
-                    .map(|session| *open_write = Some(session)),
+                None => pool.submit(core, script, tag, deadline_us),
             };
             match submitted {
                 Ok(()) => self.shared.window.on_sent(script.len()),
@@ -255,14 +253,21 @@ impl Server {
         }
     }
 
-    pub fn on_completion(&mut self, Completion { tag, result, is_logged, .. }: Completion<'_>) {
+    pub fn on_completion(
+        &mut self,
+        Completion { session, tag, result, is_logged }: Completion<'_>,
+    ) {
         let key = tag as usize;
         let Connection { conversation, open_write, sent_at_us, retries, .. } =
             self.connections.live(key);
-        open_write.take_if(|_| result.is_ok());
         let reply_bytes = result.as_ref().ok().map(|reply| reply.len());
         self.shared.window.on_ended(conversation.script.len(), reply_bytes);
         let outcome = result.as_ref().map_or_else(ClientError::outcome, |_| Outcome::Executed);
+        match outcome {
+            Outcome::Executed => *open_write = None,
+            Outcome::Unknown if !conversation.is_script_read_only() => *open_write = Some(session),
+            _ => {}
+        }
         self.has_answer |= outcome == Outcome::Executed;
         self.has_commit |= is_logged;
         // Nobody knows that replies will be large before the first ones come. By then more may be

@@ -8,9 +8,9 @@ use crate::support::*;
 
 crate::on_both_back_ends!(lists_cover_every_combination);
 
-const BRIEF: &str = "--warmup 100ms --duration 1s --keys 100";
+pub const BRIEF: &str = "--warmup 100ms --duration 1s --keys 100";
 
-fn words(text: &str) -> Vec<&str> {
+pub fn words(text: &str) -> Vec<&str> {
     text.split_whitespace().collect()
 }
 
@@ -100,6 +100,9 @@ fn bad_flags_are_named_before_anything_runs() {
     for (flags, expected) in [
         ("--batch-size 1,0", "from 1 to 65536"),
         ("--duration 5", "like 500ms"),
+        ("--value-size 1,024", "a comma starts another value"),
+        ("--executors 65", "from 1 to 64"),
+        ("--max-p99 20ms", "--peak"),
         ("--faults 1,2 --leaders 2", "--faults 2 needs --leaders of at least 3"),
         ("--layout coupled --replicas 4", "room for 3 replicas"),
         ("--pin leader=9999", "may not use core 9999"),
@@ -188,7 +191,7 @@ fn two_load_machines_merge_and_their_text_stays_text() {
     assert!(
         page.contains("=&lt;script&gt;")
             && !page.contains("<script")
-            && page.matches("<svg").count() == 2
+            && page.matches("<svg").count() == 3
     );
     let csv = stdout(report(&parts, &["--csv"]));
     assert!(

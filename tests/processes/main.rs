@@ -6,6 +6,8 @@ mod bench;
 mod commands;
 mod crashes;
 mod disks;
+mod executors;
+mod figures;
 mod formats;
 mod identity;
 mod limits;

@@ -1,6 +1,6 @@
 //! Cuts a byte stream into frames.
 //!
-//! A frame that arrives whole is never copied, and memory grows only with bytes that did arrive.
+//! A frame that arrives whole is never copied, and feeding grows memory only by bytes that did arrive.
 
 use zerocopy::FromBytes;
 

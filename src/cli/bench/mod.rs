@@ -75,18 +75,19 @@ impl Runner<'_> {
             batch_size: batch_size.is_empty(),
         };
         let (mut winners, count) = (Vec::new(), points.len());
-        for point in points {
+        let outcome = points.into_iter().try_for_each(|point| {
             let mut search = Search { runner: self, candidate: None };
-            if peak::search(&mut search, point, free, max_p99.unwrap_or(Duration::MAX))? {
-                winners.extend(search.candidate);
-            } else {
-                search.reject_candidate()?;
-            }
-        }
+            let is_within =
+                peak::search(&mut search, point, free, max_p99.unwrap_or(Duration::MAX))?;
+            winners.extend(search.candidate.take_if(|run| is_within && run.verified));
+            search.reject_candidate()
+        });
         let is_whole = winners.len() == count;
         winners.sort_by(|one, other| one.throughput.total_cmp(&other.throughput));
         winners.into_iter().try_for_each(|winner| self.keep(winner))?;
-        is_whole.then_some(()).ok_or_else(|| {
+        outcome?;
+        let is_sound = self.measurements.iter().all(|run| run.verified);
+        (is_whole || !is_sound).then_some(()).ok_or_else(|| {
             Failure::Other("a search has found no setting within --max-p99; raise it".to_owned())
         })
     }
@@ -101,7 +102,7 @@ struct Search<'a, 'b> {
 impl Search<'_, '_> {
     fn reject_candidate(&mut self) -> Result<(), Failure> {
         let Some(mut rejected) = self.candidate.take() else { return Ok(()) };
-        rejected.settings.experiment = Some("Over --max-p99".to_owned());
+        rejected.settings.experiment = Some("Rejected".to_owned());
         self.runner.keep(rejected)
     }
 }

@@ -291,7 +291,9 @@ impl Core {
 
     /// The connection to `peer` is up, and has these [`offer`]s.
     pub fn on_offers(&mut self, peer: Instance, offers: u8, now: Micros) {
-        self.dispatch.has_runs |= offers & offer::RUNS != 0;
+        if peer.role == Role::Leader {
+            self.dispatch.has_runs = offers & offer::RUNS != 0;
+        }
         if offers & offer::SHORT_PATHS == 0 {
             return;
         }

@@ -203,7 +203,9 @@ impl Gauge {
         let (count, silence_us) = (self.peers.len(), 2 * self.delays.timing.retry_us);
         let mut in_turn = (1..=count).map(|step| (self.turn + step) % count);
         let next = in_turn.find(|&node| !self.peers[node].routes.is_empty());
-        let is_busy = now < self.busy_until && next.is_some();
+        // Timeouts that a queue has stretched would otherwise stay so for as long as the cluster is idle.
+        let is_stretched = matches!(self.holder, Holder::Shard { .. }) && self.queue_us() > 0;
+        let is_busy = (now < self.busy_until || is_stretched) && next.is_some();
         let next = next.filter(|_| is_busy && now >= self.ping_at);
         if now >= self.ping_at {
             self.turn = next.unwrap_or(self.turn);
@@ -248,11 +250,10 @@ impl Gauge {
             |peer: &Peer| peer.round_trips_us.iter().take(LATEST_SAMPLES).min().copied();
         // What a silent peer has last shown would otherwise hold for good.
         let heard = || self.peers.iter().filter(|peer| !peer.is_silent);
-        let network_us = heard().filter_map(latest_us).max().unwrap_or(0).max(self.queue_us());
+        let network_us = heard().filter_map(latest_us).max().unwrap_or(0);
         let recovery_us = match self.holder {
-            Holder::Shard { .. } => {
-                (network_us + self.quorum_sync_us()).saturating_mul(ROUNDS_PER_RECOVERY)
-            }
+            Holder::Shard { .. } => (network_us.max(self.queue_us()) + self.quorum_sync_us())
+                .saturating_mul(ROUNDS_PER_RECOVERY),
             // The nodes know how far they are from each other.
             Holder::Client { .. } => {
                 let told = heard().map(|peer| peer.last.timeout_us.get());
@@ -335,6 +336,8 @@ mod tests {
         answer(gauge, 2, 100, 0);
         let mut burst = |node| [30 * MS, 30 * MS, 0].map(|us| answer(gauge, node, us, 0).timing)[2];
         assert_eq!([1, 2].map(|node| burst(node).recovery_us / MS), [60, 180]);
+        gauge.end_turn(9000 * MS, &mut Outbox::default());
+        assert!(gauge.due() < 9020 * MS, "it pings on without work, to see the queue go");
     }
 
     #[test]

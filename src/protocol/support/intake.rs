@@ -164,9 +164,6 @@ impl Intake {
         mut requests: Entries<'_, Request>,
         out: &mut Outbox,
     ) {
-        if self.waiting_bytes >= self.config.limits.waiting_bytes {
-            return out.count(Event::RequestsDropped);
-        }
         let size_limit = match batch_size {
             0 => self.config.batch_size,
             wish => wish.min(self.config.batch_size),
@@ -175,7 +172,9 @@ impl Intake {
             self.close(out);
         }
         while let Some((request, body)) = requests.clone().next() {
-            if request.operation == operation::RUN {
+            if self.waiting_bytes >= self.config.limits.waiting_bytes {
+                return out.count(Event::RequestsDropped);
+            } else if request.operation == operation::RUN {
                 requests.next();
                 self.add_run((client, size_limit), *request, Run::new(body), out);
             } else {

@@ -10,7 +10,9 @@ use crate::util::SharedBytes;
 
 /// From this size on, bytes are shared instead of copied.
 pub(crate) const SHARED_BYTES: usize = 8 << 10;
-const MAX_LENT: usize = 64;
+/// A pool waits for this many buffers that others hold, each of up to this size.
+const MAX_LENT: usize = 16;
+const MAX_LENT_BYTES: usize = 1 << 20;
 
 /// A vertex's value.
 #[derive(Clone, Debug)]
@@ -107,12 +109,14 @@ impl Pool {
     pub fn recycle(&mut self, payload: Payload) {
         match payload {
             Payload::Own(bytes) => self.give(bytes),
-            Payload::Shared(buffer) => {
+            Payload::Shared(buffer) if Arc::strong_count(&buffer) == 1 => {
+                self.give(Arc::unwrap_or_clone(buffer))
+            }
+            Payload::Shared(buffer) if buffer.capacity() <= MAX_LENT_BYTES => {
                 self.lent.drain(..self.lent.len().saturating_sub(MAX_LENT - 1));
                 self.lent.push_back(buffer);
-                self.reclaim();
             }
-            Payload::Borrowed(_) => {}
+            Payload::Shared(_) | Payload::Borrowed(_) => {}
         }
     }
 

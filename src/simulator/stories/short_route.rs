@@ -205,3 +205,22 @@ fn one_very_late_pong_does_not_stretch_the_wait_for_a_session_that_failed_to_ope
     world.trap = Box::new(|_| false);
     assert!(world.time(|_| id) < 500 * MS);
 }
+
+#[test]
+fn on_five_nodes_a_payload_crosses_four_links_once_each() {
+    let config = Config::for_tests(2, &vec![Role::ALL.to_vec(); 5], true);
+    let mut world = World::new(config, &[bpaxos_wire::level::NEWEST; 5], 1, 0);
+    let (session, receivers) = (world.users.open(0), Rc::new(RefCell::new(Vec::new())));
+    world.call(session, read(5)).unwrap();
+    world.run_for(2000 * MS);
+    let seen = Rc::clone(&receivers);
+    world.trap = Box::new(move |packet| {
+        seen.borrow_mut()
+            .extend((packet.frame.len() > 3000 && packet.from != packet.to).then_some(packet.to));
+        false
+    });
+    world.time(|world| world.submit(session, write(0), 3000, MINUTE));
+    world.run_for(2000 * MS);
+    receivers.borrow_mut().sort_unstable();
+    assert_eq!(*receivers.borrow(), [0, 1, 2, 3, 4]);
+}

@@ -128,6 +128,7 @@ macro_rules! messages {
                         if frame.header.reserved != 0 $(|| !fixed.$checked.is_valid(columns))* {
                             return Err(malformed);
                         }
+                        debug_assert!(tail.is_empty() || rest.is_empty());
                         let tail = if tail.is_empty() { rest } else { tail };
                         Ok(Message::$name(fixed, Tail::read(tail, columns)?))
                     })*
