@@ -72,12 +72,13 @@ def cases(program: str, seconds: int) -> dict[str, tuple[str, Callable[[], Figur
     def native(cluster: Cluster, _: int) -> Figures:
         return bpaxos(f"{FULL_LOAD} --cluster {cluster.file}")()
 
-    paper = "--workload paper --keys 100000 --clients 3200 --batch-size 1000"
+    # A batch of over 192 keys conflicts with everything, whichever they are.
+    listed = "--workload set --clients 3200 --batch-size 100"
     unbatched = f"{SET} --clients 3200 --batch-size 1"
     return {
         "redis": ("", lambda: redis(f"{PIPELINED} -n {seconds * 1_000_000}")),
         "batched": ("redis", bpaxos(FULL_LOAD)),
-        "peak": ("redis", bpaxos(f"{SET} --clients 200 --pipeline 128 --batch-size 6000")),
+        "peak": ("redis", bpaxos(f"{SET} --clients 25600 --sessions 50 --batch-size 6400")),
         "unbatched": ("redis", bpaxos(unbatched)),
         "ten-times-the-clients": ("batched", bpaxos(f"{SET} --clients 32000 --batch-size 1000")),
         "batched-epoll": ("batched", bpaxos(f"{FULL_LOAD} --io epoll")),
@@ -89,8 +90,8 @@ def cases(program: str, seconds: int) -> dict[str, tuple[str, Callable[[], Figur
         "tls": ("plain", lambda: three_nodes(program, 'storage = "memory"\ntls_directory = "certs"', native)),
         "redis-one-client": ("", lambda: redis(f"-t set -d 8 -r 100000 -c 1 -n {seconds * 20_000}")),
         "one-client": ("redis-one-client", bpaxos(f"{SET} --clients 1 --batch-size 1000 --layout coupled")),
-        "no-conflicts": ("", bpaxos(f"{paper} --conflict-rate 0")),
-        "all-conflicts": ("no-conflicts", bpaxos(f"{paper} --conflict-rate 1")),
+        "many-keys": ("", bpaxos(f"{listed} --keys 100000")),
+        "one-key": ("many-keys", bpaxos(f"{listed} --keys 1")),
     }
 
 

@@ -56,6 +56,8 @@ def failures(program: str) -> None:
                     cluster.start(node)
                 cluster.nodes[node].send_signal(signal.SIGCONT)
                 point = result(load)
+                if not point["verified"]:
+                    raise SystemExit(f"{fault.name} of node {node}: {'; '.join(point['problems'])}")
                 pause, slowest = point["longest_pause_us"] / 1000, point["latency_us"]["max"] / 1000
                 print(f"{fault.name} of node {node}: pause {pause:.0f} ms, slowest command {slowest:.0f} ms", flush=True)
 

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import timeline
-from harness import ALL_ROLES, Cluster, Json, bench, build, result, running
+from harness import ALL_ROLES, Cluster, Json, build, result, running
 
 HUB = f"bpaxos-{os.getpid()}-hub"
 VOTERS = [["dependency"]] * 3 + [["acceptor"]] * 3
@@ -74,42 +74,47 @@ def link_bytes(node: int) -> tuple[int, int]:
     return sent(namespace(node), "wire"), sent(HUB, f"port{node}")
 
 
-def measure(program: str, roles: Sequence[Sequence[str]], settings: str, flags: str) -> Json:
+def measure(program: str, roles: Sequence[Sequence[str]], settings: str, flags: str, rate_mbit: int, seconds: int) -> tuple[Json, str]:
     nodes = range(len(roles))
     addresses = [f"10.0.0.{node + 1}:7101" for node in nodes]
-    # Queues on a full link take longer than the default timeouts allow.
+    # The baselines do not measure their delays, and queues on a full link outlast the default timeout.
     settings = f'storage = "memory"\ntimeout_ms = 1200\n{settings}'
     with Cluster(program, roles, settings, addresses, [inside(namespace(node)) for node in nodes]) as cluster:
         cluster.await_ready(inside(HUB))
-        return bench(program, f"--cluster {cluster.file} {flags}", inside(HUB))
+        load = cluster.load(flags, inside(HUB))
+        time.sleep(1.2)
+        before, start = [link_bytes(node) for node in nodes], time.monotonic()
+        time.sleep(seconds - 0.6)
+        link, point = fullest_link(before, roles, time.monotonic() - start, rate_mbit), result(load)
+        if not point["verified"]:
+            raise SystemExit("; ".join(point["problems"]))
+        return point, link
 
 
-def fullest_link(point: Json, roles: Sequence[Sequence[str]], rate_mbit: int) -> str:
-    """Which kind of node has the fullest link on average, from the bytes that its roles counted."""
+def fullest_link(before: Sequence[tuple[int, int]], roles: Sequence[Sequence[str]], seconds: float, rate_mbit: int) -> str:
+    """The link that has carried the most since `before`, by the shaper's count."""
     shares = []
-    for node in {tuple(node) for node in roles}:
-        costs = [cost for cost in point["roles"] if cost["role"] in node]
-        for way in ("sent", "received"):
-            divisors = [cost["instances"] if cost["role"] in ("leader", "proposer") else 1 for cost in costs]
-            each = sum(cost[f"{way}_bytes_per_command"] / divisor for cost, divisor in zip(costs, divisors))
-            shares.append((each * point["throughput"] * 8 / rate_mbit / 1e6, f"{'+'.join(node)}, {way}"))
+    for node, counts in enumerate(before):
+        for way, old, new in zip(("out", "in"), counts, link_bytes(node)):
+            kind = "every role" if len(roles[node]) == 5 else "+".join(roles[node])
+            shares.append(((new - old) * 8 / seconds / rate_mbit / 1e6, f"{kind}, {way}"))
     return "{1} ({0:.0%})".format(*max(shares))
 
 
 def scaling(program: str, rate_mbit: int, seconds: int) -> None:
-    systems = [("multipaxos", MULTIPAXOS, 'protocol = "multipaxos"'), ("epaxos", [ALL_ROLES] * 3, 'protocol = "epaxos"')]
-    systems.append(("bpaxos, coupled", [ALL_ROLES] * 3, ""))
+    coupled = [["leader", "proposer", "acceptor", "replica"]] * 2 + [["acceptor"]]
+    systems = [("multipaxos, coupled", coupled, 'protocol = "multipaxos"'), ("multipaxos, split", MULTIPAXOS, 'protocol = "multipaxos"')]
+    systems += [("epaxos", [ALL_ROLES] * 3, 'protocol = "epaxos"'), ("bpaxos, coupled", [ALL_ROLES] * 3, "")]
     for leaders in range(2, 8):
         systems.append((f"bpaxos, {leaders} leaders", [["leader", "proposer"]] * leaders + VOTERS + [["replica"]] * 2, ""))
     flags = f"--workload set --keys 1000 --clients 6400 --batch-size 1000 --warmup 1s --duration {seconds}s"
     base = 0.0
-    print(f"Links of {rate_mbit} Mbit/s. Commands/s, the ratio to MultiPaxos, and the fullest link:")
+    print(f"Links of {rate_mbit} Mbit/s. Nodes, commands/s, the ratio to MultiPaxos, the fullest link and the bottleneck:")
     for name, roles, settings in systems:
         with network([rate_mbit] * len(roles), mtu=1500):
-            point = measure(program, roles, settings, flags)
+            point, link = measure(program, roles, settings, flags, rate_mbit, seconds)
         base = base or point["throughput"]
-        link = fullest_link(point, roles, rate_mbit) if name != "multipaxos" else "the leader's"
-        print(f"{name:18} {point['throughput']:9,.0f} {point['throughput'] / base:5.2f}  {link}", flush=True)
+        print(f"{name:19} {len(roles):2} {point['throughput']:9,.0f} {point['throughput'] / base:5.2f}  {link}; {point['bottleneck']}", flush=True)
 
 
 def growth(program: str, rate_mbit: int, seconds: int, plot: Path) -> None:
@@ -175,10 +180,10 @@ def rate_during(process: "subprocess.Popen[bytes]", start_s: float, seconds: flo
     return rate
 
 
-def fill(program: str, rates_gbit: Sequence[int], seconds: int) -> None:
+def fill(program: str, cases: Sequence[tuple[int, int]], seconds: int) -> None:
     """The load reaches only leader 0. Both rates are read from the shaper, so both count headers."""
     roles = [["leader", "proposer"]] * 2 + VOTERS + [["replica"]] * 2
-    for rate in rates_gbit:
+    for rate, size in cases:
         with network([rate * 1000] + [None] * (len(roles) - 1), mtu=9001):
             quiet = {"stdout": subprocess.DEVNULL}
             with running([*inside(HUB), "iperf3", "-s", "-1", "-B", "10.0.0.200"], **quiet):
@@ -190,12 +195,13 @@ def fill(program: str, rates_gbit: Sequence[int], seconds: int) -> None:
             with Cluster(program, roles, 'storage = "memory"', addresses, wrappers) as cluster:
                 cluster.await_ready(inside(HUB))
                 run(f"ip -n {HUB} route add unreachable 10.0.0.2/32")
-                flags = f"--workload set --keys 100000 --value-size 1KiB --clients 3200 --warmup 0 --duration {seconds + 8}s"
+                flags = f"--workload set --keys 100000 --value-size {size} --warmup 0 --duration {seconds + 8}s"
+                flags += f" --clients {max(3200, 1_600_000 // size)} --sessions 32"
                 load = cluster.load(flags, inside(HUB))
                 carried = rate_during(load, 7, seconds)
                 point = json.loads(load.communicate()[0])
         print(
-            f"{rate} Gbit/s: iperf3 {ceiling:.2f}, bpaxos {carried:.2f} Gbit/s ({carried / ceiling:.0%}), "
+            f"{rate} Gbit/s, {size} bytes: iperf3 {ceiling:.2f}, bpaxos {carried:.2f} Gbit/s ({carried / ceiling:.0%}), "
             f"{point['throughput']:,.0f} commands/s, verified {point['verified']}",
             flush=True,
         )
@@ -215,7 +221,7 @@ def main() -> None:
     elif arguments.experiment == "growth":
         growth(build(), arguments.mbit, arguments.seconds, arguments.plot)
     else:
-        fill(build(), [5, 10], arguments.seconds)
+        fill(build(), [(5, 128), (5, 1024), (10, 1024)], arguments.seconds)
 
 
 if __name__ == "__main__":

@@ -16,28 +16,43 @@ from harness import Json, bench, build  # noqa: E402
 NIC_BYTES_PER_S = 5e9 / 8 * 8949 / 9015
 
 
-def limits(point: Json, roles: list[str], scale: float = 1) -> tuple[float, float]:
-    """The commands/s at which a node with `roles` fills its NIC, and its core."""
+# With the cores for interrupts and checkpoints left free.
+EXECUTORS = 6
+SIZES = [8, 32, 128, 1024, 16384]
+
+
+def limits(point: Json, roles: list[str], is_shared: bool = False) -> tuple[float, float]:
+    """The commands/s at which a node with `roles` fills its NIC, and its core.
+
+    The figures of voters are means. Where all `is_shared`, the busiest counts.
+    """
     costs = [cost for cost in point["roles"] if cost["role"] in roles]
+    scale = costs[0]["imbalance"] if is_shared else 1
     busiest = max(sum(cost[f"{way}_bytes_per_command"] for cost in costs) for way in ("sent", "received"))
     return NIC_BYTES_PER_S / busiest / scale, 1e9 / costs[0]["cpu_ns_per_command"] / scale
 
 
 def main() -> None:
     program = build()
-    print("| Value | Batch | One leader: NIC, core | Acceptor: NIC, core | Replica: NIC, core | Cluster | First to fill | Leaders |")
-    print("|---|---|---|---|---|---|---|---|")
-    for size, batch in [(8, 1), (8, 1000), (128, 1000), (1024, 1000), (16384, 1000)]:
-        clients = min(3200, (8 << 20) // size)
-        point = bench(program, f"--workload set --value-size {size} --clients {clients} --batch-size {batch} --duration 3s")
+    print(f"| Value | One leader: NIC, core | Acceptor: NIC, core | Replica: NIC, 1 executor, {EXECUTORS} | Cluster | First to fill | Leaders |")
+    print("|---|---|---|---|---|---|---|")
+    for size in SIZES:
+        clients = min(25600, (4 << 20) // size)
+        flags = f"--workload set --leaders 5 --value-size {size} --clients {clients} --sessions 50 --batch-size 4000 --duration 2s"
+        point, dealt = bench(program, flags), bench(program, f"{flags} --executors 2")
         leader = limits(point, ["leader", "proposer"])
-        # The figures are means over three voters, of which two do all the work.
-        others = {role: limits(point, [role], 1.5) for role in ("acceptor", "dependency")}
-        others["replica"] = limits(point, ["replica"])
+        others = {role: limits(point, [role], is_shared=True) for role in ("acceptor", "dependency")}
+        nic, alone = limits(point, ["replica"])
+        # The share of the replica's time that executors take over, from the run with two. Its own thread is one.
+        own_ns, dealt_ns = 1e9 / limits(dealt, ["replica"])[1], dealt["executor_ns_per_command"]
+        share = dealt_ns / max(own_ns + dealt_ns / 2, dealt_ns)
+        others["replica"] = (nic, alone / (1 - share + share / EXECUTORS))
         ends = [(rate, f"{role}'s {part}") for role, rates in others.items() for rate, part in zip(rates, ("NIC", "core"))]
         rate, first = min(ends)
-        cells = [", ".join(f"{figure / 1e6:.2f}" for figure in pair) for pair in (leader, others["acceptor"], others["replica"])]
-        print(f"| {size} B | {batch} | {' | '.join(cells)} | {rate / 1e6:.2f} | {first} | {max(2, math.ceil(rate / min(leader)))} |")
+        groups = (leader, others["acceptor"], (nic, alone, others["replica"][1]))
+        cells = [", ".join(f"{figure / 1e6:.2f}" for figure in group) for group in groups]
+        print(f"| {size} B | {' | '.join(cells)} | {rate / 1e6:.2f} | {first} | {max(2, math.ceil(rate / min(leader)))} |", flush=True)
+    print(f"The busiest acceptor has {next(cost['imbalance'] for cost in point['roles'] if cost['role'] == 'acceptor'):.2f} times the mean.")
 
 
 if __name__ == "__main__":

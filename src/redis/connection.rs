@@ -97,8 +97,10 @@ impl Progress {
 pub(super) struct Connection {
     socket: Socket,
     _admission: Admission,
-    /// For its reads. Its writes go to sessions that connections share.
     pub session: Session,
+    /// Until a script has, none goes to a shared session. Without a quorum its own does not open, so a new
+    /// connection can be told that its command has not run.
+    pub has_committed: bool,
     /// The session of a write whose outcome is unknown. Until one has run, scripts follow it there, so that it
     /// cannot run after them.
     pub open_write: Option<Session>,
@@ -150,6 +152,7 @@ impl Connection {
             socket: Socket::Attached(token),
             _admission: admission,
             session,
+            has_committed: false,
             open_write: None,
             conversation,
             permit: Permit::None,

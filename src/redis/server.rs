@@ -31,7 +31,8 @@ const MAX_RETRIES: u8 = 8;
 /// unfinished requests. It is checked whenever a sixteenth of it has passed.
 const PORT_BYTES: usize = 256 << 20;
 
-/// Writes share up to this many sessions, with so many in each.
+/// From this many scripts in a turn on, writes share sessions: up to so many, with so many in each.
+const CROWD: usize = 8;
 const SHARED_SESSIONS: usize = 256;
 const WRITES_PER_SESSION: usize = 128;
 
@@ -189,6 +190,7 @@ impl Server {
         if self.shared.unsent_bytes >= FULL_UNSENT_BYTES {
             return self.shared.window.excuse(now_us);
         }
+        let is_crowded = self.shared.window.waiting_count() >= CROWD;
         while let Some(next) = self.shared.window.next(now_us) {
             let (key, deadline_us) = match next {
                 Next::Send(key, deadline_us) => (key, deadline_us),
@@ -197,18 +199,19 @@ impl Server {
                     continue;
                 }
             };
-            let Connection { session, open_write, conversation, sent_at_us, .. } =
+            let Connection { session, open_write, has_committed, conversation, sent_at_us, .. } =
                 self.connections.live(key);
             *sent_at_us = now_us;
-            let (script, tag) = (&conversation.script, key as u64);
-            let pool =
-                self.pool.get_or_insert(SessionPool::new(SHARED_SESSIONS, WRITES_PER_SESSION));
-            let submitted = match *open_write {
-                Some(session) => core.submit(session, script, tag, deadline_us, now_us),
-                None if conversation.is_script_read_only() => {
-                    core.submit_read(*session, script, tag, deadline_us, now_us)
-                }
-                None => pool.submit(core, script, tag, deadline_us),
+            let (script, tag, own) =
+                (&conversation.script, key as u64, open_write.unwrap_or(*session));
+            let submitted = if conversation.is_script_read_only() {
+                core.submit_read(own, script, tag, deadline_us, now_us)
+            } else if is_crowded && *has_committed && open_write.is_none() {
+                let pool =
+                    self.pool.get_or_insert(SessionPool::new(SHARED_SESSIONS, WRITES_PER_SESSION));
+                pool.submit(core, script, tag, deadline_us)
+            } else {
+                core.submit(own, script, tag, deadline_us, now_us)
             };
             match submitted {
                 Ok(()) => self.shared.window.on_sent(script.len()),
@@ -258,7 +261,7 @@ impl Server {
         Completion { session, tag, result, is_logged }: Completion<'_>,
     ) {
         let key = tag as usize;
-        let Connection { conversation, open_write, sent_at_us, retries, .. } =
+        let Connection { conversation, open_write, has_committed, sent_at_us, retries, .. } =
             self.connections.live(key);
         let reply_bytes = result.as_ref().ok().map(|reply| reply.len());
         self.shared.window.on_ended(conversation.script.len(), reply_bytes);
@@ -270,6 +273,7 @@ impl Server {
         }
         self.has_answer |= outcome == Outcome::Executed;
         self.has_commit |= is_logged;
+        *has_committed |= is_logged;
         // Nobody knows that replies will be large before the first ones come. By then more may be
         // on their way than replicas keep, or can send in time.
         let is_cluster_up = self.has_commit || self.committed_at_us > *sent_at_us;

@@ -45,6 +45,10 @@ impl Window {
         self.waiting.push_back((key, now_us));
     }
 
+    pub fn waiting_count(&self) -> usize {
+        self.waiting.len()
+    }
+
     pub fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
     }

@@ -58,7 +58,7 @@ async fn calls_that_share_sessions_each_get_their_own_reply() {
     let client = bpaxos::AsyncClient::connect(&cluster.cluster(), PATIENCE).await.unwrap();
     let call = |number: u32| {
         let (client, key, timeout) = (client.clone(), number.to_le_bytes(), PATIENCE);
-        let value = key.repeat(if number % 500 == 0 { 20_000 } else { 1 });
+        let value = key.repeat(if number.is_multiple_of(500) { 20_000 } else { 1 });
         tokio::spawn(async move {
             client.call(Command::Set(&key, &value).to_bytes().unwrap(), timeout).await.unwrap();
             let reply = client.call(Command::Get(&key).to_bytes().unwrap(), timeout).await.unwrap();

@@ -174,6 +174,36 @@ fn nothing_that_was_sent_behind_an_error_runs(io: &str) {
 }
 
 #[test]
+fn a_write_that_timed_out_in_a_shared_session_never_runs_after_a_later_one() {
+    let (cluster, ports) = start("auto", false);
+    let mut streams = [(); 40].map(|()| BufReader::new(connect(ports[0].1)));
+    // The node finds all of them at once when it wakes, so they share a session.
+    let append_all = |text: &str, streams: &mut [BufReader<TcpStream>]| -> Vec<String> {
+        signal(cluster.id(0), Signal::STOP);
+        for (key, stream) in streams.iter_mut().enumerate() {
+            stream.get_mut().write_all(format!("APPEND {key} {text}\r\n").as_bytes()).unwrap();
+        }
+        signal(cluster.id(0), Signal::CONT);
+        streams.iter_mut().map(line).collect()
+    };
+    for length in [":1", ":2", ":3"] {
+        assert_eq!(append_all("a", &mut streams), [length; 40]);
+    }
+    (1..3).for_each(|node| signal(cluster.id(node), Signal::STOP));
+    assert!(append_all("b", &mut streams).iter().all(|reply| reply.starts_with('-')));
+    (1..3).for_each(|node| signal(cluster.id(node), Signal::CONT));
+    for (key, stream) in streams.iter_mut().enumerate() {
+        eventually("the connection works again", || {
+            ask(stream, &format!("SET {key} last")) == "+OK"
+        });
+    }
+    cluster.await_agreement();
+    for (key, stream) in streams.iter_mut().enumerate() {
+        assert_eq!(ask(stream, &format!("STRLEN {key}")), ":4");
+    }
+}
+
+#[test]
 fn auth_and_hello_fail_in_the_words_of_redis() {
     if !can_run(&["redis-server", "--version"]) {
         return;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bpaxos_wire::ids::{Instance, Role, mask_of, members};
+use bpaxos_wire::limits::MAX_INSTANCES;
 
 use super::config::{Config, Micros, Timing};
 
@@ -108,7 +109,11 @@ impl Laggards {
         // A peer may look fast only because it is spared, so it counts as no better than it was.
         let judged =
             |index: u8| Some((index, cost_us(index)?.max(self.holds[usize::from(index)].cost_us)));
-        let costs: Vec<(u8, Micros)> = members(candidates).filter_map(judged).collect();
+        let mut places = [(0, 0); MAX_INSTANCES];
+        let count = (places.iter_mut().zip(members(candidates).filter_map(judged)))
+            .map(|(place, cost)| *place = cost)
+            .count();
+        let costs = &places[..count];
         let is_enough =
             |limit: &Micros| costs.iter().filter(|(_, us)| us <= limit).count() >= wanted;
         let best_us = costs.iter().map(|&(_, us)| us).filter(is_enough).min().unwrap_or(ENDLESS_US);
