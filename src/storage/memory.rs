@@ -30,7 +30,9 @@ impl Blob for MemoryBlob {
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {
-        locked(&self.0).truncate(length as usize);
+        let mut contents = locked(&self.0);
+        contents.truncate(length as usize);
+        contents.shrink_to(length as usize * 9 / 8);
         Ok(())
     }
 
@@ -57,6 +59,14 @@ impl Folder for MemoryFolder {
         let mut files = locked(&self.0);
         let blob = files.remove(from).ok_or(io::ErrorKind::NotFound)?;
         files.insert(to.to_owned(), blob);
+        Ok(())
+    }
+
+    fn exchange(&self, one: &str, other: &str) -> io::Result<()> {
+        let mut files = locked(&self.0);
+        let blobs = files.get(one).cloned().zip(files.get(other).cloned());
+        let (first, second) = blobs.ok_or(io::ErrorKind::NotFound)?;
+        files.extend([(one.to_owned(), second), (other.to_owned(), first)]);
         Ok(())
     }
 

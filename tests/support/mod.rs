@@ -100,8 +100,17 @@ pub fn stdout(output: Output) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// A stop reaches one thread first, and the others run on until that has had the processor.
 pub fn signal(process: u32, signal: Signal) {
     kill_process(Pid::from_raw(process as i32).unwrap(), signal).unwrap();
+    let has_stopped = |thread: fs::DirEntry| {
+        let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+        stat.rsplit_once(") ").is_none_or(|(_, state)| !state.starts_with(['R', 'S']))
+    };
+    if signal == Signal::STOP {
+        let threads = || fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
+        eventually("all threads have stopped", || threads().all(has_stopped));
+    }
 }
 
 /// The socket keeps the port from being given out again, and lets a node listen on it.
