@@ -7,10 +7,13 @@ use crate::support::*;
 const TUNING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tuning");
 
 #[test]
-fn the_papers_cluster_files_are_valid() {
-    for (faults, nodes) in [(1, 13), (2, 23)] {
-        let cluster = bpaxos::Cluster::load(format!("{TUNING}/paper-f{faults}.toml")).unwrap();
-        assert_eq!(cluster.node_names().count(), nodes);
+fn the_cluster_files_and_their_pins_are_valid() {
+    for (name, nodes, maps) in [("paper-f1", 13, 13), ("paper-f2", 23, 23), ("three-hosts", 3, 1)] {
+        let path = format!("{TUNING}/{name}.toml");
+        assert_eq!(bpaxos::Cluster::load(&path).unwrap().node_names().count(), nodes);
+        let text = std::fs::read_to_string(path).unwrap();
+        let pins = text.lines().filter_map(|line| line.split_once("--pin "));
+        assert_eq!(pins.map(|(_, map)| map.parse::<bpaxos::PinMap>().unwrap()).count(), maps);
     }
 }
 
