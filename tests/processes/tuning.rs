@@ -13,7 +13,8 @@ fn the_cluster_files_and_their_pins_are_valid() {
         assert_eq!(bpaxos::Cluster::load(&path).unwrap().node_names().count(), nodes);
         let text = std::fs::read_to_string(path).unwrap();
         let pins = text.lines().filter_map(|line| line.split_once("--pin "));
-        assert_eq!(pins.map(|(_, map)| map.parse::<bpaxos::PinMap>().unwrap()).count(), maps);
+        let pins: Vec<bpaxos::PinMap> = pins.map(|(_, map)| map.parse().unwrap()).collect();
+        assert_eq!(pins.len(), maps);
     }
 }
 

@@ -5,10 +5,7 @@
 
 use std::sync::Arc;
 
-use bpaxos_wire::bytes::append;
-use bpaxos_wire::request::{
-    ALL_ANSWER, Entries, Request, Run, Value, operation, session_slot, status,
-};
+use bpaxos_wire::request::{ALL_ANSWER, Run, Value, operation, session_slot, status};
 
 use super::kept;
 use super::replies::{Due, Replies, reply_to};
@@ -19,7 +16,6 @@ use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Config, Event, Outbox};
 
 const SMALL_VERTEX_BYTES: usize = 128;
-const UNFETCHED_BYTES: usize = 1024;
 
 /// Everything that is equal on all replicas at a barrier.
 pub(crate) struct State {
@@ -65,8 +61,6 @@ pub(super) struct Execution {
     /// The commands of this vertex that have their numbers, and have yet to run.
     due: Vec<Span>,
     replies: Replies,
-    /// The requests of the small vertices that have just arrived.
-    unfetched: Vec<u8>,
 }
 
 impl Execution {
@@ -83,7 +77,6 @@ impl Execution {
             is_at_barrier: false,
             executors: Executors::new(Arc::new(InTurn(1))),
             due: Vec::new(),
-            unfetched: Vec::new(),
             replies: Replies::new(replica, config.limits),
         };
         execution.tell_conditions();
@@ -111,28 +104,17 @@ impl Execution {
         }
     }
 
-    /// A small vertex has too few commands to overlap their cache misses. It is prefetched together with
-    /// others that arrive, and runs at the end of the turn.
+    /// A small vertex has too few commands to overlap their cache misses. It is prefetched when it
+    /// arrives instead, and runs at the end of the turn.
     #[inline]
     pub fn is_small(value: &Value<'_>) -> bool {
         value.batch.len() < SMALL_VERTEX_BYTES
     }
 
-    #[inline]
-    pub fn prefetch(&mut self, value: &Value<'_>) {
-        value.groups().for_each(|(_, requests)| append(&mut self.unfetched, requests.rest()));
-        if self.unfetched.len() >= UNFETCHED_BYTES {
-            self.finish_prefetching();
-        }
-    }
-
-    pub fn finish_prefetching(&mut self) {
-        let requests = Entries::<Request>::new(&self.unfetched);
-        requests
-            .clone()
-            .for_each(|(request, _)| self.state.sessions.prefetch(request.session.get()));
-        self.state.machine.look_ahead(requests, usize::MAX);
-        self.unfetched.clear();
+    pub fn prefetch(&self, value: &Value<'_>) {
+        value
+            .groups()
+            .for_each(|(_, requests)| self.state.machine.look_ahead(requests, usize::MAX));
     }
 
     /// Returns whether the vertex was a barrier.

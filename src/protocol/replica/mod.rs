@@ -392,7 +392,6 @@ impl Actor for Replica {
         if self.archive.standing == Standing::Diverged {
             return self.serve_reads(now, out).min(self.send_beats(now, out));
         }
-        self.execution.finish_prefetching();
         let has_more = self.execute_ready(out);
         let read_due = self.serve_reads(now, out);
         let fetch_due = self.catch_up.end_turn(&self.graph, &self.chosen, now, out);

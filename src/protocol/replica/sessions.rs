@@ -33,9 +33,7 @@ layout! {
     }
 }
 
-/// One cache line.
 #[derive(Default)]
-#[repr(align(64))]
 pub(super) struct Session {
     pub state: SessionState,
     pub kept: Kept,
@@ -81,11 +79,6 @@ impl Sessions {
     pub fn get(&mut self, id: u64, owner: u64) -> Option<&mut Session> {
         (self.slots.get_mut(session_slot(id)))
             .filter(|session| id != 0 && session.state.id == id && session.state.owner == owner)
-    }
-
-    #[inline]
-    pub fn prefetch(&self, id: u64) {
-        prefetch_index::prefetch_index(&self.slots, session_slot(id));
     }
 
     /// Keeps `reply` for its session, which is open, and whose client has all below `acknowledged`.
