@@ -48,10 +48,10 @@ def failures(program: str) -> None:
         for node in range(3):
             with Cluster(program, [ALL_ROLES] * 3) as cluster:
                 cluster.await_ready()
-                load = cluster.load(f"{FULL_LOAD} --warmup 1s --duration 3s")
+                load = cluster.load(f"{FULL_LOAD} --warmup 1s --duration 4s")
                 time.sleep(2)
                 cluster.nodes[node].send_signal(fault)
-                time.sleep(2.5)
+                time.sleep(1.5)
                 if fault == signal.SIGKILL:
                     cluster.start(node)
                 cluster.nodes[node].send_signal(signal.SIGCONT)

@@ -44,7 +44,8 @@ def main() -> None:
         others = {role: limits(point, [role], is_shared=True) for role in ("acceptor", "dependency")}
         nic, alone = limits(point, ["replica"])
         # The share of the replica's time that executors take over, from the run with two. Its own thread is one.
-        own_ns, dealt_ns = 1e9 / limits(dealt, ["replica"])[1], dealt["executor_ns_per_command"]
+        # Vertices of a few long values are not dealt at all.
+        own_ns, dealt_ns = 1e9 / limits(dealt, ["replica"])[1], dealt["executor_ns_per_command"] or 0
         share = dealt_ns / max(own_ns + dealt_ns / 2, dealt_ns)
         others["replica"] = (nic, alone / (1 - share + share / EXECUTORS))
         ends = [(rate, f"{role}'s {part}") for role, rates in others.items() for rate, part in zip(rates, ("NIC", "core"))]
