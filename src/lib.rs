@@ -34,10 +34,10 @@ pub use client::{AsyncClient, Client, ClientError, Completion, Outcome, Session}
 pub use cluster::{Cluster, ClusterError};
 pub use machine::{
     Conditions, Dealer, Flaw, Footprint, Part, RecordReader, RecordWriter, Snapshot, StateMachine,
-    check_machine,
+    Time, check_machine,
 };
 pub use net::Io;
-pub use node::{Node, NodeError, NodeOptions, PinMap, Stopper};
+pub use node::{Heard, Listener, Node, NodeError, NodeOptions, PinMap, Stopper};
 pub use redis::RedisPort;
 
 /// A key-value store whose keys and values are any bytes.

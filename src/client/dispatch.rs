@@ -56,6 +56,8 @@ pub(super) struct Dispatch {
     pub batch_size: u32,
     /// Whether the leaders take runs. That goes by the epoch, so one leader tells for all.
     pub has_runs: bool,
+    /// Those that every request gets.
+    pub flags: u8,
     frame_bytes: usize,
     leaders: u64,
     pub suspected: u64,
@@ -89,6 +91,7 @@ impl Dispatch {
         Dispatch {
             batch_size: 0,
             has_runs: false,
+            flags: 0,
             frame_bytes: config.limits.batch_bytes,
             leaders: 0,
             suspected: 0,
@@ -184,11 +187,14 @@ impl Dispatch {
         }
     }
 
+    #[inline]
+    fn flags_for(&self, is_repeat: bool) -> u8 {
+        self.flags | if is_repeat || self.replicas != self.all_replicas { ALL_ANSWER } else { 0 }
+    }
+
     #[inline(always)]
     pub fn send(&mut self, leader: u8, mut request: Request, command: &[u8], is_repeat: bool) {
-        if is_repeat || self.replicas != self.all_replicas {
-            request.flags = ALL_ANSWER;
-        }
+        request.flags = self.flags_for(is_repeat);
         self.in_turn += 1;
         let staged = &mut self.staged[usize::from(leader)];
         request.put(command, staged);
@@ -205,12 +211,12 @@ impl Dispatch {
         (mut request, count): (Request, usize),
         commands: impl Iterator<Item = &'a [u8]>,
     ) {
+        request.flags = self.flags_for(false);
         let staged = &mut self.staged[usize::from(leader)];
         let (header_at, run_at) = (staged.len(), staged.len() + size_of::<Request>());
         staged.resize(run_at, 0);
         commands.for_each(|command| Run::put(command, staged));
         request.length = ((staged.len() - run_at) as u32).into();
-        request.flags = if self.replicas == self.all_replicas { 0 } else { ALL_ANSWER };
         staged[header_at..run_at].copy_from_slice(request.as_bytes());
         self.in_turn += count;
         if staged.len() >= self.frame_bytes {
@@ -236,7 +242,7 @@ impl Dispatch {
     /// Adds a read to the run that [`Dispatch::pick_reader`] has begun. Returns whether that has room left.
     #[inline]
     pub fn send_read(&mut self, request: Request, command: &[u8]) -> bool {
-        request.put(command, &mut self.staged_reads);
+        Request { flags: self.flags, ..request }.put(command, &mut self.staged_reads);
         self.staged_reads.len() - self.run_start < self.frame_bytes
     }
 

@@ -2,10 +2,18 @@
 
 use std::io;
 
-use super::{Conditions, Executors, Footprint, RecordReader, RecordWriter, Span, StateMachine};
+use super::{
+    Conditions, Executors, Footprint, RecordReader, RecordWriter, Span, StateMachine, Time,
+};
 
 /// Each command is tried in both orders with this many of those after it.
 const NEIGHBOURS: usize = 32;
+
+/// The time of the first command, and from each to the next.
+const START_US: u64 = 1_800_000_000_000_000;
+const STEP_US: u64 = 250_000;
+/// The most wake-ups in a row.
+const MAX_WAKES: usize = 1000;
 
 /// A mistake in a [`StateMachine`]. Commands are named by their position.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -13,7 +21,7 @@ const NEIGHBOURS: usize = 32;
 pub enum Flaw {
     /// Two runs from the same state gave different replies or states.
     #[error(
-        "command {0} is not deterministic: look for clocks, randomness and the order of a HashMap"
+        "command {0} is not deterministic: look for clocks, undeclared use of the time, randomness and the order of a HashMap"
     )]
     NotDeterministic(usize),
     /// The order of two commands matters, but their footprints do not conflict.
@@ -67,11 +75,40 @@ pub(crate) fn run_dealt<M: StateMachine>(
     Ok((replies, save(machine)?.1))
 }
 
+fn time_of(position: usize) -> Time {
+    Time::at(START_US + position as u64 * STEP_US)
+}
+
+/// Like [`run`], where each command has its own time.
+fn run_timed<M: StateMachine>(
+    machine: &mut M,
+    commands: &[(&[u8], Time)],
+) -> io::Result<(Vec<Vec<u8>>, u64)> {
+    let apply = |&(command, time): &(&[u8], Time)| {
+        let mut reply = Vec::new();
+        machine.set_time(time);
+        machine.apply(command, &mut reply);
+        machine.take_events(&mut |_| {});
+        reply
+    };
+    Ok((commands.iter().map(apply).collect(), save(machine)?.1))
+}
+
+fn wake_if_due<M: StateMachine>(machine: &mut M, now_us: u64) {
+    for _ in 0..MAX_WAKES {
+        match machine.next_deadline_us() {
+            Some(due_us) if due_us <= now_us => machine.wake(now_us),
+            _ => return,
+        }
+    }
+}
+
 fn check_deals<M: StateMachine>(commands: &[&[u8]], conditions: Conditions) -> Result<(), Flaw> {
     let bad = |error: io::Error| Flaw::BadSnapshot(commands.len(), error.to_string());
     let start = || {
         let mut machine = M::default();
         machine.set_conditions(conditions);
+        machine.set_time(time_of(0));
         machine
     };
     let outcome = run(&mut start(), commands).map_err(bad)?;
@@ -89,8 +126,8 @@ fn check_deals<M: StateMachine>(commands: &[&[u8]], conditions: Conditions) -> R
 ///
 /// From every state on the way it runs the next command twice, restores a snapshot, and swaps pairs
 /// of commands whose footprints say that they commute, with and without
-/// [`Conditions::is_out_of_memory`]. It also runs them all with several numbers of executors. It can
-/// only find what the commands bring about.
+/// [`Conditions::is_out_of_memory`]. It also runs them all with several numbers of executors. Commands
+/// come a quarter of a second apart, from January 2027 on, with the wake-ups that fall due. It can only find what the commands bring about.
 ///
 /// ```
 /// use bpaxos::kv::{Command, Store};
@@ -112,23 +149,28 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
     twin.set_conditions(usual);
     for (at, &command) in commands.iter().enumerate() {
         let bad = |error: io::Error| Flaw::BadSnapshot(at, error.to_string());
+        let own = (command, time_of(at));
+        [&mut machine, &mut twin]
+            .into_iter()
+            .for_each(|machine| wake_if_due(machine, own.1.earliest_us));
         let (snapshot, digest) = save(&mut machine).map_err(bad)?;
-        let outcome = run(&mut machine, &[command]).map_err(bad)?;
+        let outcome = run_timed(&mut machine, &[own]).map_err(bad)?;
         // Lets a clock of milliseconds move.
         std::thread::sleep(std::time::Duration::from_millis(1));
-        if run(&mut twin, &[command]).map_err(bad)? != outcome {
+        let twin_time = if footprint(command).may_read_time() { own.1 } else { Time::default() };
+        if run_timed(&mut twin, &[(command, twin_time)]).map_err(bad)? != outcome {
             return Err(Flaw::NotDeterministic(at));
         }
-        let from_snapshot = |conditions: Conditions, commands: &[&[u8]]| {
+        let from_snapshot = |conditions: Conditions, commands: &[(&[u8], Time)]| {
             let mut source = &snapshot[..];
             let mut records = RecordReader::new(&mut source, 0);
             let restored = M::restore(&mut records)
                 .and_then(|restored| records.end_section().map(|()| restored));
             let mut restored = restored.map_err(bad)?;
             restored.set_conditions(conditions);
-            run(&mut restored, commands).map_err(bad)
+            run_timed(&mut restored, commands).map_err(bad)
         };
-        if from_snapshot(usual, &[])?.1 != digest || from_snapshot(usual, &[command])? != outcome {
+        if from_snapshot(usual, &[])?.1 != digest || from_snapshot(usual, &[own])? != outcome {
             return Err(Flaw::BadSnapshot(
                 at,
                 "the restored machine differs from the original".to_owned(),
@@ -139,9 +181,9 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
                 continue;
             }
             for conditions in [usual, Conditions { is_out_of_memory: true, ..usual }] {
-                let mut swapped = from_snapshot(conditions, &[other, command])?;
+                let mut swapped = from_snapshot(conditions, &[(other, time_of(later)), own])?;
                 swapped.0.reverse();
-                if swapped != from_snapshot(conditions, &[command, other])? {
+                if swapped != from_snapshot(conditions, &[own, (other, time_of(later))])? {
                     return Err(Flaw::WrongFootprint(at, later));
                 }
             }
@@ -158,7 +200,7 @@ mod tests {
 
     /// A command copies one of two cells to the other, plus one. `MISTAKE` picks what it gets wrong.
     #[derive(Default)]
-    struct Cells<const MISTAKE: u8>([u8; 2], Option<Conditions>);
+    struct Cells<const MISTAKE: u8>([u8; 2], Option<Conditions>, Time);
 
     impl crate::Part for u8 {
         fn apply(&mut self, _: &[u8], _: u64, _: &mut Vec<u8>) {
@@ -180,6 +222,9 @@ mod tests {
             if MISTAKE == 4 && conditions.is_out_of_memory {
                 reply.push(self.0.iter().sum());
             }
+            if MISTAKE == 6 {
+                reply.extend(self.2.latest_us.to_le_bytes());
+            }
             if MISTAKE == 2 {
                 reply.extend(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis().to_le_bytes());
             }
@@ -197,13 +242,17 @@ mod tests {
             self.1 = Some(conditions);
         }
 
+        fn set_time(&mut self, time: Time) {
+            self.2 = time;
+        }
+
         fn snapshot(&mut self) -> Snapshot {
             let cells = [self.0[0], if MISTAKE == 3 { 0 } else { self.0[1] }];
             Snapshot::new(move |records| records.write(&cells))
         }
 
         fn restore(records: &mut RecordReader<'_>) -> io::Result<Self> {
-            Ok(Cells(records.read()?.unwrap().try_into().unwrap(), None))
+            Ok(Cells(records.read()?.unwrap().try_into().unwrap(), None, Time::default()))
         }
     }
 
@@ -215,6 +264,7 @@ mod tests {
         assert_eq!(check_machine::<Cells<2>>(&commands), Err(Flaw::NotDeterministic(0)));
         assert!(matches!(check_machine::<Cells<3>>(&commands), Err(Flaw::BadSnapshot(3, _))));
         assert_eq!(check_machine::<Cells<4>>(&commands), Err(Flaw::WrongFootprint(0, 1)));
+        assert_eq!(check_machine::<Cells<6>>(&commands), Err(Flaw::NotDeterministic(0)));
         assert_eq!(check_machine::<Cells<5>>(&[[1, 1], [1, 1], [0, 1]]), Err(Flaw::WrongDeal(1)));
     }
 }

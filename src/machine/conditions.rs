@@ -20,3 +20,21 @@ impl Default for Conditions {
         Conditions { level: level::NEWEST, is_out_of_memory: false }
     }
 }
+
+/// When a command was ordered, by the median of the voters' clocks, in microseconds since 1970. The two
+/// bounds are equal while the clocks agree. They lie apart if those that can be reached disagree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Time {
+    /// This has passed. Compare deadlines with it.
+    pub earliest_us: u64,
+    /// The command was not sent after this. Count durations from it, and none will end early.
+    pub latest_us: u64,
+}
+
+impl Time {
+    /// For tests of a state machine.
+    pub fn at(now_us: u64) -> Time {
+        Time { earliest_us: now_us, latest_us: now_us }
+    }
+}

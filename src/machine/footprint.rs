@@ -16,6 +16,7 @@ pub(crate) const MAX_KEYS: usize = 192;
 #[derive(Clone, Debug, Default, Hash)]
 pub struct Footprint {
     scope: u8,
+    reads_time: bool,
     reads: Vec<U32>,
     writes: Vec<U32>,
     sessions: Vec<U32>,
@@ -50,6 +51,17 @@ impl Footprint {
     /// The command may read and write any key.
     pub fn write_everything(&mut self) {
         self.scope = WRITES_EVERYTHING;
+    }
+
+    /// The command uses the time that [`StateMachine::set_time`](super::StateMachine::set_time) gives. That
+    /// makes it conflict with nothing more.
+    pub fn read_time(&mut self) {
+        self.reads_time = true;
+    }
+
+    /// The commands after one that writes everything are not asked, so any of them may read the time.
+    pub(crate) fn may_read_time(&self) -> bool {
+        self.reads_time || self.scope == WRITES_EVERYTHING
     }
 
     /// Adds a request: its session, and the keys that `declare` finds in its command.
@@ -146,7 +158,7 @@ impl Footprint {
     }
 
     pub(crate) fn clear(&mut self) {
-        self.scope = 0;
+        (self.scope, self.reads_time) = (0, false);
         self.reads.clear();
         self.writes.clear();
         self.sessions.clear();

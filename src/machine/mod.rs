@@ -10,7 +10,7 @@ use std::io;
 
 use bpaxos_wire::request::{Entries, Request, operation};
 pub use check::{Flaw, check_machine};
-pub use conditions::Conditions;
+pub use conditions::{Conditions, Time};
 pub use dealer::{Dealer, Part};
 pub(crate) use dealer::{Executors, InTurn, Span, Threads};
 pub use footprint::Footprint;
@@ -22,6 +22,10 @@ pub use records::{RecordReader, RecordWriter};
 /// Commands come from clients, so they can be any bytes. None may cause a panic: answer a malformed
 /// command with an error reply.
 pub trait StateMachine: Default + Send + 'static {
+    /// Opts in to the agreed time: [`StateMachine::set_time`], [`StateMachine::next_deadline_us`] and
+    /// [`StateMachine::wake`]. They work from feature level 2.
+    const KEEPS_TIME: bool = false;
+
     /// Declares every key that `command` may read or write, from the command alone.
     ///
     /// Two commands conflict if one writes a key that the other reads or writes. Replicas run
@@ -32,7 +36,7 @@ pub trait StateMachine: Default + Send + 'static {
     /// Runs `command` and writes its result to `reply`, which starts empty.
     ///
     /// The effect and the result must depend only on the command and the keys of its footprint: no
-    /// clock, randomness or I/O. A command whose footprint has no writes must change nothing, as it
+    /// local clock, randomness or I/O. A command whose footprint has no writes must change nothing, as it
     /// may run on one replica alone, and more than once.
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>);
 
@@ -94,6 +98,25 @@ pub trait StateMachine: Default + Send + 'static {
     /// conditions change. So results may depend on them, and a snapshot need not hold them.
     fn set_conditions(&mut self, _conditions: Conditions) {}
 
+    /// Gives the time for the commands that follow. One may use it only if it has declared
+    /// [`Footprint::read_time`]. It is the same on every replica, but need not rise from one command to the
+    /// next. A snapshot need not hold it.
+    fn set_time(&mut self, _time: Time) {}
+
+    /// When the state next wants [`StateMachine::wake`], in microseconds since 1970. It has to follow from
+    /// the state alone. It is asked often, so keep it at hand.
+    fn next_deadline_us(&self) -> Option<u64> {
+        None
+    }
+
+    /// Called once the next deadline has passed, at the same point among the commands on every replica. It
+    /// may change any key. It may also leave work for later: while a deadline has passed, calls follow.
+    fn wake(&mut self, _now_us: u64) {}
+
+    /// Hands over the events since the last call, oldest first, for [`Node::listen`](crate::Node::listen).
+    /// They are no part of the state, and a read must add none.
+    fn take_events(&mut self, _sink: &mut dyn FnMut(&[u8])) {}
+
     /// About how much memory the state takes. It is asked often, so keep a running count. Replicas
     /// may differ in it, so no result may depend on it: see [`Conditions::is_out_of_memory`].
     fn memory_bytes(&self) -> u64 {
@@ -140,6 +163,10 @@ pub(crate) trait Machine: Send {
     fn freeze(&mut self) -> Snapshot;
     fn agree(&mut self, conditions: Conditions);
     fn size_bytes(&self) -> u64;
+    fn stamp(&mut self, time: Time);
+    fn due_us(&self) -> Option<u64>;
+    fn tick(&mut self, now_us: u64);
+    fn drain(&mut self, sink: &mut dyn FnMut(&[u8]));
 
     /// Prefetches for the next `count` of `requests`.
     fn look_ahead(&self, requests: Entries<'_, Request>, count: usize);
@@ -171,6 +198,22 @@ impl<M: StateMachine> Machine for M {
         self.memory_bytes()
     }
 
+    fn stamp(&mut self, time: Time) {
+        self.set_time(time);
+    }
+
+    fn due_us(&self) -> Option<u64> {
+        self.next_deadline_us()
+    }
+
+    fn tick(&mut self, now_us: u64) {
+        self.wake(now_us);
+    }
+
+    fn drain(&mut self, sink: &mut dyn FnMut(&[u8])) {
+        self.take_events(sink);
+    }
+
     fn look_ahead(&self, requests: Entries<'_, Request>, count: usize) {
         let commands =
             requests.take(count).filter(|(request, _)| request.operation == operation::COMMAND);
@@ -184,6 +227,7 @@ pub(crate) type Declare = fn(&[u8], &mut Footprint);
 /// The functions of a [`StateMachine`] that need no instance.
 #[derive(Clone, Copy)]
 pub(crate) struct MachineType {
+    pub keeps_time: bool,
     pub footprint: Declare,
     pub initial: fn() -> Box<dyn Machine>,
     pub restore: fn(&mut RecordReader<'_>) -> io::Result<Box<dyn Machine>>,
@@ -192,6 +236,7 @@ pub(crate) struct MachineType {
 impl MachineType {
     pub fn of<M: StateMachine>() -> MachineType {
         MachineType {
+            keeps_time: M::KEEPS_TIME,
             footprint: M::footprint,
             initial: || Box::new(M::default()),
             restore: |records| Ok(Box::new(M::restore(records)?)),

@@ -87,8 +87,10 @@ pub(super) struct EpochState {
 
 fn config(node: &NodeState, cluster: &Cluster) -> Config {
     let batch_size = node.options.batch_size.unwrap_or(cluster.batch_size);
-    let (mut config, share_bytes) =
-        (Config { batch_size, ..Config::new(cluster) }, memory::default_share_bytes());
+    let (mut config, share_bytes) = (
+        Config { batch_size, keeps_time: node.machine.keeps_time, ..Config::new(cluster) },
+        memory::default_share_bytes(),
+    );
     config.limits.memory_bytes = cluster.max_memory_bytes.unwrap_or(share_bytes);
     if cluster.storage == Storage::Memory && cluster.membership.count(Role::Acceptor) > 0 {
         config.limits.log_bytes = config.limits.log_bytes.min(share_bytes as usize);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::audience::Listener;
 use super::data::{self, Data};
 use super::epochs::Driver;
 use super::error::{NodeError, find};
@@ -111,6 +112,12 @@ impl Node {
         let cores = self.state.options.pin.redis_cores().into_iter();
         let workers = cores.map(|core| self.workers.on(core, "redis")).collect::<Result<_, _>>()?;
         Ok((workers, Loopback { node: Arc::clone(&self.state), view: self.view.clone() }))
+    }
+
+    /// Hears the [events](StateMachine::take_events) of this node's replica from now on. A node without a
+    /// replica has none.
+    pub fn listen(&self) -> Listener {
+        self.state.audience.join(None)
     }
 
     /// A handle that stops this node.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bpaxos_wire::ids::Role;
 
+use super::audience::Listener;
 use super::epoch_state::{Mail, ShardAddress};
 use super::state::NodeState;
 use super::view::SharedView;
@@ -18,6 +19,10 @@ pub(crate) struct Loopback {
 }
 
 impl Loopback {
+    pub fn listen(&self, waker: Waker) -> Listener {
+        self.node.audience.join(Some(waker))
+    }
+
     #[inline]
     pub fn is_stopping(&self) -> bool {
         self.node.life.is_over()

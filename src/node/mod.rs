@@ -4,6 +4,7 @@
 //! [`membership`](crate::protocol::membership) decides, and [`worker`]s run them. [`listener`] brings them connections, and
 //! [`monitor`] tells how they are. The other files hold what these share.
 
+mod audience;
 mod data;
 mod descriptors;
 mod epoch_state;
@@ -25,6 +26,7 @@ mod view;
 mod welcome;
 mod worker;
 
+pub use audience::{Heard, Listener};
 pub(crate) use descriptors::spare_descriptors;
 pub use error::NodeError;
 pub(crate) use error::find;

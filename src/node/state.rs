@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bpaxos_wire::level;
 
+use super::audience::Audience;
 use super::lifetime::Lifetime;
 use super::options::NodeOptions;
 use crate::cluster::{Cluster, Member, Storage};
@@ -26,6 +27,7 @@ pub(super) struct NodeState {
     pub options: NodeOptions,
     pub machine: MachineType,
     pub life: Lifetime,
+    pub audience: Audience,
     /// The calls to its disk, if it has one.
     pub disk_calls: Option<Calls>,
     /// Why its directory is of no use, as far as that shows outside logs and checkpoints.
@@ -54,6 +56,7 @@ impl NodeState {
             options,
             machine,
             life: Lifetime::default(),
+            audience: Audience::default(),
             disk_calls,
             disk_error: Mutex::default(),
             changed: Condvar::new(),

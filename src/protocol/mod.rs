@@ -35,7 +35,7 @@ pub(crate) use support::event::Event;
 pub(crate) use support::journal::{Placement, VotePage, VoteRead};
 pub(crate) use support::outbox::{Destination, Outbox};
 
-use crate::machine::{Executors, MachineType};
+use crate::machine::{Executors, MachineType, Time};
 use replica::{Done, Job, ReplicaStatus, Tidings};
 
 /// What a host gives a leader when a client claims to be in a later epoch. All nodes that knew of
@@ -59,6 +59,13 @@ pub(crate) trait Actor: Send {
 
     /// The host has measured the nodes anew. Only speed depends on it.
     fn on_delays(&mut self, _delays: &Delays, _now: Micros) {}
+
+    /// The time by the voters' clocks, if enough are known. It is read after all messages of the turn have
+    /// arrived, and given before the turn ends.
+    fn on_time(&mut self, _time: Option<Time>) {}
+
+    /// Hands over a replica's events. None stands for some that were lost.
+    fn take_events(&mut self, _sink: &mut dyn FnMut(Option<&[u8]>)) {}
 
     /// Does whatever is due, and returns when the next turn is wanted at the latest.
     fn end_turn(&mut self, _now: Micros, _out: &mut Outbox) -> Micros {

@@ -5,10 +5,12 @@ use std::io;
 use std::sync::Arc;
 
 use super::disk::Disk;
+use super::machine::START_US;
 use super::runtime::Runtime;
 use crate::cluster::{Charter, KnownEpochs, Profile};
 use crate::protocol::membership::{Decider, Record};
 use crate::protocol::replica::ReplicaStatus;
+use crate::protocol::support::clocks::Reading;
 use crate::protocol::{Config, Micros, NEVER};
 use crate::storage::MemoryFolder;
 use crate::storage::directory::Directory;
@@ -54,6 +56,8 @@ pub struct Host {
     pub life: u32,
     pub paused_until: Micros,
     pub ailment: Ailment,
+    /// By how much its clock is ahead.
+    pub clock_error_us: i64,
     /// How many times as long as other disk work a checkpoint takes.
     pub save_slowness: u64,
     /// For each of its incarnations, the last epoch in which that has had a vote.
@@ -87,6 +91,7 @@ impl Host {
             life: 0,
             paused_until: 0,
             ailment: Ailment::default(),
+            clock_error_us: 0,
             save_slowness: 1,
             voted_in: BTreeMap::new(),
             is_tampered: false,
@@ -127,6 +132,13 @@ impl Host {
         self.process =
             Some(Process { directory, decider, drive_at: NEVER, saving: None, runtimes });
         Ok(())
+    }
+
+    pub fn clocks(&self, now: Micros) -> Reading {
+        Reading {
+            wall_us: (START_US + now).saturating_add_signed(self.clock_error_us),
+            steady_us: now,
+        }
     }
 
     /// Those in its manifest, if it runs.

@@ -9,9 +9,12 @@ use bpaxos_wire::hash::hash;
 use bpaxos_wire::{U32, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Conditions, Dealer, Footprint, Part, RecordReader, Snapshot, StateMachine};
+use crate::{Conditions, Dealer, Footprint, Part, RecordReader, Snapshot, StateMachine, Time};
 
 pub const KEYS: usize = 6;
+
+/// The true time at which a simulation starts.
+pub const START_US: u64 = 1_800_000_000_000_000;
 
 layout! {
     /// Replies with the last writer of each key in `reads | writes`, and then becomes that of the
@@ -23,6 +26,8 @@ layout! {
         writes: u8,
         // 1 for a read that may skip the log. It leaves no trace, as it may run any number of times.
         is_peek: u8,
+        // If above 0, the keys that it writes get a deadline this far ahead. Other writes clear theirs.
+        life_ms: u8,
     }
 }
 
@@ -58,6 +63,13 @@ pub struct Trace {
     pub level: u32,
     /// A node whose machine is to go wrong, for the tests of divergence.
     pub faulty: Option<usize>,
+    /// The true time, and that at which each command was submitted.
+    pub now_us: u64,
+    pub submitted_us: BTreeMap<u32, u64>,
+    /// The commands whose deadlines have been met somewhere, with the true time of the first wake-up.
+    pub expired_us: BTreeMap<u32, u64>,
+    /// The commands that have found a key whose deadline was pending.
+    pub saw_deadline: BTreeSet<u32>,
 }
 
 thread_local! {
@@ -68,6 +80,8 @@ thread_local! {
 pub struct Registers {
     keys: [Register; KEYS],
     ledger: Ledger,
+    #[serde(skip)]
+    time: Time,
 }
 
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
@@ -75,6 +89,8 @@ struct Register {
     writer: u32,
     /// A hash of all of its writers, in order.
     history: u64,
+    /// As the machine has worked it out, and the earliest that it may truly be met.
+    deadline_us: Option<(u64, u64)>,
 }
 
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
@@ -109,16 +125,32 @@ impl Ledger {
     }
 }
 
+fn note_deadlines<'a>(id: u32, mut registers: impl Iterator<Item = &'a Register>) {
+    if registers.any(|register| register.deadline_us.is_some()) {
+        TRACE.with_borrow_mut(|trace| trace.saw_deadline.insert(id));
+    }
+}
+
 /// Runs `command` on the `registers` of its keys.
-fn access(registers: Vec<&mut Register>, command: &Command, conditions: u64, reply: &mut Vec<u8>) {
-    let id = command.id.get();
+fn access(
+    registers: Vec<&mut Register>,
+    command: &Command,
+    (conditions, time): (u64, Time),
+    reply: &mut Vec<u8>,
+) {
+    let (id, life_us) = (command.id.get(), u64::from(command.life_ms) * 1000);
+    let submitted_us = TRACE.with_borrow(|trace| trace.submitted_us.get(&id).copied().unwrap_or(0));
+    let deadline_us = (life_us > 0 && time.latest_us > 0)
+        .then_some((time.latest_us + life_us, submitted_us + life_us));
+    note_deadlines(id, registers.iter().map(|register| &**register));
     let history: Vec<u64> =
         registers.iter().map(|register| register.history).chain([conditions]).collect();
     for (key, register) in command.keys().zip(registers) {
         reply.extend(register.writer.to_le_bytes());
         if command.writes >> key & 1 == 1 {
-            *register =
-                Register { writer: id, history: hash([register.history, id.into()].as_bytes()) };
+            let history =
+                hash([register.history, id.into(), deadline_us.unwrap_or_default().0].as_bytes());
+            *register = Register { writer: id, history, deadline_us };
         }
     }
     TRACE.with_borrow_mut(|trace| {
@@ -130,7 +162,7 @@ fn access(registers: Vec<&mut Register>, command: &Command, conditions: u64, rep
 
 impl Part for Register {
     fn apply(&mut self, command: &[u8], conditions: u64, reply: &mut Vec<u8>) {
-        access(vec![self], &Command::decode(command), conditions, reply);
+        access(vec![self], &Command::decode(command), (conditions, Time::default()), reply);
     }
 }
 
@@ -138,6 +170,9 @@ impl StateMachine for Registers {
     fn footprint(command: &[u8], footprint: &mut Footprint) {
         let command = Command::decode(command);
         let all = (1 << KEYS) - 1;
+        if command.life_ms > 0 {
+            footprint.read_time();
+        }
         for key in command.keys() {
             match command.writes >> key & 1 {
                 1 if command.writes == all => footprint.write_everything(),
@@ -151,13 +186,19 @@ impl StateMachine for Registers {
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let command = Command::decode(command);
         if command.is_traceless() {
+            note_deadlines(command.id.get(), command.keys().map(|key| &self.keys[key]));
             return reply
                 .extend(command.keys().flat_map(|key| self.keys[key].writer.to_le_bytes()));
         }
         let conditions = self.ledger.enter(&command);
         let own =
             (0..).zip(&mut self.keys).filter(|(key, _)| command.keys().any(|own| own == *key));
-        access(own.map(|(_, register)| register).collect(), &command, conditions, reply);
+        access(
+            own.map(|(_, register)| register).collect(),
+            &command,
+            (conditions, self.time),
+            reply,
+        );
     }
 
     /// A replica with one executor deals nothing, so the others are compared with a plain one.
@@ -165,7 +206,8 @@ impl StateMachine for Registers {
         if dealer.executors() > 1 {
             dealer.deal(&mut self.keys, |command| {
                 let command = Command::decode(command);
-                let is_single = command.keys().count() == 1 && !command.is_traceless();
+                let is_single =
+                    command.keys().count() == 1 && !command.is_traceless() && command.life_ms == 0;
                 let key = command.keys().next().filter(|_| is_single)?;
                 Some((key, self.ledger.enter(&command)))
             });
@@ -175,6 +217,34 @@ impl StateMachine for Registers {
     fn set_conditions(&mut self, conditions: Conditions) {
         self.ledger.conditions =
             Some(2 * u64::from(conditions.level) + u64::from(conditions.is_out_of_memory));
+    }
+
+    fn set_time(&mut self, time: Time) {
+        self.time = time;
+    }
+
+    fn next_deadline_us(&self) -> Option<u64> {
+        self.keys.iter().filter_map(|register| Some(register.deadline_us?.0)).min()
+    }
+
+    /// It meets one deadline at a time, and leaves a mark in the key's history.
+    fn wake(&mut self, now_us: u64) {
+        let is_due = |register: &&mut Register| {
+            register.deadline_us.is_some_and(|(due_us, _)| due_us <= now_us)
+        };
+        let register =
+            self.keys.iter_mut().find(is_due).expect("deadlines: a wake-up with nothing due");
+        let (_, earliest_us) = register.deadline_us.take().unwrap();
+        register.history = hash([register.history, now_us].as_bytes());
+        TRACE.with_borrow_mut(|trace| {
+            assert!(now_us <= trace.now_us, "deadlines: a tick is ahead of the true time");
+            assert!(
+                trace.now_us >= earliest_us,
+                "deadlines: that of command {} is met early",
+                register.writer
+            );
+            trace.expired_us.entry(register.writer).or_insert(trace.now_us);
+        });
     }
 
     /// It rises and falls, and differs between replicas that have run other commands so far.

@@ -207,7 +207,9 @@ impl World {
         } else if !self.is_accepted(&packet) {
             return;
         }
-        let own = self.hosts[to].runtime(epoch).unwrap();
+        let (clocks, own) =
+            (self.hosts[to].clocks(self.now), self.hosts[to].runtime(epoch).unwrap());
+        own.gauge.clocks.own = clocks;
         place.into_iter().for_each(|place| own.gauge.on_heard(place));
         if packet.kind.carries_work() {
             own.gauge.on_work(self.now);

@@ -181,7 +181,9 @@ impl Referee {
                 check(is_real, || {
                     format!("Nontriviality: {place:?} holds a request that nobody made")
                 })?;
+                let is_bare_stamp = request.operation == operation::STAMP && body.ends_with(&[0]);
                 outline.is_barrier |= request.session == 0
+                    && !is_bare_stamp
                     && ![operation::PING, operation::RIDE].contains(&request.operation);
                 outline
                     .sessions

@@ -188,6 +188,10 @@ impl Runtime {
             true => DiskDelay::MUTED,
             false => self.sync_clock.read(now, self.config.timing.retry_us),
         };
+        if self.config.has_time() {
+            let time = self.gauge.clocks.time();
+            self.roles.iter_mut().for_each(|role| role.actor.on_time(time));
+        }
         self.gauge.end_turn(now, out);
         let mut due = self.gauge.due();
         if let Some(delays) = self.gauge.take_news() {

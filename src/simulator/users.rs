@@ -4,7 +4,7 @@ use bpaxos_wire::message::Message;
 use zerocopy::IntoBytes;
 
 use super::history::Access;
-use super::machine::{Command, KEYS, TRACE};
+use super::machine::{Command, KEYS, START_US, TRACE};
 use super::order::{Step, has_one_order, is_linearizable};
 use crate::client::core::Core;
 use crate::protocol::{Config, Micros, Outbox};
@@ -36,6 +36,8 @@ pub struct Users {
     pub epochs: Vec<u64>,
     sessions: Vec<(usize, Session)>,
     pub journal: Journal,
+    /// For the commands that are submitted from now on.
+    pub life_ms: u8,
 }
 
 impl Journal {
@@ -64,7 +66,13 @@ impl Users {
         let cores = (0..count as u64)
             .map(|client| Core::new(config, None, seed.wrapping_add(client)))
             .collect();
-        Users { cores, epochs: vec![0; count], sessions: Vec::new(), journal: Journal::default() }
+        Users {
+            cores,
+            epochs: vec![0; count],
+            sessions: Vec::new(),
+            journal: Journal::default(),
+            life_ms: 0,
+        }
     }
 
     pub fn move_to(&mut self, client: usize, config: &Config, now: Micros) {
@@ -108,10 +116,12 @@ impl Users {
             reads,
             writes,
             is_peek: is_peek.into(),
+            life_ms: if writes == 0 { 0 } else { self.life_ms },
         };
         let (bytes, session) =
             ([command.as_bytes(), &vec![0; padding]].concat(), self.sessions[session]);
         let (now, timeout) = times;
+        TRACE.with_borrow_mut(|trace| trace.submitted_us.insert(id, START_US + now));
         let submit = if is_peek { Core::submit_read } else { Core::submit };
         submit(&mut self.cores[session.0], session.1, &bytes, id.into(), now + timeout, now)
             .unwrap();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::actions::Step;
 use super::epochs::Epoch;
 use super::host::Host;
-use super::machine::{TRACE, Trace};
+use super::machine::{START_US, TRACE, Trace};
 use super::network::{Packet, Weather};
 use super::runtime::{Outcome, Work};
 use super::users::Users;
@@ -203,8 +203,10 @@ impl World {
             let Some(process) = &self.hosts[party].process else { return };
             due = if process.saving.is_some() { NEVER } else { process.drive_at };
             for epoch in self.hosts[party].epochs() {
+                let clocks = self.hosts[party].clocks(self.now);
                 let (runtime, mut started) =
                     (self.hosts[party].runtime(epoch).unwrap(), Vec::new());
+                runtime.gauge.clocks.own = clocks;
                 due = due.min(runtime.end_turn(self.now, &mut self.out, &mut started));
                 started.into_iter().for_each(|work| self.start_work(party, epoch, work));
                 self.send_outbox(party, epoch);
@@ -263,7 +265,7 @@ impl World {
         } else if is_turn {
             self.turn_at[party] = NEVER;
         }
-        TRACE.with_borrow_mut(|trace| trace.node = party);
+        TRACE.with_borrow_mut(|trace| (trace.node, trace.now_us) = (party, START_US + self.now));
         match happening {
             Happening::Patrol => return self.patrol(party),
             _ if !self.is_up(party) => return,

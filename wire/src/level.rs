@@ -15,6 +15,9 @@ pub const SHORT_PATHS: u32 = 2;
 /// Adds runs of commands, and chosen values that an acceptor passes to the replica beside it.
 pub const RUNS: u32 = 2;
 
+/// Adds the agreed time, long commands and replies, and the store's wide scripts.
+pub const APPLICATIONS: u32 = 2;
+
 /// The highest level that this version has.
 pub const NEWEST: u32 = GUARDS;
 

@@ -7,6 +7,7 @@ use std::marker::PhantomData;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::ids::Ballot;
+use crate::limits::{LONG_COMMAND_BYTES, LONG_REPLY_BYTES, MAX_COMMAND_BYTES, MAX_REPLY_BYTES};
 use crate::{U16, U32, U64, layout};
 
 /// The values of [`Request::operation`].
@@ -39,6 +40,11 @@ pub mod operation {
     /// The body is a [`Run`](super::Run) of commands, numbered from `sequence` on. A client may send it to
     /// a node that [offers](crate::handshake::offer::RUNS) that.
     pub const RUN: u8 = 11;
+    /// Wakes the state machine if it has a deadline up to `sequence`, in microseconds since 1970. Only a
+    /// leader makes this one and the next, and they have no reply.
+    pub const TICK: u8 = 12;
+    /// The body is a [`Stamp`](super::Stamp). It is the last group of its vertex, and takes effect first.
+    pub const STAMP: u8 = 13;
 }
 
 /// The values of [`Reply::status`].
@@ -68,6 +74,10 @@ pub mod status {
 /// cannot reach every replica.
 pub const ALL_ANSWER: u8 = 1;
 
+/// In [`Request::flags`], from level 2: the command and its reply have the
+/// [higher limits](crate::limits::LONG_COMMAND_BYTES).
+pub const LONG: u8 = 2;
+
 /// The low bits of a session id, which give its slot in the session table.
 pub const SESSION_SLOT_BITS: u32 = 20;
 
@@ -89,7 +99,7 @@ layout! {
         unanswered: U16,
         /// One of [`operation`].
         operation: u8,
-        /// [`ALL_ANSWER`] or 0.
+        /// Any of [`ALL_ANSWER`] and [`LONG`].
         flags: u8,
     }
 
@@ -111,6 +121,16 @@ layout! {
         client: U64,
         /// The requests' bytes.
         length: U32,
+    }
+
+    /// The time at which a leader started a vertex, in microseconds since 1970.
+    pub struct Stamp {
+        /// The median of the voters' clocks was no earlier than this.
+        earliest_us: U64,
+        /// And no later than this.
+        latest_us: U64,
+        /// 1 if a [`TICK`](operation::TICK) for `earliest_us` precedes the vertex's requests.
+        ticks: u8,
     }
 
     /// An acceptor's vote. The value follows.
@@ -222,6 +242,15 @@ impl<'a> Iterator for Run<'a> {
 }
 
 impl Request {
+    /// The longest command and the longest reply that its flags allow.
+    #[inline]
+    pub fn limits(&self) -> (usize, usize) {
+        match self.flags & LONG {
+            0 => (MAX_COMMAND_BYTES, MAX_REPLY_BYTES),
+            _ => (LONG_COMMAND_BYTES, LONG_REPLY_BYTES),
+        }
+    }
+
     /// The header of the request that comes `count` numbers later in the same run.
     #[inline]
     pub fn skip(&self, count: usize) -> Request {

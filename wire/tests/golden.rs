@@ -5,7 +5,7 @@ use bpaxos_wire::handshake::{Hello, Identity, Preamble, Welcome};
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::ids::{Ballot, Column, Instance, InstanceSet, Role, VertexId};
 use bpaxos_wire::message::*;
-use bpaxos_wire::request::{Group, Reply, Request, Run, Vote};
+use bpaxos_wire::request::{Group, Reply, Request, Run, Stamp, Vote};
 use bpaxos_wire::{U32, U64};
 use zerocopy::IntoBytes;
 
@@ -44,7 +44,8 @@ fn messages() {
     let (stream, index, chosen, end, checkpoint, offset) = (n(9), n(2), n(5), n(6), n(7), n(8));
     let (vote, vectors) = ("q2 q3 q4 01000000 ff", "q1 q2 q3 q4");
     let digests = [Digest { barrier: n(1), value: n(2) }; 8];
-    let (ping, hashes) = (Ping { sent_at: n(1), node: 2.into() }, "01000000 00000000 aabbccdd");
+    let (ping, hashes) =
+        (Ping { sent_at: n(1), node: 2.into(), steady_us: n(7) }, "01000000 00000000 aabbccdd");
     let checked = [
         check(
             1,
@@ -95,11 +96,11 @@ fn messages() {
         check(27, LogUse { fill: fill::TIGHT }, "01", ""),
         check(28, LogRoom { fill: fill::FULL }, "02", ""),
         check(29, AlarmRequest { replica: 3, raised: 1 }, "03 01", ""),
-        check(30, ping, "q1 0200", ""),
+        check(30, ping, "q1 0200 q7", ""),
         check(
             31,
-            Pong { ping, sync_us: n(3), stall_us: n(4), timeout_us: n(5) },
-            "q1 0200 q3 q4 q5",
+            Pong { ping, sync_us: n(3), stall_us: n(4), timeout_us: n(5), clock_us: n(6) },
+            "q1 0200 q7 q3 q4 q5 q6",
             "",
         ),
         check(
@@ -135,6 +136,8 @@ fn messages() {
         check(47, Ride { ticket: n(9), scope: 1 }, "q9 01", hashes),
         check(48, Decided { vertex, ballot, replier: 7 }, "01 q2 q3 q4 07", ""),
         check(49, Forwarded { vertex, replier: 7 }, "01 q2 07", "ff"),
+        check(50, TickRequest { time_us: n(1) }, "q1", ""),
+        check(51, Schedule { ticked_us: n(1), due_us: n(2) }, "q1 q2", ""),
         check(64, PreAccept { vertex, ballot, fast_quorum: n(6) }, "01 q2 q3 q4 q6", "ff"),
         check(65, PreAccepted { vertex, ballot }, "01 q2 q3 q4", "q1 q2"),
         check(66, SlowAccept { vertex, ballot, is_short: 1 }, "01 q2 q3 q4 01", "ff"),
@@ -172,6 +175,10 @@ fn entries() {
     [&[7][..], &[]].iter().for_each(|item| Run::put(item, &mut run));
     assert_eq!(run, bytes("0100 07 0000"));
     assert_eq!(Group { client: n(1), length }.as_bytes(), bytes("q1 03000000"));
+    assert_eq!(
+        Stamp { earliest_us: n(1), latest_us: n(2), ticks: 1 }.as_bytes(),
+        bytes("q1 q2 01")
+    );
     assert_eq!(Vote { index: n(2), ballot: BALLOT, length }.as_bytes(), bytes("q2 q3 q4 03000000"));
 }
 

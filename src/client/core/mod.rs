@@ -11,9 +11,9 @@ use std::sync::Arc;
 
 use bpaxos_wire::handshake::offer;
 use bpaxos_wire::ids::{Instance, Role};
-use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE};
+use bpaxos_wire::limits::MAX_PIPELINE;
 use bpaxos_wire::message::Pong;
-use bpaxos_wire::request::{Request, operation};
+use bpaxos_wire::request::{LONG, Request, operation};
 
 use super::dispatch::Dispatch;
 use super::errands::{Errands, Purpose};
@@ -91,6 +91,12 @@ impl Core {
     /// Asks leaders to put at most `size` requests into a vertex with this client's.
     pub fn limit_batches(&mut self, size: usize) {
         self.dispatch.batch_size = size as u32;
+    }
+
+    /// Asks for the higher limits on commands and replies, until it moves to another epoch. This one must
+    /// have them.
+    pub fn allow_long(&mut self) {
+        self.dispatch.flags = LONG;
     }
 
     /// Turns to the members of a later epoch, none of which is reachable yet. Sessions carry over,
@@ -219,8 +225,10 @@ impl Core {
     #[inline(always)]
     fn admit(&mut self, session: Session, command: &[u8]) -> Result<&mut Line, ClientError> {
         let held_bytes = self.held.bytes + command.len();
+        let (limit_bytes, _) =
+            Request { flags: self.dispatch.flags, ..Request::default() }.limits();
         let line = self.line(session).ok_or(ClientError::SessionClosed)?;
-        if command.len() > MAX_COMMAND_BYTES {
+        if command.len() > limit_bytes {
             return Err(ClientError::TooLarge(command.len()));
         } else if line.held().count + line.held_reads().count >= MAX_PIPELINE
             || held_bytes > MAX_HELD_BYTES

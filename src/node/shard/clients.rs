@@ -25,6 +25,8 @@ pub(super) struct Clients {
     pub unaudited_bytes: usize,
     /// Those that sent to a congested leader. A client that sends little is seldom among them.
     pub to_pause: Vec<Token>,
+    /// The last one that was sent a reply of over half of [`CLIENT_BYTES`], and its length. That is not counted.
+    long_reply: Option<(Token, usize)>,
     /// Each with the time of its pause, oldest first.
     paused: VecDeque<(Token, Micros)>,
 }
@@ -38,11 +40,21 @@ impl Clients {
             limit: MAX_CLIENTS.min(share),
             unaudited_bytes: 0,
             to_pause: Vec::new(),
+            long_reply: None,
             paused: VecDeque::new(),
         }
     }
 
+    #[inline]
+    pub fn on_reply(&mut self, token: Token, bytes: usize) {
+        self.unaudited_bytes += bytes;
+        if bytes > CLIENT_BYTES / 2 {
+            self.long_reply = Some((token, bytes));
+        }
+    }
+
     pub fn forget(&mut self, token: Token) {
+        self.long_reply.take_if(|(other, _)| *other == token);
         self.to_pause.retain(|&other| other != token);
         self.paused.retain(|&(other, _)| other != token);
     }
@@ -72,7 +84,9 @@ impl Clients {
         let mut held_bytes = |links: &mut Links, token: Token| {
             let partial =
                 links.connection(token).map_or(0, |client| client.deframer.capacity_bytes());
-            partial + reactor.queue(token).bytes()
+            let excused =
+                self.long_reply.filter(|(other, _)| *other == token).map_or(0, |(_, bytes)| bytes);
+            partial + reactor.queue(token).bytes().saturating_sub(excused)
         };
         let mut holders: Vec<(Token, usize)> = links.clients().map(|token| (token, 0)).collect();
         if holders.iter().map(|&(token, _)| held_bytes(links, token)).sum::<usize>() <= CLIENT_BYTES

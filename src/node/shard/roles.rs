@@ -13,8 +13,10 @@ use bpaxos_wire::message::{Kind, Message};
 use super::jobs::{JobRunner, VoteRunner};
 use super::log_writer::LogWriter;
 use crate::net::links::Peer;
+use crate::node::audience::Heard;
 use crate::node::epoch_state::EpochState;
 use crate::protocol::membership::log_slot;
+use crate::protocol::support::clocks::Reading;
 use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::support::histogram::Histogram;
 use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
@@ -57,6 +59,12 @@ impl HostedRole {
     }
 }
 
+fn read_clocks() -> Reading {
+    let steady = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    let wall_us = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as Micros;
+    Reading { wall_us, steady_us: (steady.tv_sec * 1_000_000 + steady.tv_nsec / 1000) as Micros }
+}
+
 pub(super) struct Roles {
     pub hosted: Vec<HostedRole>,
     pub columns: usize,
@@ -68,6 +76,8 @@ pub(super) struct Roles {
     sync_clock: SyncClock,
     /// Whether the epoch has pings.
     is_measured: bool,
+    /// Whether some role here wants the time.
+    is_timed: bool,
     /// Whether commands have passed in this turn.
     has_work: bool,
 }
@@ -88,6 +98,7 @@ impl Roles {
             ),
             sync_clock: SyncClock::default(),
             is_measured: epoch.config.has_short_paths(),
+            is_timed: chooses && epoch.config.has_time(),
             has_work: false,
         };
         roles.on_link(epoch.config.membership.instances_on(epoch.seat.node).iter(), true, 0);
@@ -142,6 +153,7 @@ impl Roles {
             Peer::Client(id) => Destination::Client(id),
             Peer::Shard(_) => peer.instance().ok_or(WireError::Malformed("sender"))?.into(),
         };
+        self.gauge.clocks.own = read_clocks();
         self.gauge.on_message(sender, Message::decode(frame, self.columns)?, now, &mut self.out);
         Ok(())
     }
@@ -164,6 +176,11 @@ impl Roles {
             if epoch.seat.is_muted { DiskDelay::MUTED } else { DiskDelay { sync_us, stall_us } };
         if std::mem::take(&mut self.has_work) {
             self.gauge.on_work(now);
+        }
+        if self.is_timed {
+            self.gauge.clocks.own = read_clocks();
+            let time = self.gauge.clocks.time();
+            self.hosted.iter_mut().for_each(|role| role.actor.on_time(time));
         }
         self.gauge.end_turn(now, &mut self.out);
         if let Some(delays) = self.gauge.take_news() {
@@ -227,6 +244,18 @@ impl Roles {
             reads.iter().for_each(|reads| reads.poll(&mut **actor));
         }
         due
+    }
+
+    pub fn pass_on_events(&mut self, epoch: &EpochState) {
+        let mut news = Vec::new();
+        for role in self.hosted.iter_mut().filter(|role| role.instance.role == Role::Replica) {
+            role.actor.take_events(&mut |event| {
+                news.push(event.map_or(Heard::Gap, |event| Heard::Event(event.into())))
+            });
+        }
+        if !news.is_empty() {
+            epoch.node.audience.tell(&news);
+        }
     }
 
     pub fn on_link(&mut self, peers: impl Iterator<Item = Instance>, is_up: bool, now: Micros) {

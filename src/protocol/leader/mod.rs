@@ -29,7 +29,7 @@ use super::support::intake::{Batch, Intake, add_dependencies};
 use super::support::peers::Peers;
 use super::support::retry::Retry;
 use super::{Actor, Config, Delays, Event, Micros, Outbox};
-use crate::machine::Declare;
+use crate::machine::{Declare, Time};
 
 const FULL_BEATS_PER_BARRIER: u64 = 10;
 
@@ -353,6 +353,10 @@ impl Actor for Leader {
         self.dependency_nodes.on_delays(delays, now);
         self.stream.retry.set_wait(delays.timing.retry_us);
         self.dependency_retry.set_wait(delays.timing.retry_us);
+    }
+
+    fn on_time(&mut self, time: Option<Time>) {
+        self.intake.stamper.iter_mut().for_each(|stamper| stamper.time = time);
     }
 
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {

@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use bpaxos_wire::request::{ALL_ANSWER, Run, Value, operation, session_slot, status};
+use bpaxos_wire::request::{ALL_ANSWER, Run, Stamp, Value, operation, session_slot, status};
+use zerocopy::FromBytes;
 
 use super::kept;
 use super::replies::{Due, Replies, reply_to};
 use super::sessions::Sessions;
 use crate::cluster::Charter;
-use crate::machine::{Conditions, Executors, InTurn, Machine, Span};
+use crate::machine::{Conditions, Executors, InTurn, Machine, Span, Time};
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Config, Event, Outbox};
 
@@ -56,6 +57,9 @@ pub(super) struct Execution {
     pub is_changed: bool,
     /// Those of the rides in the last vertex.
     pub tickets: Vec<u64>,
+    has_time: bool,
+    /// The latest tick that has run here. It is no part of the state.
+    pub ticked_us: u64,
     is_at_barrier: bool,
     pub executors: Executors,
     /// The commands of this vertex that have their numbers, and have yet to run.
@@ -74,6 +78,8 @@ impl Execution {
             commands: 0,
             is_changed: false,
             tickets: Vec::new(),
+            has_time: config.has_time(),
+            ticked_us: 0,
             is_at_barrier: false,
             executors: Executors::new(Arc::new(InTurn(1))),
             due: Vec::new(),
@@ -117,13 +123,45 @@ impl Execution {
             .for_each(|(_, requests)| self.state.machine.look_ahead(requests, usize::MAX));
     }
 
+    /// A tick conflicts with everything, so all replicas find the same deadline.
+    fn tick(&mut self, now_us: u64, out: &mut Outbox) {
+        self.ticked_us = self.ticked_us.max(now_us);
+        if self.state.machine.due_us().is_some_and(|due_us| due_us <= now_us) {
+            out.count(Event::Woken);
+            self.is_changed = true;
+            self.state.machine.tick(now_us);
+        }
+    }
+
+    /// A vertex without a stamp gets time 0, and not that of whichever ran before it here.
+    #[inline]
+    fn read_stamp(&mut self, value: &Value<'_>, out: &mut Outbox) {
+        let last = value
+            .groups()
+            .last()
+            .filter(|(client, _)| *client == 0)
+            .and_then(|(_, mut requests)| requests.next());
+        let body =
+            last.filter(|(request, _)| request.operation == operation::STAMP).map(|(_, body)| body);
+        let stamp = body.and_then(|body| Stamp::read_from_bytes(body).ok()).unwrap_or_default();
+        self.state
+            .machine
+            .stamp(Time { earliest_us: stamp.earliest_us.get(), latest_us: stamp.latest_us.get() });
+        if stamp.ticks != 0 {
+            self.tick(stamp.earliest_us.get(), out);
+        }
+    }
+
     /// Returns whether the vertex was a barrier.
     pub fn run(&mut self, value: &Value<'_>, duty: Duty, out: &mut Outbox) -> bool {
         self.log_bytes += value.batch.len() + VERTEX_OVERHEAD_BYTES;
+        if self.has_time {
+            self.read_stamp(value, out);
+        }
         for (client, requests) in value.groups() {
             for (&request, body) in requests {
                 let answers =
-                    duty == Duty::All || (duty == Duty::Flagged && request.flags == ALL_ANSWER);
+                    duty == Duty::All || (duty == Duty::Flagged && request.flags & ALL_ANSWER != 0);
                 let due = Due { client, request, count: 1, answers };
                 match request.operation {
                     operation::COMMAND | operation::RUN | operation::SKIP => {
@@ -231,6 +269,7 @@ impl Execution {
         let (status, number) = match request.operation {
             operation::END_EPOCH => (status::OK, self.end_epoch(body, out).into()),
             operation::ALARM => return self.set_alarm(request.sequence.get(), out),
+            operation::TICK => return self.tick(request.sequence.get(), out),
             operation::SEED => return sessions.seed(request.sequence.get()),
             operation::OPEN if sessions.count() >= 2 * self.limits.sessions => {
                 (status::TABLE_FULL, 0)

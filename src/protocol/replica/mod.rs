@@ -8,8 +8,10 @@
 mod alarm;
 mod archive;
 mod barriers;
+mod beats;
 mod catch_up;
 pub(crate) mod checkpoint;
+mod deadlines;
 mod digests;
 mod execution;
 mod graph;
@@ -31,6 +33,7 @@ use std::sync::Arc;
 use alarm::Alarm;
 use archive::Archive;
 use barriers::Barriers;
+use beats::Beats;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Instance, Role};
 use bpaxos_wire::message::{
@@ -39,6 +42,7 @@ use bpaxos_wire::message::{
 use bpaxos_wire::request::Value;
 use catch_up::CatchUp;
 use checkpoint::Image;
+use deadlines::Deadlines;
 pub(crate) use digests::Standing;
 use execution::{Duty, Execution, State};
 use graph::Graph;
@@ -52,26 +56,10 @@ pub(crate) use status::ReplicaStatus;
 use zerocopy::IntoBytes;
 
 use super::{Actor, Config, Delays, Event, Micros, NEVER, Outbox};
-use crate::machine::{Executors, MachineType};
-
-/// A busy replica reports to acceptors and peers once for this many signs of life.
-const PROGRESS_PER_REPORT: u64 = 10;
+use crate::machine::{Executors, MachineType, Time};
 
 /// What a vertex with just a request for a barrier counts for, rounded up.
 const ECHO_BYTES: usize = 128;
-
-/// When something was last sent, and whether there is more to tell.
-#[derive(Default)]
-struct Beat {
-    sent_at: Option<Micros>,
-    has_news: bool,
-}
-
-impl Beat {
-    fn due(&self, busy_us: Micros, idle_us: Micros) -> Micros {
-        self.sent_at.map_or(0, |at| at + if self.has_news { busy_us } else { idle_us })
-    }
-}
 
 pub(crate) struct Replica {
     index: u8,
@@ -92,8 +80,10 @@ pub(crate) struct Replica {
     barrier_petition: Petition<BarrierRequest>,
     alarm: Alarm,
     alarm_petition: Petition<AlarmRequest>,
-    progress: Beat,
-    report: Beat,
+    deadlines: Deadlines,
+    beats: Beats,
+    /// Its state was replaced, so listeners have missed events.
+    has_gap: bool,
 }
 
 impl Replica {
@@ -115,8 +105,9 @@ impl Replica {
             barrier_petition: Petition::new(me, &config),
             alarm: Alarm::new(index, &config),
             alarm_petition: Petition::new(me, &config),
-            progress: Beat::default(),
-            report: Beat::default(),
+            deadlines: Deadlines::new(me, &config),
+            beats: Beats::default(),
+            has_gap: false,
             config,
         }
     }
@@ -135,7 +126,7 @@ impl Replica {
     fn on_chosen(&mut self, chosen: &Chosen, bytes: &[u8], out: &mut Outbox) {
         let (column, index) = (chosen.vertex.column.position(), chosen.vertex.index.get());
         self.learn_chosen(column, index + 1);
-        self.progress.has_news = true;
+        self.beats.progress.has_news = true;
         let value = Value::read(bytes, self.chosen.len());
         if Execution::is_small(&value) {
             self.execution.prefetch(&value);
@@ -156,13 +147,14 @@ impl Replica {
             Some(replier) if replier == self.index => Duty::All,
             Some(_) => Duty::Flagged,
         };
-        (self.progress.has_news, self.report.has_news) = (true, true);
+        (self.beats.progress.has_news, self.beats.report.has_news) = (true, true);
         if self.handover.is_closed {
             return out.count(Event::LateVertexSkipped);
         }
         let is_barrier = self.execution.run(value, duty, out);
         while let Some(ticket) = self.execution.tickets.pop() {
-            if self.may_ask() {
+            if let Some(time) = self.deadlines.time.filter(|_| self.may_ask()) {
+                self.execution.state.machine.stamp(time);
                 self.reader.on_ticket(ticket, &mut *self.execution.state.machine, out);
             }
         }
@@ -293,35 +285,37 @@ impl Replica {
     fn serve_reads(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         if self.reader.is_idle() {
             return NEVER;
-        } else if !self.may_ask() {
+        }
+        let Some(time) = self.deadlines.time.filter(|_| self.may_ask()) else {
             self.reader.refuse_all(out);
             return NEVER;
-        }
-        let Execution { state, commands, .. } = &mut self.execution;
-        let source =
-            Source { machine: &mut *state.machine, graph: &mut self.graph, commands: *commands };
+        };
+        let (time_us, stale_from_us) =
+            (time.earliest_us, Deadlines::stale_from_us(&self.execution));
+        let Execution { state: State { machine, .. }, commands, .. } = &mut self.execution;
+        machine.stamp(time);
+        let source = Source {
+            machine: &mut **machine,
+            graph: &mut self.graph,
+            commands: *commands,
+            time_us,
+            stale_from_us,
+        };
         self.reader.end_turn(source, now, out)
     }
 
     fn send_beats(&mut self, now: Micros, out: &mut Outbox) -> Micros {
-        let timing = self.config.timing;
-        let progress_due = |beat: &Beat| beat.due(timing.progress_us, timing.idle_us);
-        let report_due =
-            |beat: &Beat| beat.due(PROGRESS_PER_REPORT * timing.progress_us, timing.idle_us);
-        let is_report_due = self.archive.has_news || now >= report_due(&self.report);
-        if is_report_due || now >= progress_due(&self.progress) {
+        if let Some(reports) = self.beats.take(self.archive.has_news, &self.config.timing, now) {
             let executed: Vec<U64> =
                 self.graph.executed().iter().map(|&count| count.into()).collect();
             let progress = Progress { serving: self.is_serving().into() };
             let proposers = self.config.membership.all(Role::Proposer);
             out.send_all(self.index, proposers, &progress, &[executed.as_bytes()]);
-            self.progress = Beat { sent_at: Some(now), has_news: false };
-            if is_report_due {
+            if reports {
                 self.archive.report(&executed, &self.config, out);
-                self.report = Beat { sent_at: Some(now), has_news: false };
             }
         }
-        progress_due(&self.progress).min(report_due(&self.report))
+        self.beats.due(&self.config.timing)
     }
 }
 
@@ -376,6 +370,8 @@ impl Actor for Replica {
         self.archive.transfer.on_link(peer, is_up);
         self.barrier_petition.leaders.on_link(peer, is_up);
         self.alarm_petition.leaders.on_link(peer, is_up);
+        self.deadlines.petition.leaders.on_link(peer, is_up);
+        self.deadlines.told.take_if(|_| is_up && peer.role == Role::Leader);
         self.archive.has_news |= is_up;
     }
 
@@ -386,6 +382,18 @@ impl Actor for Replica {
         self.archive.transfer.retry.set_wait(delays.timing.retry_us);
         self.barrier_petition.on_delays(delays, now);
         self.alarm_petition.on_delays(delays, now);
+        self.deadlines.petition.on_delays(delays, now);
+    }
+
+    fn on_time(&mut self, time: Option<Time>) {
+        self.deadlines.time = time;
+    }
+
+    fn take_events(&mut self, sink: &mut dyn FnMut(Option<&[u8]>)) {
+        if std::mem::take(&mut self.has_gap) {
+            sink(None);
+        }
+        self.execution.state.machine.drain(&mut |event| sink(Some(event)));
     }
 
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
@@ -409,6 +417,10 @@ impl Actor for Replica {
             self.barrier_petition.end_turn(barrier, now, out),
             self.alarm_petition.end_turn(alarm, now, out),
             self.send_beats(now, out),
+            match self.config.has_time() && self.may_ask() {
+                true => self.deadlines.end_turn(&self.execution, &self.config, now, out),
+                false => NEVER,
+            },
         ];
         dues.into_iter().fold(NEVER, Micros::min)
     }
@@ -431,6 +443,7 @@ impl Actor for Replica {
         if state.barriers > self.execution.state.barriers {
             self.barriers.on_passed(self.execution.commands, state.machine.size_bytes(), &executed);
             self.execution.install(*state);
+            self.has_gap = true;
         }
         executed.iter().enumerate().for_each(|(column, &count)| self.learn_chosen(column, count));
         self.graph.skip_to(executed.into_iter());

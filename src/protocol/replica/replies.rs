@@ -1,12 +1,14 @@
 //! Turns the results of commands into replies: keeps them in their sessions, and sends them.
 
-use bpaxos_wire::limits::MAX_REPLY_BYTES;
 use bpaxos_wire::message;
 use bpaxos_wire::request::{Entry, Reply, Request, Run, operation, status};
 
 use super::sessions::Sessions;
 use crate::protocol::support::config::Limits;
 use crate::protocol::{Destination, Event, Outbox};
+
+/// A longer reply would push most others out of the sessions, and not fit into a checkpoint's record.
+const MAX_KEPT_REPLY_BYTES: usize = 9 << 20;
 
 /// A request whose commands have been given their numbers, and have yet to run.
 #[derive(Clone, Copy)]
@@ -71,7 +73,7 @@ impl Replies {
             if self.run_count > 0 {
                 self.end_run(sessions, out);
             }
-            match result.len() <= MAX_REPLY_BYTES {
+            match result.len() <= self.due[self.current].request.limits().1 {
                 true => self.issue((status::OK, result, 1), sessions, out),
                 false => self.issue((status::REPLY_TOO_LARGE, &[], 1), sessions, out),
             }
@@ -103,7 +105,10 @@ impl Replies {
             self.add(client, &reply, body, out);
         }
         let acknowledged = request.sequence.get().saturating_sub(request.unanswered.get().into());
-        sessions.keep(&reply, body, acknowledged);
+        match body.len() <= MAX_KEPT_REPLY_BYTES {
+            true => sessions.keep(&reply, body, acknowledged),
+            false => sessions.keep(&reply_to(&request, status::REPLY_LOST, &[]), &[], acknowledged),
+        }
         if sessions.kept_bytes > self.limits.kept_bytes {
             out.count_many(Event::KeptRepliesDropped, sessions.trim_kept(self.limits.kept_bytes));
         }

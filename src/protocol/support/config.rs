@@ -27,6 +27,8 @@ pub(crate) struct Config {
     pub is_durable: bool,
     /// Whether to ask a bare quorum first, rather than everyone.
     pub is_thrifty: bool,
+    /// Whether the state machine wants the time. Only a node knows.
+    pub keeps_time: bool,
     pub timing: Timing,
     pub limits: Limits,
 }
@@ -45,6 +47,7 @@ impl Config {
             batch_size: cluster.batch_size,
             is_durable: cluster.storage == Storage::Disk,
             is_thrifty: cluster.is_thrifty,
+            keeps_time: false,
             timing: Timing::new(cluster.timeout_ms * 1000),
             limits,
         }
@@ -62,6 +65,7 @@ impl Config {
             batch_size: 1,
             is_durable,
             is_thrifty: true,
+            keeps_time: false,
             timing: Timing::new(crate::cluster::DEFAULT_TIMEOUT_MS * 1000),
             limits: Limits {
                 key_slots: 64,
@@ -95,6 +99,16 @@ impl Config {
     /// Whether the epoch has runs of commands, and acceptors that pass values to the replica beside them.
     pub fn has_runs(&self) -> bool {
         self.charter.epoch.level >= bpaxos_wire::level::RUNS
+    }
+
+    /// Whether the epoch has long commands, and can give its state machine the time.
+    pub fn has_applications(&self) -> bool {
+        self.membership.protocol == Protocol::Bpaxos
+            && self.charter.epoch.level >= bpaxos_wire::level::APPLICATIONS
+    }
+
+    pub fn has_time(&self) -> bool {
+        self.keeps_time && self.has_applications()
     }
 
     /// The mask of what its nodes [`offer`] to clients.

@@ -84,6 +84,12 @@ events! {
     /// A replica sent a read to the log.
     ReadRefused "reads_refused",
     QueriesWidened "query_quorums_widened",
+    /// The state machine was woken for a deadline.
+    Woken "wake_ups",
+    /// A leader put a tick ahead of a batch, as a deadline may have been missed.
+    TickCarried "ticks_carried",
+    /// Reads found a deadline that had been missed, and waited for its tick.
+    ReadsAwaitedTick "reads_behind_ticks",
     RepeatAnswered "repeats",
     /// A run began with commands that had run already, and went on with new ones.
     RunResumed "runs_resumed",

@@ -1,13 +1,15 @@
 //! Measures the delay to each node that a shard or a client is connected to.
 //!
 //! It pings one node after the other, off the commands' path, and only while there is work. Like a
-//! role it does no I/O. Only speed depends on what it finds.
+//! role it does no I/O. Only speed depends on the delays. The pongs also bring the peers' [`Clocks`], and for
+//! their sake an idle shard pings once a beat.
 
 use std::sync::Arc;
 
 use bpaxos_wire::ids::{Instance, Role, members};
 use bpaxos_wire::message::{Message, Ping, Pong};
 
+use super::clocks::Clocks;
 use super::config::{Config, Micros, NEVER};
 use super::delays::{Delay, Delays, ENDLESS_US};
 use super::outbox::{Destination, Outbox};
@@ -57,6 +59,9 @@ pub(crate) struct Gauge {
     delays: Delays,
     /// That of its own node. The host keeps it up to date.
     pub disk: DiskDelay,
+    pub clocks: Clocks,
+    /// When all clocks are read again, if they are wanted.
+    clocks_at: Micros,
 }
 
 impl Peer {
@@ -79,7 +84,18 @@ impl Peer {
 impl Gauge {
     pub fn new(config: Arc<Config>, holder: Holder) -> Gauge {
         let nodes = config.charter.nodes.len();
+        let own_node = match holder {
+            Holder::Shard { node, .. } => Some(node),
+            Holder::Client { .. } => None,
+        };
         Gauge {
+            clocks: Clocks::new(&config, own_node),
+            clocks_at: if config.has_time() && matches!(holder, Holder::Shard { chooses: true, .. })
+            {
+                0
+            } else {
+                NEVER
+            },
             holder,
             peers: vec![Peer::default(); nodes],
             turn: 0,
@@ -164,7 +180,13 @@ impl Gauge {
             Message::Ping(&ping, ()) => {
                 let (sync_us, stall_us) = (self.disk.sync_us.into(), self.disk.stall_us.into());
                 let timeout_us = self.delays.timing.recovery_us.into();
-                out.send_to(0, sender, &Pong { ping, sync_us, stall_us, timeout_us }, &[]);
+                let clock_us = self.clocks.own.wall_us.min(bpaxos_wire::limits::MAX_COUNTER).into();
+                out.send_to(
+                    0,
+                    sender,
+                    &Pong { ping, sync_us, stall_us, timeout_us, clock_us },
+                    &[],
+                );
             }
             Message::Pong(pong, ()) => self.on_pong(pong, now),
             _ => {}
@@ -177,6 +199,7 @@ impl Gauge {
             return;
         };
         peer.last = *pong;
+        self.clocks.on_pong(node, pong.clock_us.get(), pong.ping.steady_us.get());
         if (self.valid_from..=now).contains(&sent_at) {
             peer.round_trips_us.truncate(SAMPLES - 1);
             peer.round_trips_us.insert(0, now - sent_at);
@@ -211,10 +234,21 @@ impl Gauge {
             self.turn = next.unwrap_or(self.turn);
             self.ping_at = now + self.delays.timing.progress_us * 3 / 2;
         }
-        self.due = if is_busy { self.ping_at } else { NEVER };
+        let reads_clocks = now >= self.clocks_at;
+        if reads_clocks {
+            self.clocks_at = now + self.delays.timing.idle_us;
+        }
+        self.due = self.clocks_at.min(if is_busy { self.ping_at } else { NEVER });
         for (node, peer) in self.peers.iter_mut().enumerate() {
-            if std::mem::take(&mut peer.is_new) || next == Some(node) {
-                let ping = Ping { sent_at: now.into(), node: (node as u16).into() };
+            if std::mem::take(&mut peer.is_new)
+                || next == Some(node)
+                || (reads_clocks && !peer.routes.is_empty())
+            {
+                let ping = Ping {
+                    sent_at: now.into(),
+                    node: (node as u16).into(),
+                    steady_us: self.clocks.own.steady_us.into(),
+                };
                 out.send_to(0, peer.routes[0].into(), &ping, &[]);
                 peer.owes_since.get_or_insert(now);
             }
@@ -314,7 +348,7 @@ mod tests {
     }
 
     fn answer(gauge: &mut Gauge, node: u16, round_trip_us: Micros, sync_us: Micros) -> Delays {
-        let ping = Ping { sent_at: 0.into(), node: node.into() };
+        let ping = Ping { sent_at: 0.into(), node: node.into(), ..Ping::default() };
         gauge.on_pong(&Pong { ping, sync_us: sync_us.into(), ..Pong::default() }, round_trip_us);
         gauge.take_news().unwrap().clone()
     }

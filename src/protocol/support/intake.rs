@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use bpaxos_wire::U64;
 use bpaxos_wire::bytes::append;
-use bpaxos_wire::message::{Hashes, Message, Ride};
-use bpaxos_wire::request::{Entries, Entry, Group, Request, Run, operation};
+use bpaxos_wire::limits::MAX_COMMAND_BYTES;
+use bpaxos_wire::message::{Hashes, Message, Ride, WRITES_EVERYTHING};
+use bpaxos_wire::request::{Entries, Entry, Group, Request, Run, Stamp, operation};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::config::VERTEX_OVERHEAD_BYTES;
 use super::pool::{Payload, Pool};
+use super::stamper::Stamper;
 use crate::machine::{Declare, Footprint, MAX_KEYS};
 use crate::protocol::{Config, Event, Outbox};
 
@@ -22,6 +24,8 @@ pub(crate) struct Batch {
     value_length: usize,
     pub scope: u8,
     pub requests: usize,
+    /// Until it has been considered for a stamp, whether it may read the time. None if it has no commands.
+    reads_time: Option<bool>,
 }
 
 /// Raises each count of the vector at the start of `value` to that of `other`.
@@ -57,6 +61,33 @@ impl Batch {
         &self.bytes[self.value_length..]
     }
 
+    /// With a tick, it conflicts with everything.
+    fn add_stamp(&mut self, stamp: &Stamp) {
+        let request = Request {
+            length: (size_of::<Stamp>() as u32).into(),
+            operation: operation::STAMP,
+            ..Request::default()
+        };
+        let group = Group {
+            client: 0.into(),
+            length: ((size_of::<Request>() + size_of::<Stamp>()) as u32).into(),
+        };
+        let (mut bytes, added) = (
+            std::mem::replace(&mut self.bytes, Payload::new(Vec::new())).into_vec(),
+            size_of::<Group>() + group.length(),
+        );
+        if stamp.ticks != 0 {
+            self.scope = WRITES_EVERYTHING;
+            bytes.truncate(self.value_length);
+            Footprint::default().encode(&mut bytes);
+        }
+        [group.as_bytes(), request.as_bytes(), stamp.as_bytes()]
+            .into_iter()
+            .for_each(|part| bytes.extend_from_slice(part));
+        bytes[self.value_length..].rotate_right(added);
+        (self.bytes, self.value_length) = (Payload::new(bytes), self.value_length + added);
+    }
+
     /// What it counts for in byte limits.
     pub fn weight(&self) -> usize {
         self.value_length + VERTEX_OVERHEAD_BYTES
@@ -71,6 +102,7 @@ pub(crate) struct Intake {
     value: Vec<u8>,
     footprint: Footprint,
     requests: usize,
+    has_commands: bool,
     /// The lowest batch size that its clients asked for.
     size_limit: usize,
     /// The client of its last group, and where that group starts.
@@ -82,6 +114,8 @@ pub(crate) struct Intake {
     /// With fewer requests than this, it waits for one vertex more to end.
     pub least_requests: usize,
     pub pool: Pool,
+    /// For a state machine that keeps time.
+    pub stamper: Option<Stamper>,
 }
 
 impl Intake {
@@ -91,6 +125,8 @@ impl Intake {
             value: Vec::new(),
             footprint: Footprint::default(),
             requests: 0,
+            has_commands: false,
+            stamper: config.has_time().then(|| Stamper::new(config.timing.idle_us)),
             size_limit: 0,
             group: None,
             waiting: VecDeque::new(),
@@ -114,6 +150,19 @@ impl Intake {
     #[inline]
     pub fn on_message(&mut self, from: u64, message: Message<'_>, out: &mut Outbox) {
         match message {
+            // Nodes of the first level could not take such a vertex.
+            Message::Requests(_, requests)
+                if !self.config.has_applications()
+                    && requests.clone().any(|(_, body)| body.len() > MAX_COMMAND_BYTES) =>
+            {
+                out.count(Event::CommandsRefused)
+            }
+            Message::TickRequest(wish, ()) if self.stamper.is_some() => {
+                self.add_own(operation::TICK, wish.time_us.get(), out)
+            }
+            Message::Schedule(schedule, ()) => {
+                self.stamper.iter_mut().for_each(|stamper| stamper.on_schedule(schedule))
+            }
             Message::Requests(fixed, requests) => {
                 self.add(from, fixed.batch_size.get() as usize, requests, out)
             }
@@ -207,6 +256,7 @@ impl Intake {
                 }
             }
             let taken = &all[..all.len() - run.rest().len()];
+            self.has_commands = true;
             self.footprint.request(&request, taken, self.declare);
             Request { length: (taken.len() as u32).into(), ..request }.put(taken, &mut self.value);
             request = request.skip(self.requests - before);
@@ -256,6 +306,7 @@ impl Intake {
         {
             *requests = ahead.clone();
             self.requests += 1;
+            self.has_commands |= matches!(request.operation, operation::COMMAND | operation::RIDE);
             self.footprint.request(request, command, self.declare);
             if self.requests >= self.size_limit || all.len() - requests.rest().len() >= room {
                 break;
@@ -272,9 +323,11 @@ impl Intake {
         let mut bytes = std::mem::replace(&mut self.value, self.pool.take());
         let (value_length, scope) = (bytes.len(), self.footprint.scope());
         out.count_many(Event::BatchUnlisted, (scope != 0).into());
+        let reads_time =
+            std::mem::take(&mut self.has_commands).then(|| self.footprint.may_read_time());
         self.footprint.encode(&mut bytes);
         self.footprint.clear();
-        let batch = Batch { bytes: Payload::new(bytes), value_length, scope, requests };
+        let batch = Batch { bytes: Payload::new(bytes), value_length, scope, requests, reads_time };
         self.waiting_bytes += batch.weight();
         self.waiting.push_back(batch);
     }
@@ -289,8 +342,20 @@ impl Intake {
         } else if self.waiting.is_empty() && self.requests > 0 && self.is_eager(vertices) {
             self.close(out);
         }
-        let batch = self.waiting.pop_front()?;
+        let lacks_time = self.stamper.as_ref().is_some_and(|stamper| stamper.time.is_none());
+        let mut batch =
+            self.waiting.pop_front_if(|batch| !lacks_time || batch.reads_time.is_none())?;
         self.waiting_bytes -= batch.weight();
+        if let (Some(stamper), Some(reads_time)) = (&mut self.stamper, batch.reads_time.take())
+            && let Some(stamp) =
+                stamper.stamp(stamper.time?, reads_time, batch.scope == WRITES_EVERYTHING)
+        {
+            out.count_many(
+                Event::TickCarried,
+                (stamp.ticks != 0 && batch.scope != WRITES_EVERYTHING).into(),
+            );
+            batch.add_stamp(&stamp);
+        }
         out.count(Event::BatchStarted);
         Some(batch)
     }

@@ -1,5 +1,6 @@
 //! What the roles have in common.
 
+pub(crate) mod clocks;
 pub(crate) mod collection;
 pub(crate) mod config;
 pub(crate) mod delays;
@@ -14,4 +15,5 @@ pub(crate) mod peers;
 pub(crate) mod pool;
 pub(crate) mod random;
 pub(crate) mod retry;
+pub(crate) mod stamper;
 pub(crate) mod sync_clock;

@@ -42,6 +42,7 @@ pub const RARE_FAULTS: &[&str] = &[
     "level raised",
     "first level agreed",
     "slow or lossy node",
+    "wrong clock",
     "f=2",
     "outcome unknown",
     "not executed",
@@ -101,6 +102,7 @@ impl Scenario {
             users.close(self.sessions[position]);
             self.sessions[position] = users.open(users.client_of(self.sessions[position]));
         }
+        self.world.users.life_ms = pick(&mut self.world.random, &[0, 0, 1, 30, 250]);
         // A caller can also be wrong about a command being a read.
         match self.world.random.f32() < if keys[1] == 0 { self.peeks } else { self.peeks / 20.0 } {
             true => self.world.peek(self.sessions[position], keys, timeout_us),
@@ -156,6 +158,16 @@ impl Scenario {
         ];
         self.world.hosts[node].ailment = pick(&mut self.world.random, &ailments);
         self.world.note("slow or lossy node");
+    }
+
+    /// Sets the clock of a doomed node wrong, or right again.
+    fn set_clock(&mut self) {
+        let world = &mut self.world;
+        if let Some(&node) = world.random.choice(&self.doomed).filter(|_| world.config.keeps_time) {
+            world.hosts[node].clock_error_us =
+                pick(&mut world.random, &[0, -5, 5, -3600, 3600]) * 1_000_000;
+            world.note("wrong clock");
+        }
     }
 
     fn may_crash(&self, node: usize) -> bool {
@@ -234,7 +246,7 @@ impl Scenario {
     fn fault(&mut self) {
         let nodes = self.world.hosts.len();
         let random = &mut self.world.random;
-        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..35));
+        let (node, coin, kind) = (random.usize(..nodes), random.bool(), random.u8(..37));
         let (fuse, pause_us) = (random.u32(1..12), random.u64(..300_000));
         let world = &mut self.world;
         match kind {
@@ -257,6 +269,7 @@ impl Scenario {
             24..29 if self.world.config.is_durable => self.tamper(),
             29..31 => self.hamper_checkpoints(),
             31..35 => self.afflict(node),
+            35..37 => self.set_clock(),
             _ => {
                 (0..nodes).filter(|other| coin || *other == node).for_each(|node| self.revive(node))
             }
@@ -329,6 +342,7 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
     if protocol == Protocol::Bpaxos && !programs.contains(&level::FIRST) && random.bool() {
         config.limits.log_bytes = small_log_bytes(&config);
     }
+    config.keeps_time = random.u8(..3) > 0;
     let mut world = World::new(config, &programs, clients, random.u64(..));
     world.weather = Weather {
         loss: pick(&mut random, &[0.0, 0.0, 0.01, 0.1]),

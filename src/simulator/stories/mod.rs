@@ -1,5 +1,6 @@
 //! Races and failures as short scripts, on a calm network.
 
+mod deadlines;
 mod digests;
 mod limits;
 mod races;
@@ -51,7 +52,8 @@ fn cluster(replicas: usize, adjust: impl FnOnce(&mut Config)) -> World {
 /// Three nodes with every role, `distance_us` apart. Session n is of a client beside node n, which reaches
 /// no other, and has run one command on key 5.
 fn coupled(distance_us: Micros) -> World {
-    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    let config =
+        Config { keeps_time: true, ..Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true) };
     let mut world = World::new(config, &[bpaxos_wire::level::NEWEST; 3], 3, 0);
     world.distance_us = distance_us;
     world.run_for(20 * distance_us + 20 * MS);

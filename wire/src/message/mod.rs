@@ -170,7 +170,7 @@ messages! {
     28 LogRoom: Proposer -> Leader, [], ();
     29 AlarmRequest: Replica -> Leader, [], ();
     30 Ping: Node -> Node, [], ();
-    31 Pong: Node -> Node, [sync_us, stall_us, timeout_us], ();
+    31 Pong: Node -> Node, [sync_us, stall_us, timeout_us, clock_us], ();
     32 Offer: Leader -> Proposer, [index], Offered<'a>;
     33 Consult: Proposer -> Dependency, [vertex], Hashes<'a>;
     34 Consulted: Dependency -> Proposer, [vertex], &'a [U64];
@@ -189,6 +189,8 @@ messages! {
     47 Ride: Replica -> Leader, [], Hashes<'a>;
     48 Decided: Proposer -> Acceptor, [vertex, ballot], ();
     49 Forwarded: Acceptor -> Replica, [vertex], &'a [u8];
+    50 TickRequest: Replica -> Leader, [time_us], ();
+    51 Schedule: Replica -> Leader, [ticked_us, due_us], ();
     64 PreAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];
     65 PreAccepted: Acceptor -> Acceptor, [vertex, ballot], &'a [U64];
     66 SlowAccept: Acceptor -> Acceptor, [vertex, ballot], &'a [u8];

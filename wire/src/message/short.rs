@@ -1,5 +1,5 @@
 //! The fixed parts of the messages of the short route, of reads that skip the log, of forwarded
-//! values and of pings. All are from level 2.
+//! values, of pings and of deadlines. All are from level 2.
 
 use crate::ids::{Ballot, Column, VertexId};
 use crate::{U16, U64, layout};
@@ -11,6 +11,8 @@ layout! {
         sent_at: U64,
         /// The receiver's position among the nodes.
         node: U16,
+        /// The time on a clock of the sender that never stands still, or 0.
+        steady_us: U64,
     }
 
     /// Answers a [`Ping`]. Times are in microseconds.
@@ -23,6 +25,8 @@ layout! {
         stall_us: U64,
         /// The timeout that the sender works with.
         timeout_us: U64,
+        /// The time since 1970 on its clock.
+        clock_us: U64,
     }
 
     /// Hands a vertex that still lacks an answer to the proposer of another node. The tail is its
@@ -171,6 +175,20 @@ layout! {
         ticket: U64,
         /// As in a [`Query`].
         scope: u8,
+    }
+
+    /// Asks a leader to order a [tick](crate::request::operation::TICK).
+    pub struct TickRequest {
+        /// A time that has passed.
+        time_us: U64,
+    }
+
+    /// Tells a leader when its vertices have to start with a tick. Times are in microseconds since 1970.
+    pub struct Schedule {
+        /// The latest tick that the sender has executed.
+        ticked_us: U64,
+        /// Its state machine's next deadline, or the highest counter.
+        due_us: U64,
     }
 
     /// Tells an acceptor that its vote is chosen, in place of a [`Chosen`](super::Chosen) to the replica

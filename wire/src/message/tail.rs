@@ -3,8 +3,8 @@
 use zerocopy::FromBytes;
 
 use crate::ids::{Ballot, Column, VertexId};
-use crate::limits::{MAX_COMMAND_BYTES, MAX_COUNTER, MAX_PIPELINE, MAX_VALUE_BYTES};
-use crate::request::{ALL_ANSWER, Entries, Entry, Reply, Request, Run, Vote, operation};
+use crate::limits::{MAX_COUNTER, MAX_PIPELINE, MAX_VALUE_BYTES};
+use crate::request::{ALL_ANSWER, Entries, Entry, LONG, Reply, Request, Run, Vote, operation};
 use crate::{U32, U64, WireError};
 
 /// A field that has a range.
@@ -85,7 +85,7 @@ fn checked_entries<E: Entry>(
 impl<'a> Tail<'a> for Entries<'a, Request> {
     fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
         checked_entries(bytes, |request: &Request, body| {
-            if request.length() > MAX_COMMAND_BYTES {
+            if request.length() > request.limits().0 {
                 return Err(WireError::CommandTooLarge(request.length()));
             }
             let mut count = 1;
@@ -97,7 +97,7 @@ impl<'a> Tail<'a> for Entries<'a, Request> {
                 require(request.operation <= operation::END_EPOCH, "request")?;
             }
             let pipeline = usize::from(request.unanswered.get()) + count;
-            require(request.flags <= ALL_ANSWER && pipeline <= MAX_PIPELINE, "request")
+            require(request.flags <= ALL_ANSWER | LONG && pipeline <= MAX_PIPELINE, "request")
         })
     }
 }

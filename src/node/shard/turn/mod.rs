@@ -246,6 +246,7 @@ impl Shard {
             }
         };
         let disk_due = self.roles.start_work(&self.epoch, self.now);
+        self.roles.pass_on_events(&self.epoch);
         self.post_to_siblings();
         let is_congested = self.roles.is_congested();
         self.was_congested = is_congested;

@@ -1,6 +1,8 @@
 //! Cuts what a shard's connections bring into frames for its roles.
 
+use bpaxos_wire::WireError;
 use bpaxos_wire::frame::Frame;
+use bpaxos_wire::limits::MAX_VALUE_BYTES;
 use bpaxos_wire::message::Kind;
 
 use super::{Shard, Stage};
@@ -11,6 +13,9 @@ use crate::net::{Reactor, Token};
 const IN_PLACE_BYTES: usize = 32 << 10;
 /// The most such reads of one connection in a turn.
 const READS_PER_TURN: usize = 8;
+
+/// Only replies are longer, and a client sends none.
+const CLIENT_FRAME_BYTES: usize = MAX_VALUE_BYTES;
 
 enum Source<'a> {
     Bytes(&'a [u8]),
@@ -60,7 +65,12 @@ impl Shard {
                 deliver,
             ),
         };
-        if let Err(error) = outcome {
+        let announced_bytes = deframer.held_bytes() + deframer.missing_bytes();
+        let is_too_long = peer.instance().is_none() && announced_bytes > CLIENT_FRAME_BYTES;
+        if let Some(error) = outcome
+            .err()
+            .or(is_too_long.then_some(WireError::Malformed("length of a client's frame")))
+        {
             if epoch.node.may_warn() {
                 tracing::warn!(%error, "closing a connection that sent a bad frame");
             }

@@ -30,7 +30,7 @@ impl Shard {
                     if let Some((_, pipe)) = self.pipes.iter().find(|(client, _)| *client == id) {
                         pipe.offer(&parcel.parts(), 2 * CLIENT_BYTES);
                     } else if let Some(token) = self.links.client(id) {
-                        self.clients.unaudited_bytes += bytes;
+                        self.clients.on_reply(token, bytes);
                         reactor.queue(token).offer(parcel.head, parcel.tail, 2 * CLIENT_BYTES);
                     }
                 }

@@ -3,7 +3,6 @@
 //! A run sees one state, and all its replies travel in one frame. So a client never mixes the replies
 //! of two attempts.
 
-use bpaxos_wire::limits::MAX_REPLY_BYTES;
 use bpaxos_wire::message::Results;
 use bpaxos_wire::request::{Entries, Entry, Group, Reply, Request, status};
 use zerocopy::IntoBytes;
@@ -66,7 +65,7 @@ impl Batch {
                 }
                 self.result.clear();
                 machine.run(command, &mut self.result);
-                let (status, body) = match self.result.len() <= MAX_REPLY_BYTES {
+                let (status, body) = match self.result.len() <= request.limits().1 {
                     true => (status::OK, &self.result[..]),
                     false => (status::REPLY_TOO_LARGE, &[][..]),
                 };

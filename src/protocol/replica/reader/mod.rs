@@ -9,6 +9,8 @@
 //!   run is read *first*, and stands only if the query that follows finds nothing that it has not seen.
 //! - If it does not stand it *rides*: a leader widens its next vertex by the run's keys, and the run is
 //!   read when this replica executes that vertex.
+//!
+//! While a deadline is overdue, a run of one key also waits for its tick, and one of several rides.
 
 mod batch;
 
@@ -52,6 +54,8 @@ struct Flight {
     /// Of its query, or its ticket. It is random, so that nothing from an earlier life is taken for it.
     id: u64,
     started_at: Micros,
+    /// The same by the agreed time.
+    time_us: u64,
     /// For several keys, the executed vector at which they were read. Empty for one key.
     read_at: Vec<u64>,
     /// The leader whose vertex it rides on.
@@ -68,6 +72,9 @@ pub(super) struct Source<'a> {
     pub graph: &'a mut Graph,
     /// How many commands have run.
     pub commands: u64,
+    /// The agreed time, and the one from which on a read has to follow a tick.
+    pub time_us: u64,
+    pub stale_from_us: u64,
 }
 
 pub(super) struct Reader {
@@ -256,11 +263,13 @@ impl Reader {
         let mut flight = self.spare.pop().unwrap_or_default();
         std::mem::swap(&mut flight.batch, open);
         (flight.stage, flight.id, flight.started_at) = (Stage::Querying, self.random.draw(), now);
-        (flight.asked, flight.answered) = (0, 0);
+        (flight.asked, flight.answered, flight.time_us) = (0, 0, source.time_us);
+        let is_stale = source.time_us >= source.stale_from_us;
+        out.count_many(Event::ReadsAwaitedTick, is_stale.into());
         flight.read_at.clear();
         flight.writers.clear();
         flight.writers.resize(self.config.columns(), 0);
-        if has_several_keys && self.is_riding_due(source.commands) {
+        if has_several_keys && (is_stale || self.is_riding_due(source.commands)) {
             self.ride(&mut flight, out);
         } else {
             if has_several_keys {
@@ -309,7 +318,10 @@ impl Reader {
                 self.ride(flight, out);
             }
         }
-        if flight.stage == Stage::Waiting && covers(source.graph.executed(), &flight.writers) {
+        if flight.stage == Stage::Waiting
+            && flight.time_us < source.stale_from_us
+            && covers(source.graph.executed(), &flight.writers)
+        {
             flight.serve(self.replica, source.machine, &self.config, out);
         } else if flight.stage != Stage::Done && now >= flight.started_at + self.patience_us {
             if flight.stage == Stage::Riding {
