@@ -220,9 +220,9 @@ pub fn outlook(bytes: &[u8]) {
 /// Holds a Redis conversation with a store. The bytes must also be safe as a command of the store.
 pub fn redis(bytes: &[u8]) {
     use crate::StateMachine;
-    use crate::redis::{conversation::Conversation, local::Facts, parser::Words};
+    use crate::redis::{conversation::Conversation, parser::Words, registry::Facts};
 
-    let (facts, mut store) = (Facts { password: None, is_durable: true }, Store::default());
+    let (facts, mut store) = (Facts::new(None, true), Store::default());
     let (mut conversation, mut words) = (Conversation::new(1, 1, &facts), Words::default());
     let mut run = |command: &[u8]| {
         let mut reply = Vec::new();
@@ -237,7 +237,7 @@ pub fn redis(bytes: &[u8]) {
             if !conversation.script.is_empty() {
                 let reply = run(&conversation.script);
                 assert_ne!(reply[..4], [0; 4], "the store could not read the port's script");
-                conversation.on_result(Ok(&reply));
+                conversation.on_result(Ok(&reply), &facts);
             }
             conversation.output.clear();
         }

@@ -81,6 +81,9 @@ pub(super) fn run(mut arguments: Arguments) -> Result<(), Failure> {
             Err(Failure::Other(format!("key {key:?} has no value")))
         }
         (Action::Set { .. } | Action::Del { .. }, Some(Reply::Done | Reply::Missing)) => Ok(()),
+        (Action::Get { .. }, Some(Reply::WrongType)) => Err(Failure::Other(
+            "the key holds no string; read it through the Redis port".to_owned(),
+        )),
         (Action::Set { .. }, Some(Reply::OutOfMemory)) => Err(Failure::Other(
             "not executed: OOM: a replica is over its max_memory; delete keys or raise the limit"
                 .to_owned(),

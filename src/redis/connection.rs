@@ -12,11 +12,12 @@ use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 
-use super::conversation::Conversation;
+use super::conversation::{Conversation, MAX_NARROW_REQUEST_BYTES};
 use super::listener::Admission;
-use super::local::{Facts, KEEPALIVE_S};
+use super::local::KEEPALIVE_S;
 use super::parser::Words;
 use super::permits::{Permit, Permits};
+use super::registry::Facts;
 use super::window::Window;
 use crate::Session;
 use crate::net::{Reactor, Token};
@@ -112,8 +113,6 @@ pub(super) struct Connection {
     pub sent_at_us: u64,
     pub retries: u8,
     pub is_ready: bool,
-    /// Its peer has stopped sending. What it did send is still run and answered.
-    has_input_ended: bool,
     /// What has arrived since the conversation ended.
     ignored_bytes: usize,
     is_paused: bool,
@@ -160,7 +159,6 @@ impl Connection {
             sent_at_us: 0,
             retries: 0,
             is_ready: false,
-            has_input_ended: false,
             ignored_bytes: 0,
             is_paused: false,
             is_heavy: false,
@@ -179,8 +177,12 @@ impl Connection {
         }
     }
 
+    pub fn unsent_bytes(&self, reactor: &mut dyn Reactor) -> usize {
+        self.conversation.output.len() + self.token().map_or(0, |token| reactor.unsent_bytes(token))
+    }
+
     pub fn on_received(&mut self, bytes: &[u8]) {
-        self.has_input_ended |= bytes.is_empty();
+        self.conversation.has_input_ended |= bytes.is_empty();
         self.receiving.bytes += bytes.len();
         if self.conversation.is_over || self.conversation.is_ending() {
             self.ignored_bytes += bytes.len();
@@ -190,12 +192,12 @@ impl Connection {
     }
 
     pub fn on_closed(&mut self) {
-        (self.socket, self.has_input_ended) = (Socket::Closed, true);
+        (self.socket, self.conversation.has_input_ended) = (Socket::Closed, true);
     }
 
     /// Drops what it has not run or sent yet.
     pub fn close(&mut self, reactor: &mut dyn Reactor) {
-        self.conversation.is_over = true;
+        (self.conversation.is_over, self.conversation.output) = (true, Vec::new());
         if let Some(token) = self.token() {
             reactor.close(token);
         }
@@ -222,7 +224,8 @@ impl Connection {
             }
             let has_answered = self.conversation.output.len() > answered_bytes;
             has_request = self.is_running || (has_answered && !self.conversation.is_in_multi());
-            self.conversation.is_over |= self.has_input_ended && !self.is_running && !has_more;
+            self.conversation.is_over |=
+                self.conversation.has_input_ended && !self.is_running && !has_more;
         }
         // The small end of a large pipeline says nothing about what comes next.
         self.is_heavy =
@@ -241,14 +244,14 @@ impl Connection {
             }
             return if has_more { Again::AtOnce } else { Again::OnEvent };
         };
-        if is_blocked || self.conversation.is_over || self.has_input_ended {
+        if is_blocked || self.conversation.is_over || self.conversation.has_input_ended {
             shared.permits.release(&mut self.permit);
         } else {
             self.check_sender(has_request, shared, reactor, now_us);
             self.renew_permit(key, is_done, &mut shared.permits);
         }
         let is_reading = matches!(self.permit, Permit::Reading(_));
-        let room_bytes = 2 * self.conversation.limit_bytes();
+        let room_bytes = self.conversation.room_bytes();
         let is_paused = if self.conversation.is_over {
             // A client may have to get rid of its pipeline before it reads the last replies.
             self.ignored_bytes >= room_bytes && !self.conversation.is_authenticated()
@@ -278,13 +281,7 @@ impl Connection {
         let token = self.token();
         let has_unsent = token.is_some_and(|token| reactor.unsent_bytes(token) > 0);
         let has_unread = || token.is_some_and(|token| reactor.has_unread(token));
-        self.conversation.review_refusal(
-            words,
-            now_us,
-            self.has_input_ended,
-            has_unsent,
-            has_unread,
-        );
+        self.conversation.review_refusal(words, now_us, has_unsent, has_unread);
     }
 
     /// Returns whether its commands have to wait until the peer has read more.
@@ -304,7 +301,8 @@ impl Connection {
         } else if self.sending.bytes >= LARGE_BYTES {
             self.sending.restart(now_us);
         }
-        bytes >= UNSENT_BYTES.min(16 * self.conversation.limit_bytes())
+        bytes
+            >= UNSENT_BYTES.min(16 * self.conversation.limit_bytes().min(MAX_NARROW_REQUEST_BYTES))
     }
 
     fn send(&mut self, shared: &mut Shared, reactor: &mut dyn Reactor, now_us: u64) {

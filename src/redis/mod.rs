@@ -5,16 +5,21 @@
 
 mod connection;
 pub(crate) mod conversation;
+mod info;
 mod listener;
-pub(crate) mod local;
+mod local;
 pub(crate) mod parser;
 mod permits;
 mod port;
+mod profile;
 mod refusal;
+pub(crate) mod registry;
 mod server;
+mod subscribers;
 #[cfg(test)]
 mod tests;
 mod thread;
+mod waiters;
 mod window;
 
 pub use port::RedisPort;

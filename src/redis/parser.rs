@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use crate::store::script::integer;
+use crate::store::number::integer;
 
 const MAX_LINE_BYTES: usize = 64 << 10;
 const MAX_WORDS: i64 = 65_536;

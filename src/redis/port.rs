@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::listener::{Arrivals, Listener, MAX_CONNECTIONS};
-use super::local::Facts;
+use super::registry::Facts;
 use super::thread::PortThread;
 use crate::cluster::{Cluster, Storage};
 use crate::net::listen;
@@ -43,18 +43,21 @@ impl RedisPort {
         listen::check_exposure(cluster, address, is_guarded, "redis_tls and redis_password_file")
             .map_err(NodeError::Usage)?;
         let password = cluster.redis_password_file.as_deref().map(read_password).transpose()?;
-        let facts = Facts { password, is_durable: cluster.storage == Storage::Disk };
-        Ok(Some(RedisPort {
-            listener: listen::for_key("redis", address).map_err(NodeError::Failed)?,
-            facts,
-        }))
+        let (listener, mut facts) = (
+            listen::for_key("redis", address).map_err(NodeError::Failed)?,
+            Facts::new(password, cluster.storage == Storage::Disk),
+        );
+        (facts.port, facts.max_memory_bytes) =
+            (listener.local_addr()?.port(), cluster.max_memory_bytes.unwrap_or(0));
+        Ok(Some(RedisPort { listener, facts }))
     }
 
     /// Serves it until `node` ends: on the threads that [`NodeOptions::pin`](crate::NodeOptions::pin) names
     /// for it, or else on the one that is not pinned.
-    pub fn serve(self, node: &mut Node) -> Result<(), NodeError> {
+    pub fn serve(mut self, node: &mut Node) -> Result<(), NodeError> {
         // The node's own clients have the other quarter.
         let limit = MAX_CONNECTIONS.min(node::spare_descriptors() * 3 / 4).max(1);
+        self.facts.max_clients = limit;
         let ((workers, loopback), facts) = (node.redis_workers()?, Arc::new(self.facts));
         let arrivals: Vec<_> =
             workers.iter().map(|worker| Arrivals::new(limit, worker.waker.clone())).collect();

@@ -1,11 +1,11 @@
 //! Conversations without sockets or a cluster.
 
 use super::conversation::Conversation;
-use super::local::Facts;
 use super::parser::Words;
+use super::registry::Facts;
 use crate::ClientError;
 
-const FACTS: Facts = Facts { password: None, is_durable: false };
+static FACTS: std::sync::LazyLock<Facts> = std::sync::LazyLock::new(|| Facts::new(None, false));
 
 #[test]
 fn only_a_script_that_changes_nothing_counts_as_read_only() {
@@ -33,7 +33,7 @@ impl Story {
     fn failing(requests: &str, error: ClientError) -> Story {
         let mut story = Story { conversation: Conversation::new(1, 1, &FACTS), now_us: 0 };
         story.send(requests);
-        story.conversation.on_result(Err(error));
+        story.conversation.on_result(Err(error), &FACTS);
         story
     }
 
@@ -47,13 +47,7 @@ impl Story {
         let mut replies = Vec::new();
         for _ in 0..time_ms / 10 {
             self.now_us += 10_000;
-            self.conversation.review_refusal(
-                &mut Words::default(),
-                self.now_us,
-                false,
-                false,
-                || false,
-            );
+            self.conversation.review_refusal(&mut Words::default(), self.now_us, false, || false);
             self.conversation.advance(&mut Words::default(), &FACTS);
             assert!(self.conversation.script.is_empty());
             replies.append(&mut self.conversation.output);
@@ -70,7 +64,7 @@ fn a_client_that_retries_at_once_is_tried_each_time() {
         assert_eq!(story.wait_ms(270), ["-CLUSTERDOWN"]);
         story.send("INCR k\n");
         assert!(!story.conversation.script.is_empty());
-        story.conversation.on_result(Err(ClientError::LogFull));
+        story.conversation.on_result(Err(ClientError::LogFull), &FACTS);
     }
 }
 

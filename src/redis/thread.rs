@@ -2,16 +2,18 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::listener::{Arrivals, Listener};
-use super::local::Facts;
+use super::registry::Facts;
 use super::server::Server;
 use crate::client::endpoint::Endpoint;
 use crate::client::home::Host;
+use crate::cluster::Cluster;
 use crate::net::{Event, Reactor};
 use crate::node::{Loopback, Tenant};
-use crate::protocol::Micros;
+use crate::protocol::{Config, Micros};
 
 /// A TLS handshake costs a signature, and the thread may have a shard to run too.
 const HANDSHAKES_PER_TURN: usize = 8;
@@ -26,6 +28,9 @@ pub(super) struct PortThread {
     stranger_room: usize,
     server: Server,
     client: Endpoint,
+    events: crate::Listener,
+    /// The one that the facts were last brought in line with.
+    cluster: Option<Arc<Cluster>>,
     now_us: Micros,
 }
 
@@ -38,7 +43,9 @@ impl PortThread {
     ) -> PortThread {
         let client =
             Endpoint::new(node.cluster(), Some(Box::new(node.clone())), arrivals.waker.clone());
-        PortThread {
+        let mut thread = PortThread {
+            events: node.listen(arrivals.waker.clone()),
+            cluster: None,
             node,
             facts,
             listener,
@@ -48,7 +55,26 @@ impl PortThread {
             server: Server::default(),
             client,
             now_us: 0,
+        };
+        thread.follow_epoch();
+        thread
+    }
+
+    #[inline]
+    fn follow_epoch(&mut self) {
+        let cluster = &self.client.cluster;
+        if self.cluster.as_ref().is_some_and(|known| Arc::ptr_eq(known, cluster)) {
+            return;
         }
+        let is_wide = Config::new(cluster).has_applications();
+        let has_replica =
+            cluster.nodes.iter().any(|node| node.name == self.node.name() && node.is_replica());
+        self.facts.is_wide.store(is_wide, Ordering::Relaxed);
+        self.facts.has_replica.store(has_replica, Ordering::Relaxed);
+        if is_wide {
+            self.client.core.allow_long();
+        }
+        self.cluster = Some(Arc::clone(cluster));
     }
 }
 
@@ -62,15 +88,16 @@ impl Tenant for PortThread {
         match (self.server.on_event(event)?, &mut self.listener) {
             (Event::Accepted(stream), Some(listener)) => listener.deal(stream),
             (event, _) => {
-                return self
-                    .client
-                    .on_event(event, self.now_us, &mut |done| self.server.on_completion(done));
+                return self.client.on_event(event, self.now_us, &mut |done| {
+                    self.server.on_completion(done, &self.facts)
+                });
             }
         }
         None
     }
 
     fn end_turn(&mut self, reactor: &mut dyn Reactor) -> io::Result<Option<Duration>> {
+        self.follow_epoch();
         let (client, server, facts, now_us) =
             (&mut self.client, &mut self.server, &*self.facts, self.now_us);
         if self.node.is_stopping() {
@@ -80,7 +107,7 @@ impl Tenant for PortThread {
             client.end_turn(reactor, now_us, &mut |_| {});
             return Ok(None);
         }
-        client.receive_from_home(now_us, &mut |done| server.on_completion(done));
+        client.receive_from_home(now_us, &mut |done| server.on_completion(done, facts));
         let tls = client.cluster.tls.as_ref().filter(|_| client.cluster.has_redis_tls);
         self.admissions_left =
             self.admissions_left.min(if tls.is_some() { HANDSHAKES_PER_TURN } else { usize::MAX });
@@ -88,8 +115,9 @@ impl Tenant for PortThread {
             self.admissions_left -= 1;
             server.admit(arrival, (reactor, &mut client.core), (facts, tls), self.stranger_room);
         }
+        self.events.take_all().iter().for_each(|heard| server.hear(heard, reactor));
         server.turn(reactor, &mut client.core, facts, now_us);
-        let due = client.end_turn(reactor, now_us, &mut |done| server.on_completion(done));
+        let due = client.end_turn(reactor, now_us, &mut |done| server.on_completion(done, facts));
         let due = if self.admissions_left == 0 { now_us } else { due };
         Ok(Some(Duration::from_micros(due.min(server.due(now_us)).saturating_sub(now_us))))
     }

@@ -130,30 +130,34 @@ impl Cell {
         }
     }
 
-    /// Extends the value. A copy leaves room for an eighth more, so a run of appends is linear.
-    pub fn append(&mut self, hash: u64, tail: &[u8], heap_bytes: &mut usize) {
-        if let Cell::Spilled { length, bytes, .. } = self
+    /// Overwrites or extends the value, from an `offset` within it or at its end. A copy leaves room for an
+    /// eighth more, so a run of appends is linear.
+    pub fn write(&mut self, hash: u64, offset: usize, new: &[u8], heap_bytes: &mut usize) {
+        if let Cell::Spilled { key_length, length, bytes, .. } = self
+            && let start = usize::from(*key_length) + offset
             && let Some(bytes) = Arc::get_mut(bytes)
-            && let Some(room) = bytes[*length as usize..].get_mut(..tail.len())
+            && let Some(room) = bytes[start..].get_mut(..new.len())
         {
-            room.copy_from_slice(tail);
-            *length += tail.len() as u32;
+            room.copy_from_slice(new);
+            *length = (*length).max((start + new.len()) as u32);
         } else if let Some((key, value)) = self.entry() {
-            let spare_bytes = (key.len() + value.len()) / 8;
-            self.replace(Cell::joined(key, hash, [value, tail], spare_bytes), heap_bytes);
+            let parts =
+                [&value[..offset], new, value.get(offset + new.len()..).unwrap_or_default()];
+            self.replace(Cell::joined(key, hash, parts, (key.len() + value.len()) / 8), heap_bytes);
         }
     }
 
     pub fn new(key: &[u8], hash: u64, value: &[u8]) -> Cell {
-        Cell::joined(key, hash, [value, &[]], 0)
+        Cell::joined(key, hash, [value, &[], &[]], 0)
     }
 
     #[inline(always)]
-    fn joined(key: &[u8], hash: u64, [head, tail]: [&[u8]; 2], spare_bytes: usize) -> Cell {
-        let total = key.len() + head.len() + tail.len();
+    fn joined(key: &[u8], hash: u64, [head, middle, tail]: [&[u8]; 3], spare_bytes: usize) -> Cell {
+        let total = key.len() + head.len() + middle.len() + tail.len();
         let fill = |bytes: &mut [u8]| {
             bytes[..key.len()].copy_from_slice(key);
             bytes[key.len()..][..head.len()].copy_from_slice(head);
+            bytes[key.len() + head.len()..][..middle.len()].copy_from_slice(middle);
             bytes[total - tail.len()..total].copy_from_slice(tail);
         };
         if total <= INLINE_BYTES {

@@ -2,10 +2,12 @@
 
 use bpaxos_wire::bytes::append;
 
+use super::entry::{Entry, Kind};
+
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
 
-/// The longest value.
+/// The longest value of a [`Command`]. The Redis port takes longer ones.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 
 const GET: u8 = 1;
@@ -25,7 +27,7 @@ pub struct TooLarge {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Command<'a> {
-    /// Reads a key: [`Reply::Value`] or [`Reply::Missing`].
+    /// Reads a key: [`Reply::Value`], [`Reply::Missing`] or [`Reply::WrongType`].
     Get(&'a [u8]),
     /// Sets a key to a value: [`Reply::Done`] or [`Reply::OutOfMemory`].
     Set(&'a [u8], &'a [u8]),
@@ -65,7 +67,7 @@ impl<'a> Command<'a> {
     #[inline]
     pub(crate) fn decode(bytes: &'a [u8]) -> Option<Command<'a>> {
         let (&code, rest) = bytes.split_first()?;
-        match (code, split_key(rest)?) {
+        match (code, split_key(rest).filter(|(_, value)| value.len() <= MAX_VALUE_BYTES)?) {
             (GET, (key, [])) => Some(Command::Get(key)),
             (SET, (key, value)) => Some(Command::Set(key, value)),
             (DELETE, (key, [])) => Some(Command::Delete(key)),
@@ -78,8 +80,7 @@ impl<'a> Command<'a> {
 #[inline]
 pub(super) fn split_key(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (length, rest) = bytes.split_first_chunk()?;
-    (rest.split_at_checked(u16::from_le_bytes(*length).into()))
-        .filter(|(_, value)| value.len() <= MAX_VALUE_BYTES)
+    rest.split_at_checked(u16::from_le_bytes(*length).into())
 }
 
 /// A reply of the store.
@@ -96,9 +97,20 @@ pub enum Reply<'a> {
     Invalid,
     /// A replica is over its `max_memory`, so the set changed nothing. Gets and deletes still work.
     OutOfMemory,
+    /// The key holds a collection, which only the Redis port can read.
+    WrongType,
 }
 
 impl<'a> Reply<'a> {
+    #[inline(always)]
+    pub(super) fn of(entry: Option<Entry<'a>>) -> Reply<'a> {
+        match entry {
+            Some(Entry { head, body }) if head.kind == Kind::String => Reply::Value(body),
+            Some(_) => Reply::WrongType,
+            None => Reply::Missing,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn encode(&self, buffer: &mut Vec<u8>) {
         match self {
@@ -110,6 +122,7 @@ impl<'a> Reply<'a> {
             }
             Reply::Invalid => buffer.push(3),
             Reply::OutOfMemory => buffer.push(4),
+            Reply::WrongType => buffer.push(5),
         }
     }
 
@@ -122,6 +135,7 @@ impl<'a> Reply<'a> {
             [2, value @ ..] => Some(Reply::Value(value)),
             [3] => Some(Reply::Invalid),
             [4] => Some(Reply::OutOfMemory),
+            [5] => Some(Reply::WrongType),
             _ => None,
         }
     }

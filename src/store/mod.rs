@@ -1,16 +1,25 @@
 //! The key-value store, public as `bpaxos::kv`. It uses only what any state machine can use.
 
 mod cell;
+mod collection;
 mod command;
+mod database;
+mod entry;
+pub(crate) mod events;
 mod hasher;
+mod lua;
+pub(crate) mod number;
 mod page;
 mod parts;
 pub(crate) mod resp;
 pub(crate) mod script;
 mod slots;
+mod snapshot;
+mod sources;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tree;
 mod trie;
 mod trimmer;
 mod watches;
@@ -19,24 +28,39 @@ use std::io;
 
 use bpaxos_wire::level;
 pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, TooLarge};
-use script::SCRIPT;
-use table::Table;
+use database::Database;
+use entry::Entry;
+use events::Events;
+use script::Script;
+use sources::Sources;
 use trimmer::Trimmer;
-use watches::Watches;
 
-use crate::machine::{Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine};
+use crate::machine::{Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine, Time};
+
+pub(crate) const DATABASES: u8 = 16;
+
+/// The longest string that Redis commands can make.
+pub(crate) const MAX_STRING_BYTES: usize = 8 << 20;
+
+/// A wake-up frees at most this many keys that are due, and leaves the rest to the next.
+const REAPED_KEYS: usize = 2048;
 
 /// The key-value state machine.
 #[derive(Default)]
 pub struct Store {
-    table: Table,
-    watches: Watches,
+    first: Database,
+    /// Those from number 1 on, as far as they have been used.
+    others: Vec<Database>,
+    sources: Sources,
+    /// The count of messages.
+    published: u64,
+    /// The keys that this process has freed at their deadlines. It is no part of the state.
+    reaped: u64,
     conditions: Conditions,
+    time: Time,
+    events: Events,
     trimmer: Trimmer,
 }
-
-/// In a snapshot, the watches follow this record, which is too short to be an entry.
-const WATCHES: &[u8] = b"w";
 
 impl Store {
     /// Whether the limits on work and memory apply. Commands from before them keep their meaning.
@@ -55,64 +79,84 @@ impl Store {
         self.trimmer.observe(self.memory_bytes() as usize);
     }
 
+    /// `number` is below [`DATABASES`].
     #[inline]
-    fn set(&mut self, key: &[u8], value: &[u8]) {
-        self.watches.touch(key);
-        self.table.set(key, value);
+    fn database(&mut self, number: u8) -> &mut Database {
+        let Some(at) = usize::from(number).checked_sub(1) else { return &mut self.first };
+        if at >= self.others.len() {
+            self.others.resize_with(at + 1, Database::default);
+            self.set_woken(self.first.woken_ms);
+        }
+        &mut self.others[at]
     }
 
-    fn remove(&mut self, key: &[u8]) -> bool {
-        let was_there = self.table.remove(key);
-        if was_there {
-            self.watches.touch(key);
-        }
-        was_there
+    #[inline]
+    fn databases(&self) -> impl Iterator<Item = &Database> {
+        std::iter::once(&self.first).chain(&self.others)
+    }
+
+    fn databases_mut(&mut self) -> impl Iterator<Item = &mut Database> {
+        std::iter::once(&mut self.first).chain(&mut self.others)
+    }
+
+    fn set_woken(&mut self, woken_ms: u64) {
+        self.databases_mut().for_each(|database| database.woken_ms = woken_ms);
+    }
+
+    #[inline]
+    fn set(&mut self, key: &[u8], value: &[u8]) {
+        self.first.put(key, Entry::string(value, None));
+    }
+
+    /// Replicas of the first level know only the first kind of script.
+    #[inline]
+    fn script<'a>(&self, command: &'a [u8]) -> Option<Script<'a>> {
+        Script::decode(command)
+            .filter(|script| !script.is_wide || self.conditions.level >= level::APPLICATIONS)
     }
 }
 
 impl StateMachine for Store {
+    const KEEPS_TIME: bool = true;
+
     #[inline]
     fn footprint(command: &[u8], footprint: &mut Footprint) {
         match Command::decode(command) {
             Some(Command::Get(key)) => footprint.read(key),
             Some(Command::Set(key, _) | Command::Delete(key)) => footprint.write(key),
-            None => command
-                .strip_prefix(&[SCRIPT])
-                .into_iter()
-                .for_each(|steps| script::footprint(steps, footprint)),
+            None => {
+                Script::decode(command).into_iter().for_each(|script| script.declare(footprint))
+            }
         }
     }
 
     #[inline]
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let result = match Command::decode(command) {
-            Some(Command::Get(key)) => self.table.get(key).map_or(Reply::Missing, Reply::Value),
+            Some(Command::Get(key)) => return Reply::of(self.first.entry(key)).encode(reply),
             Some(Command::Set(..)) if self.refuses_growth() => Reply::OutOfMemory,
             Some(Command::Set(key, value)) => {
                 self.set(key, value);
-                self.observe_size();
                 Reply::Done
             }
-            Some(Command::Delete(key)) if self.remove(key) => {
-                self.observe_size();
-                Reply::Done
-            }
+            Some(Command::Delete(key)) if self.first.remove(key) => Reply::Done,
             Some(Command::Delete(_)) => Reply::Missing,
-            None if command.first() == Some(&SCRIPT) => {
-                self.run_script(&command[1..], reply);
+            None if let Some(script) = self.script(command) => {
+                self.run_script(&script, reply);
                 return self.observe_size();
             }
             None => Reply::Invalid,
         };
+        self.observe_size();
         result.encode(reply);
     }
 
     #[inline]
     fn prefetch(&self, command: &[u8]) {
-        if let [SCRIPT, steps @ ..] = command {
-            self.prefetch_script(steps);
+        if let Some(script) = Script::decode(command) {
+            self.prefetch_script(&script);
         } else if let Some((key, _)) = command.get(1..).and_then(command::split_key) {
-            self.table.prefetch(key);
+            self.first.table.prefetch(key);
         }
     }
 
@@ -124,42 +168,40 @@ impl StateMachine for Store {
         self.conditions = conditions;
     }
 
-    #[inline]
-    fn memory_bytes(&self) -> u64 {
-        // Watches have their own limit, and those of a dead node must not keep every write out.
-        self.table.memory_bytes() as u64
+    fn set_time(&mut self, time: Time) {
+        self.time = time;
     }
 
-    /// An entry's record is the key's length in two bytes, the key and the value. A watch's record is
-    /// its token in eight bytes, and the key.
+    #[inline]
+    fn next_deadline_us(&self) -> Option<u64> {
+        self.databases()
+            .filter_map(Database::next_deadline_ms)
+            .min()
+            .map(|ms| ms.saturating_mul(1000))
+    }
+
+    fn wake(&mut self, now_us: u64) {
+        self.set_woken(self.first.woken_ms.max(now_us / 1000));
+        let left =
+            self.databases_mut().fold(REAPED_KEYS, |left, database| left - database.reap(left));
+        self.reaped += (REAPED_KEYS - left) as u64;
+        self.observe_size();
+    }
+
+    fn take_events(&mut self, sink: &mut dyn FnMut(&[u8])) {
+        self.events.take(sink);
+    }
+
+    #[inline]
+    fn memory_bytes(&self) -> u64 {
+        (self.databases().map(Database::memory_bytes).sum::<usize>() + self.sources.bytes) as u64
+    }
+
     fn snapshot(&mut self) -> Snapshot {
-        let (frozen, watches) = (self.table.freeze(), self.watches.clone());
-        let trim_if_due = self.trimmer.after_snapshot();
-        Snapshot::new(move |records| {
-            let written = frozen.drain(|key, value| {
-                records.write_parts(&[&(key.len() as u16).to_le_bytes(), key, value])
-            });
-            trim_if_due();
-            written?;
-            watches.iter().take(1).try_for_each(|_| records.write(WATCHES))?;
-            watches
-                .iter()
-                .try_for_each(|(key, token)| records.write_parts(&[&token.to_le_bytes(), key]))
-        })
+        self.freeze()
     }
 
     fn restore(records: &mut RecordReader<'_>) -> io::Result<Store> {
-        let malformed = || io::Error::other("a record is neither an entry nor a watch");
-        let mut store = Store::default();
-        while let Some(record) = records.read()?.filter(|record| *record != WATCHES) {
-            let (key, value) = command::split_key(record).ok_or_else(malformed)?;
-            store.table.set(key, value);
-        }
-        while let Some(record) = records.read()? {
-            let (token, key) = record.split_first_chunk().ok_or_else(malformed)?;
-            store.watches.insert(key, u64::from_le_bytes(*token));
-        }
-        store.observe_size();
-        Ok(store)
+        Store::thaw(records)
     }
 }

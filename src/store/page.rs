@@ -180,10 +180,16 @@ impl Page {
         }
     }
 
-    /// Extends the value of `key`, which has one.
-    pub fn append(&mut self, key: &[u8], hash: u64, tail: &[u8], heap_bytes: &mut usize) {
+    /// As [`Cell::write`], for a key that is there.
+    pub fn write(
+        &mut self,
+        key: &[u8],
+        hash: u64,
+        (offset, new): (usize, &[u8]),
+        heap_bytes: &mut usize,
+    ) {
         let cells = self.own();
-        cells[find(cells, key, hash)].append(hash, tail, heap_bytes);
+        cells[find(cells, key, hash)].write(hash, offset, new, heap_bytes);
     }
 
     pub fn len(&self) -> usize {

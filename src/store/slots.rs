@@ -144,10 +144,10 @@ impl Slots<'_> {
         is_new
     }
 
-    /// Extends the value of `key`, which has one.
-    pub fn append(&mut self, key: &[u8], hash: u64, tail: &[u8]) {
+    /// As [`Page::write`].
+    pub fn write(&mut self, key: &[u8], hash: u64, offset: usize, new: &[u8]) {
         let (page, heap_bytes) = self.page_mut(key, hash);
-        page.append(key, hash, tail, heap_bytes);
+        page.write(key, hash, (offset, new), heap_bytes);
     }
 
     pub fn remove(&mut self, key: &[u8], hash: u64) -> bool {

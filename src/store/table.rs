@@ -86,10 +86,10 @@ impl Table {
         self.change(key, |all, hash| all.set(key, hash, value));
     }
 
-    /// Extends the value of `key`, which has one.
-    pub fn append(&mut self, key: &[u8], tail: &[u8]) {
+    /// As [`Page::write`].
+    pub fn write(&mut self, key: &[u8], offset: usize, new: &[u8]) {
         self.change(key, |all, hash| {
-            all.append(key, hash, tail);
+            all.write(key, hash, offset, new);
             false
         });
     }

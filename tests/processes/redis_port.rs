@@ -1,131 +1,21 @@
-//! The Redis-protocol port, against a real `redis-server` and through failures.
+//! The Redis-protocol port, through failures and under bad input.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::process::{Command, Stdio};
+use std::io::{BufReader, Write};
+use std::net::{Shutdown, TcpStream};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use redis::Commands;
 use rustix::process::Signal;
 
+use crate::support::wire::{Wire, start};
 use crate::support::*;
 
 crate::on_both_back_ends!(
-    random_commands_get_the_replies_of_redis,
     increments_and_transactions_run_exactly_once_through_faults,
     large_pipelines_scans_and_bad_requests,
     connections_without_the_password_keep_nobody_out,
 );
-
-struct Wire(BufReader<TcpStream>);
-
-impl Wire {
-    fn to(address: SocketAddr) -> Wire {
-        eventually("it listens", || TcpStream::connect(address).is_ok());
-        let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        Wire(BufReader::new(stream))
-    }
-
-    fn send(&mut self, text: &str) {
-        self.0.get_mut().write_all(text.as_bytes()).unwrap();
-    }
-
-    /// One reply, as its lines. A list of keys is sorted if `is_unordered`.
-    fn read(&mut self, is_unordered: bool) -> String {
-        let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
-        let count = line.get(1..).and_then(|number| number.trim().parse::<usize>().ok());
-        match (line.chars().next(), count) {
-            (Some('$'), Some(length)) => {
-                self.0.by_ref().take(length as u64 + 2).read_to_string(&mut line).unwrap();
-            }
-            (Some(mark @ ('*' | '%')), Some(count)) => {
-                let mut items: Vec<String> = (0..count * if mark == '%' { 2 } else { 1 })
-                    .map(|_| self.read(false))
-                    .collect();
-                items.sort_by_key(|item| is_unordered.then(|| item.clone()));
-                line.extend(items);
-            }
-            _ => {}
-        }
-        line
-    }
-
-    fn ask(&mut self, command: &str) -> String {
-        self.send(&format!("{command}\r\n"));
-        self.read(false).replace("\r\n", " ").trim().to_owned()
-    }
-}
-
-fn start(io: &str, storage: &str) -> (TestCluster, Vec<(socket2::Socket, SocketAddr)>) {
-    let cluster = TestCluster::plan(io, storage, 1, &[ALL_ROLES; 3]);
-    let ports = cluster.add_ports("redis");
-    (cluster.started(), ports)
-}
-
-fn random_command(random: &mut fastrand::Rng) -> String {
-    let shapes = "GET k|SET k v|SET k v|SET k v o|set k v o o|SETNX k v|GETSET k v|GETDEL k|DEL k k|UNLINK k|EXISTS k k k|TYPE k|MGET k k|\
-        MSET k v k v|MSET k v k|MSETNX k v k v|MSETNX k v k|APPEND k v|STRLEN k|INCR k|DECR k|INCRBY k v|DECRBY k v|DBSIZE|KEYS p|FLUSHDB|\
-        FLUSHALL o|MULTI|MULTI|EXEC|EXEC|EXEC|EXEC k|DISCARD|WATCH k|WATCH k k|UNWATCH|PING|PING v|PING v v|ECHO v|SELECT 0|GET|GET k k|SCAN x|SCAN 0 COUNT 0";
-    let mut pick = |choices: &'static str| {
-        choices.split('|').nth(random.usize(..choices.split('|').count())).unwrap()
-    };
-    let shape = pick(shapes);
-    let words: Vec<&str> = (shape.split(' '))
-        .map(|word| match word {
-            "k" => pick("a|b|ab|a*|c"),
-            "v" => pick("1|-7|0|-0|+1|01|x y||9223372036854775807|-9223372036854775808|é\r\n"),
-            "o" => pick("NX|xx|GET|async|nonsense"),
-            "p" => pick("*|a*|?|*b|[a-b]|[^a]*|a\\*|[b|a?*|[c-a]"),
-            word => word,
-        })
-        .collect();
-    if words.iter().all(|word| !word.contains('\\')) && random.u8(..4) == 0 {
-        return words.iter().map(|word| format!("{word:?} ")).collect::<String>() + "\r\n";
-    }
-    words.iter().fold(format!("*{}\r\n", words.len()), |text, word| {
-        format!("{text}${}\r\n{word}\r\n", word.len())
-    })
-}
-
-fn random_commands_get_the_replies_of_redis(io: &str) {
-    if !can_run(&["redis-server", "--version"]) {
-        return;
-    }
-    let ((cluster, ports), (_port, address)) = (start(io, "memory"), reserve_port());
-    let mut server = Command::new("redis-server");
-    server
-        .args(["--bind", "127.0.0.1", "--save", "", "--port", &address.port().to_string()])
-        .stdout(Stdio::null());
-    let _server = Process(server.current_dir(&cluster.directory).spawn().unwrap());
-    // Two connections on each side, to different nodes, and the second in RESP3.
-    let mut pairs = [0, 1].map(|node| [Wire::to(address), Wire::to(ports[node].1)]);
-    pairs[1].iter_mut().for_each(|wire| assert!(wire.ask("HELLO 3").starts_with("%7")));
-    let (mut random, mut queued, mut aborts) = (fastrand::Rng::with_seed(1), [false; 2], 0);
-    for _ in 0..4000 {
-        let side = random.usize(..2);
-        // The order of KEYS is not defined, so it stays out of transactions.
-        let mut commands: Vec<String> =
-            (0..random.usize(1..6)).map(|_| random_command(&mut random)).collect();
-        commands.retain(|command| {
-            queued[side] = command.contains("MULTI")
-                || (queued[side] && !command.contains("EXEC") && !command.contains("DISCARD"));
-            !(queued[side] && command.contains("KEYS"))
-        });
-        let [expected, got] = pairs[side].each_mut().map(|wire| {
-            wire.send(&commands.concat());
-            commands
-                .iter()
-                .map(|command| wire.read(command.contains("KEYS")))
-                .collect::<Vec<String>>()
-        });
-        assert_eq!(got, expected, "{commands:?}");
-        aborts += got.iter().filter(|reply| *reply == "*-1\r\n").count();
-    }
-    assert!(aborts > 3, "{aborts}");
-    cluster.await_agreement();
-}
 
 fn increments_and_transactions_run_exactly_once_through_faults(io: &str) {
     // The clients' own node has no role that matters, so their connections outlast every fault.
@@ -196,11 +86,10 @@ fn large_pipelines_scans_and_bad_requests(io: &str) {
 
     let mut wire = Wire::to(address);
     for (command, words) in [
-        ("SET k v EX 10", "-ERR expiry is not supported"),
-        ("\"LPUSH\\r\\n+OK\" k v", "-ERR unknown command 'LPUSH  +OK'"),
-        ("APPEND large x", "-ERR string exceeds"),
-        ("MGET large large large", "over the limit of 2 MiB"),
-        ("SELECT 1", "-ERR DB index"),
+        ("\"PFADD\\r\\n+OK\" k v", "-ERR unknown command 'PFADD  +OK'"),
+        ("SETRANGE large 8388608 x", "-ERR string exceeds"),
+        (&format!("MGET{}", " large".repeat(65)), "over the limit of 64 MiB"),
+        ("SELECT 16", "-ERR DB index"),
         ("EXISTS k", ":0"),
     ] {
         assert!(wire.ask(command).contains(words), "{command}");

@@ -3,8 +3,10 @@
 pub mod history;
 pub mod load;
 mod members;
+pub mod random_commands;
 pub mod raw;
 pub mod redis_load;
+pub mod wire;
 
 use std::fs::{self, File};
 use std::net::SocketAddr;

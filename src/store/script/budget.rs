@@ -6,7 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Outcome, glob};
+use super::glob;
+use super::words::Outcome;
 use crate::store::table::Table;
 
 pub(super) const OVER_BUDGET: &str = "ERR over the budget of work for one command or transaction";
@@ -30,7 +31,19 @@ const UNITS_PER_SCAN: u64 = 1 << 14;
 const PATTERN_UNITS_PER_KEY: u64 = 32;
 const PATTERN_UNITS_PER_KEY_BYTE: u64 = 2;
 
-/// Appending to a value of up to this length costs no more than any other write.
+/// Of listing a collection's elements, and of finding, drawing or adding one.
+const UNITS_PER_ELEMENT: u64 = 4;
+const UNITS_PER_LOOKUP: u64 = 16;
+
+/// While any budget is left, one piece of work may overdraw it, and cost up to this. So a command alone
+/// passes over millions of elements, and a transaction or a Lua script cannot do so for ever.
+const MAX_OVERDRAFT_UNITS: u64 = 1 << 29;
+
+/// Starting a Lua script, or compiling it if a replica has to.
+const UNITS_PER_SCRIPT: u64 = 512;
+const UNITS_PER_SOURCE_BYTE: u64 = 4;
+
+/// Copying a value of up to this length costs no more than any other write.
 const SHORT_VALUE_BYTES: usize = 1024;
 
 pub(super) struct Budget {
@@ -41,22 +54,26 @@ pub(super) struct Budget {
     /// For the current command, as are the fields below.
     left_units: u64,
     has_passed: bool,
-    appended: BTreeSet<Vec<u8>>,
+    changed: BTreeSet<Vec<u8>>,
 }
 
 impl Budget {
     pub fn new(is_enforced: bool) -> Budget {
-        let appended = BTreeSet::new();
-        Budget { is_enforced, spent_units: 0, left_units: 0, has_passed: false, appended }
+        let changed = BTreeSet::new();
+        Budget { is_enforced, spent_units: 0, left_units: 0, has_passed: false, changed }
     }
 
     #[inline]
     pub fn start_command(&mut self) {
         self.left_units = if self.is_enforced { COMMAND_UNITS } else { u64::MAX };
         self.has_passed = false;
-        if !self.appended.is_empty() {
-            self.appended.clear();
+        if !self.changed.is_empty() {
+            self.changed.clear();
         }
+    }
+
+    pub fn is_enforced(&self) -> bool {
+        self.is_enforced
     }
 
     /// Whether the script should leave its other commands to be sent again.
@@ -71,17 +88,89 @@ impl Budget {
         Ok(())
     }
 
+    fn overdraw(&mut self, units: u64) -> Outcome {
+        if self.left_units == 0 || units > MAX_OVERDRAFT_UNITS {
+            return Err(OVER_BUDGET.into());
+        }
+        self.note(units);
+        Ok(())
+    }
+
+    /// For work that has been done.
+    fn note(&mut self, units: u64) {
+        self.left_units = self.left_units.saturating_sub(units);
+        self.spent_units += units;
+    }
+
+    pub fn charge_elements(&mut self, count: usize) -> Outcome {
+        self.overdraw((count as u64).saturating_mul(UNITS_PER_ELEMENT))
+    }
+
+    pub fn note_elements(&mut self, count: usize) {
+        self.note(count as u64 * UNITS_PER_ELEMENT);
+    }
+
+    pub fn charge_lookups(&mut self, count: usize) -> Outcome {
+        self.overdraw((count as u64).saturating_mul(UNITS_PER_LOOKUP))
+    }
+
+    /// For copying or reading a value once.
+    #[inline]
+    pub fn charge_bytes(&mut self, bytes: usize) -> Outcome {
+        if bytes <= SHORT_VALUE_BYTES {
+            Ok(())
+        } else {
+            self.overdraw(bytes as u64 / BYTES_PER_UNIT)
+        }
+    }
+
+    pub fn note_bytes(&mut self, bytes: usize) {
+        self.note(bytes as u64 / BYTES_PER_UNIT);
+    }
+
+    /// For one of many copies that a command holds at once. Short ones are paid for by their count.
+    pub fn charge_copy(&mut self, bytes: usize) -> Outcome {
+        self.charge(bytes as u64 / 64 * (64 / BYTES_PER_UNIT))
+    }
+
+    /// A command pays for compiling each of its scripts once.
+    pub fn charge_script(&mut self, sha: &[u8], source_bytes: usize) -> Outcome {
+        let is_first = self.changed.insert(sha.to_vec());
+        self.charge(
+            UNITS_PER_SCRIPT + u64::from(is_first) * source_bytes as u64 * UNITS_PER_SOURCE_BYTE,
+        )
+    }
+
+    /// Lua counts down by itself, between these two.
+    pub fn left(&self) -> u64 {
+        self.left_units
+    }
+
+    pub fn keep_only(&mut self, units: u64) {
+        self.note(self.left_units.saturating_sub(units));
+    }
+
+    /// Pays for matching a member of a collection. What a plain pattern needs is free.
+    pub fn matches(&mut self, pattern: &[u8], member: &[u8]) -> Outcome<bool> {
+        let mut units = self.left_units
+            + PATTERN_UNITS_PER_KEY
+            + member.len() as u64 * PATTERN_UNITS_PER_KEY_BYTE;
+        let is_match = glob::matches_within(pattern, member, &mut units);
+        self.keep_only(is_match.map_or(0, |_| units));
+        Ok(is_match.ok_or(OVER_BUDGET)?)
+    }
+
     /// The limit of a reply bounds it for one command, so it counts only for the script.
     #[inline]
     pub fn note_reply(&mut self, bytes: usize) {
         self.spent_units += bytes as u64 / BYTES_PER_UNIT;
     }
 
-    /// A command's first append to a value may copy it. That leaves room, so later ones rarely do.
-    pub fn charge_append(&mut self, key: &[u8], old_bytes: usize) -> Outcome {
-        if old_bytes > SHORT_VALUE_BYTES && !self.appended.contains(key) {
+    /// A command's first change to a value may copy it. That leaves room, so later ones rarely do.
+    pub fn charge_change(&mut self, key: &[u8], old_bytes: usize) -> Outcome {
+        if old_bytes > SHORT_VALUE_BYTES && !self.changed.contains(key) {
             self.charge(old_bytes as u64 / BYTES_PER_UNIT)?;
-            self.appended.insert(key.to_vec());
+            self.changed.insert(key.to_vec());
         }
         Ok(())
     }
@@ -122,6 +211,6 @@ impl Budget {
         });
         self.spent_units = self.spent_units.saturating_add(units);
         self.left_units = self.left_units.saturating_sub(units.saturating_sub(free_units));
-        matches.map(drop).ok_or(OVER_BUDGET)
+        matches.map(drop).ok_or(OVER_BUDGET.into())
     }
 }

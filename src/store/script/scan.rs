@@ -7,8 +7,8 @@ use std::ops::ControlFlow;
 
 use super::budget::Budget;
 use super::glob;
-use super::strings::{NOT_INTEGER, SYNTAX, integer};
-use super::{Arguments, Outcome};
+use super::words::{Outcome, SYNTAX, int};
+use crate::store::entry::Kind;
 use crate::store::hasher::PATH_MASK;
 use crate::store::table::Table;
 
@@ -31,33 +31,35 @@ const SPAN_COUNTS: u64 = 16;
 const SHORT_CURSOR_BITS: u32 = 52;
 const SPARE_KEYS: u64 = 4;
 
-/// The arguments of `SCAN`.
+/// The arguments of `SCAN`, or of the scan of a collection.
 pub(super) struct Scan<'a> {
     pub cursor: u64,
     pub pattern: &'a [u8],
     /// At least 1.
     pub count: u64,
-    pub wants_strings: bool,
+    /// Those of `TYPE`, which has none for a name that it does not know.
+    pub kind: Option<Option<Kind>>,
 }
 
 /// The next cursor, and the keys to list.
 pub(super) type Batch<'a> = (u64, Vec<&'a [u8]>);
 
 impl Scan<'_> {
-    pub fn parse(mut arguments: Arguments<'_>) -> Outcome<Scan<'_>> {
+    pub fn parse<'a>(words: &[&'a [u8]], takes_type: bool) -> Outcome<Scan<'a>> {
+        let mut arguments = words.iter().copied();
         let cursor = arguments.next().and_then(|text| str::from_utf8(text).ok()?.parse().ok());
         let cursor = cursor.ok_or("ERR invalid cursor")?;
-        let mut scan = Scan { cursor, pattern: b"*", count: 10, wants_strings: true };
+        let mut scan = Scan { cursor, pattern: b"*", count: 10, kind: None };
         while let Some(option) = arguments.next() {
             let value = arguments.next().ok_or(SYNTAX)?;
             match &option.to_ascii_lowercase()[..] {
                 b"match" => scan.pattern = value,
-                b"type" => scan.wants_strings = value.eq_ignore_ascii_case(b"string"),
+                b"type" if takes_type => scan.kind = Some(Kind::named(value)),
                 b"count" => {
-                    let count = u64::try_from(integer(value).ok_or(NOT_INTEGER)?).ok();
+                    let count = u64::try_from(int(value)?).ok();
                     scan.count = count.filter(|&count| count > 0).ok_or(SYNTAX)?;
                 }
-                _ => return Err(SYNTAX),
+                _ => return Err(SYNTAX.into()),
             }
         }
         glob::check_length(scan.pattern)?;
@@ -73,7 +75,7 @@ impl Scan<'_> {
     }
 
     pub fn run<'a>(&self, table: &'a Table, budget: &mut Budget) -> Outcome<Batch<'a>> {
-        if !self.wants_strings {
+        if self.kind == Some(None) {
             return Ok((0, Vec::new()));
         }
         budget.charge_scan()?;

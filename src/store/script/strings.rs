@@ -1,146 +1,235 @@
-//! The Redis commands that name their keys.
+//! The commands on strings.
 
-use super::budget::Budget;
-use super::{Arguments, Outcome, Verb};
-use crate::store::resp::Writer;
-use crate::store::{MAX_VALUE_BYTES, Store};
+use super::call::Call;
+use super::expiry::Unit;
+use super::verbs::Verb;
+use super::words::{NOT_INTEGER, Outcome, SYNTAX, choice, extended, int, is, require, span};
+use crate::store::entry::{Entry, Kind};
+use crate::store::number::integer;
+use crate::store::{MAX_STRING_BYTES, MAX_VALUE_BYTES};
 
-pub(crate) const SYNTAX: &str = "ERR syntax error";
-pub(crate) const NOT_INTEGER: &str = "ERR value is not an integer or out of range";
-const TOO_LONG: &str = "ERR string exceeds maximum allowed size (1 MiB)";
+pub(super) const OVERFLOW: &str = "ERR increment or decrement would overflow";
+pub(super) const NOT_FINITE: &str = "ERR increment would produce NaN or Infinity";
 
-/// The length of `i64::MIN` in digits.
-const MAX_INTEGER_BYTES: usize = 20;
+/// Those of `SET` and `GETEX`.
+#[derive(Default)]
+struct Options<'a> {
+    must_exist: Option<bool>,
+    returns_old: bool,
+    expiry: Option<(Unit, &'a [u8])>,
+    /// `KEEPTTL` or `PERSIST`.
+    has_flag: bool,
+}
 
-/// Reads an integer only in the one spelling that Redis accepts.
-pub(crate) fn integer(bytes: &[u8]) -> Option<i64> {
-    let is_plain = matches!(bytes, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    if !is_plain || bytes.len() > MAX_INTEGER_BYTES {
-        return None;
+impl<'a> Call<'a> {
+    #[inline]
+    pub(super) fn run_string(&mut self) -> Outcome {
+        let (key, value) = (self.word(0), self.word(1));
+        match self.verb {
+            Verb::Get => self.out.optional(self.database.string(key)?),
+            Verb::Set if self.words.len() <= 2 => {
+                self.fits(value.len())?;
+                self.database.put(key, Entry::string(value, None));
+                self.out.simple("OK");
+            }
+            _ => return self.run_other_string(key, value),
+        }
+        Ok(())
     }
-    str::from_utf8(bytes).ok()?.parse().ok()
-}
 
-fn fits(bytes: usize) -> Outcome {
-    if bytes <= MAX_VALUE_BYTES { Ok(()) } else { Err(TOO_LONG) }
-}
-
-impl Store {
-    pub(super) fn run_string(
-        &mut self,
-        verb: Verb,
-        all: Arguments<'_>,
-        budget: &mut Budget,
-        out: &mut Writer<'_>,
-    ) -> Outcome {
-        let mut rest = all.clone();
-        let (key, value) = (rest.next().ok_or(SYNTAX)?, rest.next().unwrap_or_default());
-        match verb {
-            Verb::Get => out.optional(self.table.get(key)),
-            Verb::Set => return self.set_with_options(key, value, rest, out),
+    fn run_other_string(&mut self, key: &[u8], value: &'a [u8]) -> Outcome {
+        match self.verb {
+            Verb::Set => self.set(key, value, self.options(2, "keepttl")?)?,
             Verb::GetSet => {
-                return self.set_with_options(key, value, [&b"get"[..]].into_iter(), out);
+                self.set(key, value, Options { returns_old: true, ..Options::default() })?
             }
+            Verb::SetEx | Verb::PSetEx => {
+                let expiry =
+                    Some((Unit { is_seconds: self.verb == Verb::SetEx, is_relative: true }, value));
+                self.set(key, self.word(2), Options { expiry, ..Options::default() })?;
+            }
+            Verb::GetEx => self.get_and_expire(key)?,
             Verb::GetDel => {
-                out.optional(self.table.get(key));
-                self.remove(key);
+                self.out.optional(self.database.string(key)?);
+                self.database.remove(key);
             }
-            Verb::Del | Verb::Unlink => out.count(all.filter(|key| self.remove(key)).count()),
-            Verb::Exists => out.count(all.filter(|key| self.table.get(key).is_some()).count()),
-            Verb::Type => out.simple(self.table.get(key).map_or("none", |_| "string")),
             Verb::MGet => {
-                out.array(all.clone().count());
-                all.for_each(|key| out.optional(self.table.get(key)));
+                self.out.array(self.words.len());
+                self.words
+                    .iter()
+                    .for_each(|key| self.out.optional(self.database.string(key).unwrap_or(None)));
             }
-            Verb::SetNx | Verb::MSet | Verb::MSetNx => return self.set_many(verb, all, out),
-            Verb::Append => out.count(self.append(key, value, budget)?),
-            Verb::StrLen => out.count(self.table.get(key).map_or(0, <[u8]>::len)),
-            _ => return self.add(verb, key, value, out),
+            Verb::SetNx | Verb::MSet | Verb::MSetNx => self.set_many()?,
+            Verb::StrLen => self.out.count(self.database.string(key)?.map_or(0, <[u8]>::len)),
+            Verb::Append => {
+                let length = self.database.string(key)?.map_or(0, <[u8]>::len);
+                self.write(key, length, value).map(|length| self.out.count(length))?;
+            }
+            Verb::SetRange => {
+                let offset =
+                    usize::try_from(int(value)?).map_err(|_| "ERR offset is out of range")?;
+                let length = match self.word(2) {
+                    [] => self.database.string(key)?.map_or(0, <[u8]>::len),
+                    bytes => self.write(key, offset, bytes)?,
+                };
+                self.out.count(length);
+            }
+            Verb::GetRange | Verb::SubStr => {
+                let (start, stop) = (int(value)?, int(self.word(2))?);
+                let string = self.database.string(key)?.unwrap_or_default();
+                self.out.bulk(&string[string_span(start, stop, string.len())]);
+            }
+            Verb::IncrByFloat => {
+                let old = self.database.typed(key, Kind::String)?;
+                let sum = extended(old.map_or(b"0", |old| old.body))?
+                    .sum(extended(value)?)
+                    .ok_or(NOT_FINITE)?;
+                self.database.put(
+                    key,
+                    Entry::string(sum.as_bytes(), old.and_then(|old| old.head.deadline_ms)),
+                );
+                self.out.bulk(sum.as_bytes());
+            }
+            Verb::Lcs => self.run_lcs()?,
+            _ => self.add(key, value)?,
         }
         Ok(())
     }
 
-    /// Returns the new length.
-    fn append(&mut self, key: &[u8], tail: &[u8], budget: &mut Budget) -> Outcome<usize> {
-        let Some(old_bytes) = self.table.get(key).map(<[u8]>::len) else {
-            fits(tail.len())?;
-            self.set(key, tail);
-            return Ok(tail.len());
-        };
-        fits(old_bytes + tail.len())?;
-        budget.charge_append(key, old_bytes)?;
-        self.watches.touch(key);
-        self.table.append(key, tail);
-        Ok(old_bytes + tail.len())
+    #[inline]
+    pub(super) fn fits(&self, bytes: usize) -> Outcome {
+        match self.context.is_wide {
+            true => require(
+                bytes <= MAX_STRING_BYTES,
+                "ERR string exceeds maximum allowed size (8 MiB)",
+            ),
+            false => {
+                require(bytes <= MAX_VALUE_BYTES, "ERR string exceeds maximum allowed size (1 MiB)")
+            }
+        }
     }
 
-    fn set_with_options<'a>(
-        &mut self,
-        key: &[u8],
-        value: &[u8],
-        options: impl Iterator<Item = &'a [u8]>,
-        out: &mut Writer<'_>,
-    ) -> Outcome {
-        let (mut must_exist, mut returns_old) = (None, false);
-        for option in options {
-            let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
-            if (is("nx") || is("xx")) && must_exist.is_none_or(|earlier| earlier == is("xx")) {
-                must_exist = Some(is("xx"));
-            } else if is("get") {
-                returns_old = true;
-            } else if ["ex", "px", "exat", "pxat", "keepttl"].into_iter().any(is) {
-                return Err("ERR expiry is not supported: keys in bpaxos have no time to live");
+    /// Writes into a string, which it makes or extends as needed. Returns the new length.
+    pub(super) fn write(&mut self, key: &[u8], offset: usize, bytes: &[u8]) -> Outcome<usize> {
+        let length = self.database.string(key)?.map_or(0, <[u8]>::len);
+        self.fits(offset.saturating_add(bytes.len()))?;
+        self.context.budget.charge_change(key, length)?;
+        self.context.budget.charge_bytes(offset.saturating_sub(length))?;
+        self.database.write_string(key, offset, bytes);
+        Ok(length.max(offset + bytes.len()))
+    }
+
+    fn options(&self, from: usize, flag: &str) -> Outcome<Options<'a>> {
+        let (mut options, mut words, is_set) =
+            (Options::default(), self.words_from(from).iter(), self.verb == Verb::Set);
+        while let Some(word) = words.next() {
+            let unit = choice(word, &Unit::OPTIONS).ok().map(Unit::of_option);
+            if !self.context.is_wide && (unit.is_some() || is(word, flag)) {
+                return Err(
+                    "ERR expiry is not supported: keys in bpaxos have no time to live".into()
+                );
+            } else if let Some(unit) = unit {
+                require(
+                    !options.has_flag && options.expiry.is_none_or(|(earlier, _)| earlier == unit),
+                    SYNTAX,
+                )?;
+                options.expiry = Some((unit, words.next().ok_or(SYNTAX)?));
+            } else if is(word, flag) && options.expiry.is_none() {
+                options.has_flag = true;
+            } else if is(word, "get") && is_set {
+                options.returns_old = true;
             } else {
-                return Err(SYNTAX);
+                let must_exist = choice(word, &["nx", "xx"])? == 1;
+                require(
+                    is_set && options.must_exist.replace(must_exist) != Some(!must_exist),
+                    SYNTAX,
+                )?;
             }
         }
-        fits(value.len())?;
-        let is_allowed = must_exist.is_none_or(|wanted| self.table.get(key).is_some() == wanted);
-        match (returns_old, is_allowed) {
-            (true, _) => out.optional(self.table.get(key)),
-            (false, true) => out.simple("OK"),
-            (false, false) => out.optional(None),
+        Ok(options)
+    }
+
+    fn set(&mut self, key: &[u8], value: &[u8], options: Options<'_>) -> Outcome {
+        let deadline =
+            options.expiry.map(|(unit, word)| self.deadline(word, unit, 1)).transpose()?;
+        self.fits(value.len())?;
+        let old = (options.must_exist.is_some() || options.has_flag)
+            .then(|| self.database.head(key))
+            .flatten();
+        let is_allowed = options.must_exist.is_none_or(|wanted| old.is_some() == wanted);
+        match (options.returns_old, is_allowed) {
+            (true, _) => self.out.optional(self.database.string(key)?),
+            (false, true) => self.out.simple("OK"),
+            (false, false) => self.out.null(),
         }
-        if is_allowed {
-            self.set(key, value);
+        let kept = old.filter(|_| options.has_flag).and_then(|old| old.deadline_ms);
+        match deadline {
+            _ if !is_allowed => {}
+            Some((_, true)) => _ = self.database.remove(key),
+            _ => self
+                .database
+                .put(key, Entry::string(value, deadline.map(|(ms, _)| ms as u64).or(kept))),
         }
         Ok(())
     }
 
-    fn set_many(&mut self, verb: Verb, all: Arguments<'_>, out: &mut Writer<'_>) -> Outcome {
-        if all.clone().count() % 2 == 1 {
-            return Err(match verb {
-                Verb::MSet => "ERR wrong number of arguments for 'mset' command",
-                _ => "ERR wrong number of arguments for 'msetnx' command",
-            });
+    fn get_and_expire(&mut self, key: &[u8]) -> Outcome {
+        let options = self.options(1, "persist")?;
+        let old = self.database.typed(key, Kind::String)?;
+        self.out.optional(old.map(|old| old.body));
+        match (old.map(|old| old.head.deadline_ms), options.expiry) {
+            (Some(_), Some((unit, word))) => {
+                self.set_deadline(key, Some(self.deadline(word, unit, 1)?))
+            }
+            (Some(Some(_)), None) if options.has_flag => self.set_deadline(key, None),
+            _ => Ok(()),
         }
-        let pairs = || verb.keys(all.clone()).zip(all.clone().skip(1).step_by(2));
-        pairs().try_for_each(|(_, value)| fits(value.len()))?;
+    }
+
+    fn set_many(&mut self) -> Outcome {
+        let (pairs, []) = self.words.as_chunks::<2>() else {
+            return Err(if self.verb == Verb::MSet { Verb::MSet } else { Verb::MSetNx }
+                .spec()
+                .arity_error()
+                .into());
+        };
+        let pairs = if self.verb == Verb::SetNx { &pairs[..1] } else { pairs };
+        pairs.iter().try_for_each(|[_, value]| self.fits(value.len()))?;
         let is_allowed =
-            verb == Verb::MSet || pairs().all(|(key, _)| self.table.get(key).is_none());
-        pairs().filter(|_| is_allowed).for_each(|(key, value)| self.set(key, value));
-        if verb == Verb::MSet {
-            out.simple("OK")
+            self.verb == Verb::MSet || pairs.iter().all(|[key, _]| !self.database.has(key));
+        for [key, value] in pairs.iter().filter(|_| is_allowed) {
+            self.database.put(key, Entry::string(value, None));
+        }
+        if self.verb == Verb::MSet {
+            self.out.simple("OK")
         } else {
-            out.count(is_allowed.into())
+            self.out.flag(is_allowed)
         }
         Ok(())
     }
 
-    fn add(&mut self, verb: Verb, key: &[u8], amount: &[u8], out: &mut Writer<'_>) -> Outcome {
-        let amount = match verb {
+    fn add(&mut self, key: &[u8], amount: &[u8]) -> Outcome {
+        let amount = match self.verb {
             Verb::Incr => 1,
             Verb::Decr => -1,
-            Verb::IncrBy => integer(amount).ok_or(NOT_INTEGER)?,
-            _ => integer(amount)
-                .ok_or(NOT_INTEGER)?
-                .checked_neg()
-                .ok_or("ERR decrement would overflow")?,
+            Verb::IncrBy => int(amount)?,
+            _ => int(amount)?.checked_neg().ok_or("ERR decrement would overflow")?,
         };
-        let old = self.table.get(key).map_or(Some(0), integer).ok_or(NOT_INTEGER)?;
-        let new = old.checked_add(amount).ok_or("ERR increment or decrement would overflow")?;
-        self.set(key, itoa::Buffer::new().format(new).as_bytes());
-        out.integer(new);
+        let old = self.database.typed(key, Kind::String)?;
+        let new = old
+            .map_or(Some(0), |old| integer(old.body))
+            .ok_or(NOT_INTEGER)?
+            .checked_add(amount)
+            .ok_or(OVERFLOW)?;
+        let deadline_ms = old.and_then(|old| old.head.deadline_ms);
+        self.database
+            .put(key, Entry::string(itoa::Buffer::new().format(new).as_bytes(), deadline_ms));
+        self.out.integer(new);
         Ok(())
     }
+}
+
+/// Like [`span`], but as in Redis an end that lies before the string stands for its first place.
+pub(super) fn string_span(start: i64, stop: i64, length: usize) -> std::ops::Range<usize> {
+    if start < 0 && stop < start { 0..0 } else { span(start, stop.max(-(length as i64)), length) }
 }

@@ -59,7 +59,7 @@ fn the_outcome_does_not_depend_on_the_layout_or_the_history() {
     let (mut plain, mut worn) = (store_of(keys()), store_of((0..20_000).map(key)));
     let _held = worn.snapshot();
     keys().rev().for_each(|key| worn.set(key.as_bytes(), b"v"));
-    (0..20_000).for_each(|number| assert!(worn.remove(key(number).as_bytes())));
+    (0..20_000).for_each(|number| assert!(worn.first.remove(key(number).as_bytes())));
     let round = [step(&format!("KEYS {}", costly_pattern())), step("SCAN 0 MATCH *7")];
     let steps = vec![round; 10].concat();
     let reply = exec(&mut plain, &steps);
@@ -136,8 +136,8 @@ fn a_flush_drops_the_watches_of_the_keys_that_it_removes() {
     // With more keys than watches, and with fewer.
     for others in [100, 0] {
         let mut store = store_of((0..=others).map(key));
-        ask(&mut store, &format!("WATCH +OK t {} absent", key(0)));
+        ask(&mut store, &format!("ADD-WATCHES +OK t {} absent", key(0)));
         assert_eq!(ask(&mut store, "FLUSHALL"), "+OK");
-        assert_eq!(store.watches.iter().map(|(key, _)| key).collect::<Vec<_>>(), [b"absent"]);
+        assert_eq!(store.first.watches.iter().map(|(key, _)| key).collect::<Vec<_>>(), [b"absent"]);
     }
 }

@@ -7,7 +7,7 @@ use crate::machine::check::{run as run_alone, run_dealt};
 fn random_command(random: &mut fastrand::Rng, sets: u8) -> Vec<u8> {
     let (key, value) = (key(random.usize(..4000)), "v".repeat(random.usize(..40)));
     let mut command = match random.u16(..400) {
-        0 => script(&[step(&format!("WATCH r t {key}"))]),
+        0 => script(&[step(&format!("ADD-WATCHES r t {key}"))]),
         1 => script(&[transaction(&[step("DBSIZE")], &[&key])]),
         2 => script(&[step(&format!("SET {key} {value} NX"))]),
         3 => script(&[step(&format!("GET {key}")), step("SCAN 0")]),
@@ -19,8 +19,10 @@ fn random_command(random: &mut fastrand::Rng, sets: u8) -> Vec<u8> {
         }
         _ => Command::Delete(key.as_bytes()).to_bytes().unwrap(),
     };
-    if command[0] == SCRIPT {
-        command[1] = random.u8(..2);
+    if let Some(script) = Script::decode(&command.clone()) {
+        command.clear();
+        Script { is_wide: random.u8(..8) > 0, is_resp3: random.bool(), ..script }
+            .encode(&mut command);
     }
     command
 }
@@ -44,8 +46,8 @@ fn any_number_of_executors_gives_the_same_replies_and_digests() {
             store.set_conditions(conditions);
             let _held = (round % 2 == 0).then(|| store.snapshot());
             assert!(run_dealt(store, &commands, executors).unwrap() == expected, "round {round}");
-            assert_eq!(store.table.memory_bytes(), store.table.recount_memory_bytes());
-            assert_eq!(store.table.key_bytes(), plain.table.key_bytes());
+            assert_eq!(store.first.table.memory_bytes(), store.first.table.recount_memory_bytes());
+            assert_eq!(store.first.table.key_bytes(), plain.first.table.key_bytes());
         }
     }
 }

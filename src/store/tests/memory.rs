@@ -9,7 +9,7 @@ const FULL: Conditions = Conditions { level: level::GUARDS, is_out_of_memory: tr
 fn out_of_memory_refuses_growth_and_allows_reads_and_deletes() {
     let mut store = Store::default();
     ask(&mut store, "MSET a 1 b 2 c 3 d 4 e 5");
-    let before = contents(store.table.freeze());
+    let before = contents(store.first.table.freeze());
     store.set_conditions(FULL);
     let growing = "SET a 2|SETNX z 1|GETSET a 2|MSET z 1|MSETNX z 1|APPEND a 1|INCR a|DECR z|\
         INCRBY a 2|DECRBY a 2";
@@ -17,7 +17,7 @@ fn out_of_memory_refuses_growth_and_allows_reads_and_deletes() {
         assert_eq!(ask(&mut store, command), format!("-{OOM}"), "{command}");
     }
     assert_eq!(Reply::decode(&run(&mut store, Command::Set(b"a", b""))), Some(Reply::OutOfMemory));
-    assert_eq!(contents(store.table.freeze()), before);
+    assert_eq!(contents(store.first.table.freeze()), before);
 
     assert_eq!(run(&mut store, Command::Delete(b"e")), [0]);
     assert_eq!(run(&mut store, Command::Get(b"a")), b"\x021");
@@ -33,12 +33,12 @@ fn out_of_memory_refuses_growth_and_allows_reads_and_deletes() {
 #[test]
 fn out_of_memory_discards_a_transaction_that_may_grow_and_its_watches() {
     let mut store = Store::default();
-    run_steps(&mut store, &[step("SET a 1"), step("WATCH +OK t a")]);
+    run_steps(&mut store, &[step("SET a 1"), step("ADD-WATCHES +OK t a")]);
     store.set_conditions(FULL);
     let moves = transaction(&[step("DEL a"), step("SET b 1")], &["a"]);
     let expected = format!("-EXECABORT Transaction discarded because of: {OOM}");
     assert_eq!(run_steps(&mut store, &[moves]).1, expected);
-    assert_eq!(store.watches.iter().count(), 0);
+    assert_eq!(store.first.watches.iter().count(), 0);
     assert_eq!(exec(&mut store, &[step("GET a"), step("DEL a")]), "*2 $1 1 :1");
 }
 
@@ -46,13 +46,16 @@ fn out_of_memory_discards_a_transaction_that_may_grow_and_its_watches() {
 fn the_table_and_its_counts_stay_right_as_it_grows_and_shrinks_under_snapshots() {
     let mut random = fastrand::Rng::with_seed(2);
     let (mut store, mut model) = (Store::default(), BTreeMap::<Vec<u8>, Vec<u8>>::new());
-    let mut held = (store.table.freeze(), model.clone());
+    let mut held = (store.first.table.freeze(), model.clone());
     for round in 0..60 {
         let is_shrinking = round % 20 >= 8;
         for _ in 0..3000 {
             let (name, value) = (key(random.usize(..6000)), "v".repeat(random.usize(..60)));
             if random.u8(..20) < if is_shrinking { 19 } else { 2 } {
-                assert_eq!(store.remove(name.as_bytes()), model.remove(name.as_bytes()).is_some());
+                assert_eq!(
+                    store.first.remove(name.as_bytes()),
+                    model.remove(name.as_bytes()).is_some()
+                );
             } else if random.bool() {
                 ask(&mut store, &format!("SET {name} {value}"));
                 model.insert(name.into(), value.into());
@@ -61,10 +64,10 @@ fn the_table_and_its_counts_stay_right_as_it_grows_and_shrinks_under_snapshots()
                 model.entry(name.into()).or_default().extend(value.bytes());
             }
         }
-        assert_eq!(store.table.memory_bytes(), store.table.recount_memory_bytes());
-        assert_eq!(store.table.key_bytes(), model.len() * 8);
+        assert_eq!(store.first.table.memory_bytes(), store.first.table.recount_memory_bytes());
+        assert_eq!(store.first.table.key_bytes(), model.len() * 8);
         let (frozen, expected) =
-            std::mem::replace(&mut held, (store.table.freeze(), model.clone()));
+            std::mem::replace(&mut held, (store.first.table.freeze(), model.clone()));
         assert!(contents(frozen) == expected, "round {round}");
     }
 }
@@ -90,6 +93,6 @@ fn memory_follows_the_keys_down() {
 fn watches_do_not_count() {
     let mut store = store_of((0..2).map(key));
     let before = store.memory_bytes();
-    ask(&mut store, &format!("WATCH +OK t {} {} {}", key(0), key(1), key(2)));
-    assert_eq!((store.watches.iter().count(), store.memory_bytes()), (3, before));
+    ask(&mut store, &format!("ADD-WATCHES +OK t {} {} {}", key(0), key(1), key(2)));
+    assert_eq!((store.first.watches.iter().count(), store.memory_bytes()), (3, before));
 }

@@ -1,11 +1,17 @@
 mod budget;
 mod executors;
+mod expiry;
+mod lua;
 mod memory;
+#[path = "../../../tests/support/random_commands.rs"]
+mod random_commands;
 mod scan;
+mod types;
 
 use std::collections::BTreeMap;
 
-use super::script::{SPECS, Verb, put_step};
+use super::script::verbs::SPECS;
+use super::script::{Verb, put_step};
 use super::*;
 use crate::machine::RecordWriter;
 
@@ -28,12 +34,12 @@ fn step(command: &str) -> Vec<u8> {
 fn transaction(steps: &[Vec<u8>], watched: &[&str]) -> Vec<u8> {
     let (steps, mut step) = (steps.concat(), Vec::new());
     let keys = watched.iter().map(|key| key.as_bytes());
-    put_step(Verb::Exec, [&steps[..], b"t"].into_iter().chain(keys), &mut step);
+    put_step(Verb::Transaction, [&steps[..], b"t"].into_iter().chain(keys), &mut step);
     step
 }
 
 fn script(steps: &[Vec<u8>]) -> Vec<u8> {
-    [vec![SCRIPT, 0], steps.concat()].concat()
+    [vec![4, 0], steps.concat()].concat()
 }
 
 /// How many of the steps ran, and their replies with a space between lines.
@@ -51,6 +57,34 @@ fn ask(store: &mut Store, command: &str) -> String {
 
 fn exec(store: &mut Store, steps: &[Vec<u8>]) -> String {
     run_steps(store, &[transaction(steps, &[])]).1
+}
+
+/// A wide script of one command.
+fn wide(words: &[impl AsRef<[u8]>], database: u8) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    Script { is_wide: true, database, seed: 7, ..Script::default() }.encode(&mut bytes);
+    let verb = script::verbs::Spec::named(words[0].as_ref()).unwrap().verb;
+    put_step(verb, words[1..].iter().map(AsRef::as_ref), &mut bytes);
+    bytes
+}
+
+/// The reply to a wide script, with a space between lines.
+fn call(store: &mut Store, words: &[&str]) -> String {
+    let mut reply = Vec::new();
+    store.apply(&wide(words, 0), &mut reply);
+    String::from_utf8_lossy(&reply[4..]).trim_end().replace("\r\n", " ")
+}
+
+fn say(store: &mut Store, command: &str) -> String {
+    call(store, &command.split(' ').collect::<Vec<_>>())
+}
+
+/// What a restart from a checkpoint makes of it.
+fn restarted(store: &mut Store) -> Store {
+    let mut bytes = Vec::new();
+    let mut writer = RecordWriter::new(&mut bytes);
+    store.snapshot().write(&mut writer).and_then(|()| writer.end_section()).unwrap();
+    Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap()
 }
 
 /// A store whose values are all `v`.
@@ -95,7 +129,7 @@ fn the_store_and_its_old_snapshots_agree_with_a_map() {
         };
         assert_eq!(run(&mut store, command), expected, "step {step}");
         if step % 7000 == 0 {
-            snapshots.push((store.table.freeze(), model.clone()));
+            snapshots.push((store.first.table.freeze(), model.clone()));
         }
     }
     for (frozen, expected) in snapshots {
@@ -114,7 +148,10 @@ fn the_largest_and_the_empty_entry_survive_a_snapshot() {
     store.snapshot().write(&mut writer).unwrap();
     writer.end_section().unwrap();
     let mut restored = Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap();
-    assert_eq!(contents(restored.table.freeze()), BTreeMap::from([(key, value), (vec![], vec![])]));
+    assert_eq!(
+        contents(restored.first.table.freeze()),
+        BTreeMap::from([(key, value), (vec![], vec![])])
+    );
 }
 
 #[test]
@@ -130,7 +167,7 @@ fn commands_over_a_limit_or_malformed_change_nothing() {
         store.apply(command, &mut reply);
         assert_eq!(Reply::decode(&reply), Some(Reply::Invalid));
     }
-    assert!(contents(store.table.freeze()).is_empty());
+    assert!(contents(store.first.table.freeze()).is_empty());
 }
 
 #[test]

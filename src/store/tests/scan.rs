@@ -73,10 +73,10 @@ fn assert_scans_cheaply(store: &mut Store) {
         keys.into_iter().for_each(|key| assert!(seen.insert(key)));
         (cursor, calls) = (next, calls + 1);
     }
-    assert!(seen.iter().eq(contents(store.table.freeze()).keys()));
+    assert!(seen.iter().eq(contents(store.first.table.freeze()).keys()));
     assert!(calls <= seen.len() / 20 * 11 / 10 + 2, "{calls} calls for {} keys", seen.len());
-    assert!(store.table.shape().1 <= MAX_PAGE_KEYS);
-    assert_eq!(store.table.memory_bytes(), store.table.recount_memory_bytes());
+    assert!(store.first.table.shape().1 <= MAX_PAGE_KEYS);
+    assert_eq!(store.first.table.memory_bytes(), store.first.table.recount_memory_bytes());
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn a_cursor_alternates_between_unlike_stores_under_inserts_and_deletes() {
         let mut random = fastrand::Rng::with_seed(seed);
         let size = [30, 1500, 6000][seed as usize % 3];
         let mut worn = store_with((0..3 * size).rev().map(name));
-        (size..3 * size).for_each(|number| assert!(worn.remove(&name(number))));
+        (size..3 * size).for_each(|number| assert!(worn.first.remove(&name(number))));
         let mut stores = [store_with((0..size).map(name)), worn];
         let mut present: BTreeSet<Key> = (0..size).map(name).collect();
         let (mut always, mut seen, mut cursor) = (present.clone(), BTreeSet::new(), 0);
@@ -111,7 +111,7 @@ fn a_cursor_alternates_between_unlike_stores_under_inserts_and_deletes() {
             for _ in 0..60 {
                 let key = name(random.usize(..2 * size));
                 if random.u8(..10) < deletes {
-                    stores.iter_mut().for_each(|store| _ = store.remove(&key));
+                    stores.iter_mut().for_each(|store| _ = store.first.remove(&key));
                     present.remove(&key);
                     always.remove(&key);
                 } else {
@@ -121,7 +121,7 @@ fn a_cursor_alternates_between_unlike_stores_under_inserts_and_deletes() {
             }
             match random.u8(..60) {
                 0 => stores[0] = restored(&mut stores[1]),
-                1..9 => _held = Some(stores[1].table.freeze()),
+                1..9 => _held = Some(stores[1].first.table.freeze()),
                 _ => {}
             }
         }
@@ -140,13 +140,13 @@ fn colliding_keys_keep_pages_small_and_calls_cheap() {
     let mut store = store_with(keys());
     assert!(store.memory_bytes() / 40_000 <= 72);
     assert_scans_cheaply(&mut store);
-    let held = store.table.freeze();
+    let held = store.first.table.freeze();
     for key in keys().skip(100) {
-        store.table.append(&key, b"w");
-        assert_eq!(store.table.get(&key), Some(&b"vw"[..]));
-        assert!(store.remove(&key));
+        store.first.table.write(&key, 1, b"w");
+        assert_eq!(store.first.table.get(&key), Some(&b"vw"[..]));
+        assert!(store.first.remove(&key));
     }
-    assert_eq!(store.table.shape(), (0, 100));
+    assert_eq!(store.first.table.shape(), (0, 100));
     assert_scans_cheaply(&mut store);
     assert!(contents(held) == keys().map(|key| (key, b"v".to_vec())).collect());
 }
@@ -154,15 +154,15 @@ fn colliding_keys_keep_pages_small_and_calls_cheap() {
 #[test]
 fn keys_may_come_and_go_in_the_order_of_a_scan_or_a_snapshot() {
     let mut source = store_with((0..30_000).map(plain));
-    assert_eq!((source.table.shape().0, restored(&mut source).table.shape().0), (0, 0));
+    assert_eq!((source.first.table.shape().0, restored(&mut source).first.table.shape().0), (0, 0));
     let (sorted, mut copy) = (batches(&mut source, 0, "COUNT 1000").concat(), Store::default());
     for keys in sorted.chunks(6000) {
         keys.iter().for_each(|key| copy.set(key, b"v"));
         assert_scans_cheaply(&mut copy);
     }
-    assert_eq!(copy.table.shape().0, 0);
+    assert_eq!(copy.first.table.shape().0, 0);
     for keys in sorted.chunks(7490) {
-        keys.iter().for_each(|key| assert!(copy.remove(key)));
+        keys.iter().for_each(|key| assert!(copy.first.remove(key)));
         assert_scans_cheaply(&mut copy);
     }
     assert!(copy.memory_bytes() < 1024);
@@ -174,7 +174,7 @@ fn a_call_that_matches_nothing_reads_a_page_or_two() {
     WALKED.set((0, 0));
     let (cursor, keys) = scan(&mut store, 0, "MATCH no* COUNT 10");
     assert!(cursor != 0 && keys.is_empty() && WALKED.get().0 <= 2);
-    assert_eq!(scan(&mut store, 0, "TYPE list"), (0, Vec::new()));
+    assert_eq!(scan(&mut store, 0, "TYPE none"), (0, Vec::new()));
 }
 
 #[test]

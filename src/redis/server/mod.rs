@@ -1,14 +1,18 @@
 //! The connections of one of the port's threads: serves each in turn, and passes their scripts to the
 //! native client.
 
+mod events;
+
 use std::collections::{BTreeSet, VecDeque};
 use std::net::TcpStream;
 
 use super::connection::{Again, Connection, Shared, tune};
 use super::conversation::Conversation;
 use super::listener::Admission;
-use super::local::Facts;
 use super::permits::Permit;
+use super::registry::Facts;
+use super::subscribers::Subscribers;
+use super::waiters::Waiters;
 use super::window::Next;
 use crate::client::core::Core;
 use crate::client::pool::SessionPool;
@@ -16,6 +20,7 @@ use crate::cluster::tls::Tls;
 use crate::net::slab::Slab;
 use crate::net::{Channel, Event, Reactor, Token};
 use crate::protocol::{Micros, NEVER};
+use crate::util::locked;
 use crate::{ClientError, Completion, Outcome, Session};
 
 /// How often the connections that wait for a time to pass are looked at.
@@ -26,6 +31,9 @@ const FULL_UNSENT_BYTES: usize = 96 << 20;
 
 /// How often a script is sent again after a busy cluster has failed it, where that is safe.
 const MAX_RETRIES: u8 = 8;
+
+/// `INFO` waits this long for the store's figures, and then goes without.
+const OPTIONAL_US: u64 = 1_000_000;
 
 /// The last resort, for memory that waiting does not free, such as that of thousands of small
 /// unfinished requests. It is checked whenever a sixteenth of it has passed.
@@ -60,6 +68,11 @@ pub(super) struct Server {
     committed_at_us: u64,
     /// Those whose script is to be sent again.
     retried: Vec<usize>,
+    waiters: Waiters,
+    subscribers: Subscribers,
+    /// Whether some listen although no events come here, and when those were last seen to.
+    is_polling: bool,
+    polled_at_us: u64,
 }
 
 impl Server {
@@ -87,6 +100,8 @@ impl Server {
         (facts, tls): (&Facts, Option<&Tls>),
         stranger_room: usize,
     ) {
+        let addresses = [stream.peer_addr(), stream.local_addr()]
+            .map(|address| address.map_or(String::new(), |it| it.to_string()));
         let Ok(token) = tune(&stream)
             .and_then(|()| tls.map(|tls| tls.accept(false)).transpose())
             .and_then(|tls| reactor.attach(Channel { stream, tls }))
@@ -97,6 +112,7 @@ impl Server {
         let (id, session) =
             (admission.id, self.spare_sessions.pop().unwrap_or_else(|| core.open()));
         let conversation = Conversation::new(id, crate::util::random(), facts);
+        locked(&conversation.profile.card).addresses = addresses;
         let key = self.connections.insert(Connection::new(token, admission, session, conversation));
         self.by_token.resize(self.by_token.len().max(token + 1), None);
         self.by_token[token] = Some(key);
@@ -113,8 +129,9 @@ impl Server {
         facts: &Facts,
         now_us: Micros,
     ) {
+        self.watch_waiters(reactor, facts, now_us);
         self.serve(reactor, facts, now_us);
-        self.send_scripts(core, now_us);
+        self.send_scripts(core, facts, now_us);
         if self.shared.unaudited_bytes >= PORT_BYTES / 16 {
             self.audit(reactor);
         }
@@ -127,8 +144,10 @@ impl Server {
         match (self.ready.is_empty() && self.retried.is_empty(), is_idle) {
             (false, _) => now_us,
             (true, false) => now_us + TICK_US,
+            (true, true) if self.is_polling => now_us + events::POLL_US,
             (true, true) => NEVER,
         }
+        .min(self.waiters.next_deadline_us())
     }
 
     /// Closes a connection that has not authenticated by the time that `room` more have come, so
@@ -160,12 +179,20 @@ impl Server {
         while let Some(key) = self.polled.pop() {
             self.wake(key);
         }
-        self.ready.retain(|&key| {
+        let (count, now_s) =
+            (self.ready.len(), if self.ready.is_empty() { 0 } else { facts.uptime_s() });
+        for position in 0..count {
+            let key = self.ready[position];
             let connection = self.connections.live(key);
             let again = connection.serve(key, &mut self.shared, reactor, facts, now_us);
-            connection.is_ready = matches!(again, Again::AtOnce);
+            connection.is_ready = false;
+            connection.conversation.update_card(now_s);
+            if matches!(again, Again::Never) {
+                connection.conversation.retire(facts);
+            }
+            self.follow_interests(key, facts, now_us);
             match again {
-                Again::AtOnce => return true,
+                Again::AtOnce => _ = self.wake(key),
                 Again::Soon => self.polled.push(key),
                 Again::Later => drop(self.timed.insert(key)),
                 Again::OnEvent => {}
@@ -174,8 +201,8 @@ impl Server {
                     self.spare_sessions.push(self.connections.remove(key).session);
                 }
             }
-            false
-        });
+        }
+        self.ready.drain(..count);
         if self.shared.permits.review() {
             for (_, key) in self.attached() {
                 self.wake(key);
@@ -186,7 +213,7 @@ impl Server {
         }
     }
 
-    fn send_scripts(&mut self, core: &mut Core, now_us: u64) {
+    fn send_scripts(&mut self, core: &mut Core, facts: &Facts, now_us: u64) {
         if self.shared.unsent_bytes >= FULL_UNSENT_BYTES {
             return self.shared.window.excuse(now_us);
         }
@@ -195,13 +222,18 @@ impl Server {
             let (key, deadline_us) = match next {
                 Next::Send(key, deadline_us) => (key, deadline_us),
                 Next::Fail(key) => {
-                    self.finish(key, Err(ClientError::NotSent));
+                    self.finish(key, Err(ClientError::NotSent), facts);
                     continue;
                 }
             };
             let Connection { session, open_write, has_committed, conversation, sent_at_us, .. } =
                 self.connections.live(key);
             *sent_at_us = now_us;
+            let deadline_us = if conversation.is_script_optional() {
+                deadline_us.min(now_us + OPTIONAL_US)
+            } else {
+                deadline_us
+            };
             let (script, tag, own) =
                 (&conversation.script, key as u64, open_write.unwrap_or(*session));
             let submitted = if conversation.is_script_read_only() {
@@ -215,15 +247,15 @@ impl Server {
             };
             match submitted {
                 Ok(()) => self.shared.window.on_sent(script.len()),
-                Err(error) => self.finish(key, Err(error)),
+                Err(error) => self.finish(key, Err(error), facts),
             }
         }
     }
 
-    fn finish(&mut self, key: usize, result: Result<&[u8], ClientError>) {
+    fn finish(&mut self, key: usize, result: Result<&[u8], ClientError>, facts: &Facts) {
         let connection = self.wake(key);
         connection.is_running = false;
-        connection.conversation.on_result(result);
+        connection.conversation.on_result(result, facts);
     }
 
     /// Over the limit, frees spare memory, and then closes the connections that hold the most.
@@ -259,6 +291,7 @@ impl Server {
     pub fn on_completion(
         &mut self,
         Completion { session, tag, result, is_logged }: Completion<'_>,
+        facts: &Facts,
     ) {
         let key = tag as usize;
         let Connection { conversation, open_write, has_committed, sent_at_us, retries, .. } =
@@ -285,7 +318,7 @@ impl Server {
             *retries += 1;
             return self.retried.push(key);
         }
-        self.finish(key, result);
+        self.finish(key, result, facts);
     }
 
     /// Takes an event of one of its connections, and gives any other back.

@@ -1,0 +1,293 @@
+//! One numbered database: its table, and what has to change together with it.
+//!
+//! A key is gone once the store has been woken at or after its deadline. It may stay in the table for a few
+//! more wake-ups, and until then everything here passes over it.
+
+use std::sync::Arc;
+
+use super::collection::Collection;
+use super::entry::{Entry, Head, Kind, is_marked};
+use super::table::Table;
+use super::tree::Tree;
+use super::watches::Watches;
+
+pub(super) const WRONG_TYPE: &str =
+    "WRONGTYPE Operation against a key holding the wrong kind of value";
+
+/// The buffer for a head and its body is let go if it has grown past this.
+const SCRATCH_BYTES: usize = 64 << 10;
+
+pub(super) type Large = imbl::HashMap<Arc<[u8]>, Arc<Collection>>;
+
+#[derive(Default)]
+pub(super) struct Database {
+    pub table: Table,
+    pub watches: Watches,
+    /// The time at which the store was last woken.
+    pub woken_ms: u64,
+    /// The rest is in step with the heads in the table.
+    pub side: Side,
+    scratch: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(super) struct Side {
+    /// How many entries have a head. While none has, a write need not look at what it replaces.
+    pub marked: usize,
+    pub large: Large,
+    large_bytes: usize,
+    /// Each key after its deadline, in 8 bytes that sort.
+    deadlines: Tree,
+}
+
+/// A key's value, apart from any table.
+pub(super) struct Value {
+    pub head: Head,
+    pub body: Vec<u8>,
+    large: Option<Arc<Collection>>,
+}
+
+fn deadline_key(deadline_ms: u64, key: &[u8]) -> Vec<u8> {
+    [&deadline_ms.to_be_bytes(), key].concat()
+}
+
+impl Side {
+    /// The head of `key` is being replaced. None stands for a bare string or nothing.
+    pub fn replace(&mut self, key: &[u8], old: Option<Head>, new: Option<Head>) {
+        self.marked = self.marked + usize::from(new.is_some()) - usize::from(old.is_some());
+        let [old, new] = [old, new].map(Option::unwrap_or_default);
+        if old.deadline_ms != new.deadline_ms {
+            old.deadline_ms.map(|old| self.deadlines.delete(&deadline_key(old, key)));
+            new.deadline_ms.map(|new| self.deadlines.put((&deadline_key(new, key), &[])));
+        }
+        if old.is_large && !new.is_large {
+            self.large_bytes -=
+                self.large.remove(key).map_or(0, |old| key.len() + old.memory_bytes());
+        }
+    }
+
+    pub fn hold(&mut self, key: &[u8], collection: Arc<Collection>) {
+        self.large_bytes += key.len() + collection.memory_bytes();
+        let old = self.large.insert(key.into(), collection);
+        self.large_bytes -= old.map_or(0, |old| key.len() + old.memory_bytes());
+    }
+}
+
+impl Database {
+    /// The entry of `key`, unless it is gone.
+    #[inline]
+    pub fn entry(&self, key: &[u8]) -> Option<Entry<'_>> {
+        self.table.get(key).map(Entry::read).filter(|entry| !entry.head.is_expired(self.woken_ms))
+    }
+
+    pub fn head(&self, key: &[u8]) -> Option<Head> {
+        self.entry(key).map(|entry| entry.head)
+    }
+
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.entry(key).is_some()
+    }
+
+    /// Whether `key` is gone, and still in the table.
+    pub fn is_stale(&self, key: &[u8]) -> bool {
+        self.stale_count() > 0 && self.table.get(key).is_some() && !self.has(key)
+    }
+
+    #[inline]
+    pub fn typed(&self, key: &[u8], kind: Kind) -> Result<Option<Entry<'_>>, &'static str> {
+        match self.entry(key) {
+            Some(entry) if entry.head.kind != kind => Err(WRONG_TYPE),
+            entry => Ok(entry),
+        }
+    }
+
+    #[inline]
+    pub fn string(&self, key: &[u8]) -> Result<Option<&[u8]>, &'static str> {
+        Ok(self.typed(key, Kind::String)?.map(|entry| entry.body))
+    }
+
+    /// An empty one if the key is absent.
+    pub fn collection(&self, key: &[u8], kind: Kind) -> Result<Arc<Collection>, &'static str> {
+        Ok(match self.typed(key, kind)? {
+            Some(entry) if entry.head.is_large => Arc::clone(&self.side.large[key]),
+            entry => Arc::new(Collection::unpack(kind, entry.map_or(&[], |entry| entry.body))),
+        })
+    }
+
+    #[inline]
+    fn old_head(&self, key: &[u8]) -> Option<Head> {
+        let held = (self.side.marked > 0).then(|| self.table.get(key))??;
+        is_marked(held).then(|| Entry::read(held).head)
+    }
+
+    /// Replaces whatever `key` holds. For a large collection, [`Side::hold`] has to follow.
+    #[inline]
+    pub fn put(&mut self, key: &[u8], entry: Entry<'_>) {
+        self.watches.touch(key);
+        if entry.is_bare() && self.side.marked == 0 {
+            self.table.set(key, entry.body);
+        } else if entry.is_bare() {
+            self.side.replace(key, self.old_head(key), None);
+            self.table.set(key, entry.body);
+        } else {
+            self.put_marked(key, entry.head, |bytes| bytes.extend_from_slice(entry.body));
+        }
+    }
+
+    #[inline(never)]
+    fn put_marked(&mut self, key: &[u8], head: Head, put_body: impl FnOnce(&mut Vec<u8>)) {
+        self.side.replace(key, self.old_head(key), Some(head));
+        self.scratch.clear();
+        head.put(&mut self.scratch);
+        put_body(&mut self.scratch);
+        self.table.set(key, &self.scratch);
+        if self.scratch.capacity() > SCRATCH_BYTES {
+            self.scratch = Vec::new();
+        }
+    }
+
+    /// Replaces whatever `key` holds. An empty collection removes it.
+    pub fn put_collection(&mut self, key: &[u8], collection: Collection, deadline_ms: Option<u64>) {
+        if collection.is_empty() {
+            self.remove(key);
+            return;
+        }
+        self.watches.touch(key);
+        let head = Head { kind: collection.kind, deadline_ms, is_large: collection.is_large };
+        if collection.is_large {
+            self.put_marked(key, head, |_| {});
+            self.side.hold(key, Arc::new(collection));
+        } else {
+            self.put_marked(key, head, |bytes| collection.items().pack(bytes));
+        }
+    }
+
+    /// Lets `change` work on the collection at `key`, or on an empty one.
+    pub fn change<T>(
+        &mut self,
+        key: &[u8],
+        kind: Kind,
+        change: impl FnOnce(&mut Collection) -> T,
+    ) -> Result<T, &'static str> {
+        let Entry { head, body } = self.typed(key, kind)?.unwrap_or(Entry::string(&[], None));
+        if !head.is_large {
+            let mut collection = Collection::unpack(kind, body);
+            let outcome = change(&mut collection);
+            if collection.is_changed {
+                self.put_collection(key, collection, head.deadline_ms);
+            }
+            return Ok(outcome);
+        }
+        let collection = Arc::make_mut(self.side.large.get_mut(key).expect("its head says so"));
+        let before_bytes = collection.memory_bytes();
+        collection.is_changed = false;
+        let outcome = change(collection);
+        self.side.large_bytes = self.side.large_bytes + collection.memory_bytes() - before_bytes;
+        if collection.is_empty() {
+            self.remove(key);
+        } else if collection.is_changed {
+            self.watches.touch(key);
+        }
+        Ok(outcome)
+    }
+
+    /// Writes `bytes` at `offset` of the string at `key`, which is absent or a string. Zeros fill any gap.
+    pub fn write_string(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
+        // A change to the first bytes of a bare string could make it look marked.
+        const HEAD_ROOM: usize = 3;
+        let Entry { head, body } = self.entry(key).unwrap_or(Entry::string(&[], None));
+        let (length, end) = (body.len(), offset + bytes.len());
+        let mut start = body[..length.min(HEAD_ROOM)].to_vec();
+        start.iter_mut().skip(offset).zip(bytes).for_each(|(old, new)| *old = *new);
+        let head_bytes = self.table.get(key).map_or(0, |held| held.len() - length);
+        if length < HEAD_ROOM
+            || (head.deadline_ms.is_none() && is_marked(&start) != (head_bytes > 0))
+        {
+            let mut new = body.to_vec();
+            new.resize(length.max(end), 0);
+            new[offset..end].copy_from_slice(bytes);
+            return self.put(key, Entry { head, body: &new });
+        }
+        self.watches.touch(key);
+        if offset > length {
+            self.table.write(key, head_bytes + length, &vec![0; offset - length]);
+        }
+        self.table.write(key, head_bytes + offset, bytes);
+    }
+
+    /// Returns whether the key was there, and not gone already.
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        let old = self.old_head(key);
+        if !self.table.remove(key) {
+            return false;
+        }
+        self.watches.touch(key);
+        self.side.replace(key, old, None);
+        !old.is_some_and(|old| old.is_expired(self.woken_ms))
+    }
+
+    pub fn value(&self, key: &[u8]) -> Option<Value> {
+        let Entry { head, body } = self.entry(key)?;
+        let large = head.is_large.then(|| Arc::clone(&self.side.large[key]));
+        Some(Value { head, body: body.to_vec(), large })
+    }
+
+    pub fn put_value(&mut self, key: &[u8], value: Value) {
+        self.put(key, Entry { head: value.head, body: &value.body });
+        value.large.into_iter().for_each(|large| self.side.hold(key, large));
+    }
+
+    /// No budget is needed: each key that goes was paid for by the write that made it.
+    pub fn clear(&mut self) {
+        if self.table.len() > 0 {
+            self.watches.touch_all(&std::mem::take(&mut self.table));
+            self.side = Side::default();
+        }
+    }
+
+    /// Watches stay where they are.
+    pub fn swap(&mut self, other: &mut Database) {
+        for table in [&self.table, &other.table] {
+            self.watches.touch_all(table);
+            other.watches.touch_all(table);
+        }
+        std::mem::swap(&mut self.table, &mut other.table);
+        std::mem::swap(&mut self.side, &mut other.side);
+    }
+
+    /// The earliest, which may have passed.
+    #[inline]
+    pub fn next_deadline_ms(&self) -> Option<u64> {
+        self.side.deadlines.get(0)?.0.first_chunk().map(|bytes| u64::from_be_bytes(*bytes))
+    }
+
+    /// The keys that are gone, and still in the table.
+    pub fn stale_count(&self) -> usize {
+        self.side.deadlines.find(&(self.woken_ms + 1).to_be_bytes()).0
+    }
+
+    /// Takes up to `most` of those out of the table, and returns how many.
+    pub fn reap(&mut self, most: usize) -> usize {
+        let (count, due) = (self.stale_count().min(most), self.side.deadlines.clone());
+        self.side.deadlines.remove(0..count);
+        for key in due.walk(0..count, false).map(|(key, _)| &key[size_of::<u64>()..]) {
+            let old = self.old_head(key).map(|old| Head { deadline_ms: None, ..old });
+            self.table.remove(key);
+            self.watches.touch(key);
+            self.side.replace(key, old, None);
+        }
+        count
+    }
+
+    /// The keys that are there, and those of them with a deadline.
+    pub fn counts(&self) -> (usize, usize) {
+        let stale = self.stale_count();
+        (self.table.len() - stale, self.side.deadlines.len() - stale)
+    }
+
+    /// Watches have their own limit, and those of a dead node must not keep every write out.
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        self.table.memory_bytes() + self.side.large_bytes + self.side.deadlines.memory_bytes()
+    }
+}

@@ -1,0 +1,176 @@
+//! The interpreter's memory: one mapping that starts at a multiple of 4 GiB, with an allocator whose
+//! choices follow from its calls alone. It can be saved and put back.
+
+#![allow(unsafe_code)]
+
+use std::ptr;
+
+/// What a script may use.
+pub(super) const LIMIT_BYTES: usize = 128 << 20;
+/// Rust code must not be jumped over by a failed allocation, so it may go on to here, and checks the limit
+/// between steps. No step allocates more than twice a block that is there already.
+pub(super) const RESERVED_BYTES: usize = 4 * LIMIT_BYTES;
+/// Beyond this, a script's pages go back to the kernel.
+const KEPT_BYTES: usize = 4 << 20;
+
+/// Sizes are rounded up to 16 bytes as far as this, and beyond it to a quarter of a power of two.
+const FINE_BYTES: usize = 1024;
+const CLASSES: usize = 160;
+
+#[derive(Clone)]
+struct Books {
+    top: usize,
+    /// For each class, the offset of its first free block, or 0. Each starts with that of the next.
+    free: [u32; CLASSES],
+}
+
+pub(super) struct Image {
+    books: Books,
+    pub bytes: Box<[u8]>,
+}
+
+pub(super) struct Heap {
+    base: *mut u8,
+    books: Books,
+    pub limit_bytes: usize,
+    /// The sum and the largest of the blocks that were asked for, and whether any was refused.
+    pub allocated_bytes: u64,
+    pub largest_bytes: usize,
+    pub has_refused: bool,
+}
+
+/// The class of a size above 0, and the size of its blocks.
+fn class_of(bytes: usize) -> (usize, usize) {
+    if bytes <= FINE_BYTES {
+        return (bytes.div_ceil(16), bytes.next_multiple_of(16));
+    }
+    let shift = (bytes - 1).ilog2() as usize - 2;
+    let quarters = ((bytes - 1) >> shift) + 1;
+    (FINE_BYTES / 16 + 4 * (shift - 8) + quarters - 4, quarters << shift)
+}
+
+impl Heap {
+    /// A replica that cannot map it could not give the others' replies, so it stops as on any lack of memory.
+    pub fn new() -> Heap {
+        let map = |multiple: usize| {
+            let wanted = ptr::without_provenance_mut(multiple << 32);
+            let flags = libc::MAP_PRIVATE
+                | libc::MAP_ANONYMOUS
+                | libc::MAP_NORESERVE
+                | libc::MAP_FIXED_NOREPLACE;
+            // SAFETY: with this flag the call fails rather than replace a mapping.
+            let got = unsafe {
+                libc::mmap(wanted, RESERVED_BYTES, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0)
+            };
+            (got == wanted).then_some(got.cast())
+        };
+        let base = (16..4096).find_map(map).expect("Lua needs 512 MiB of address space");
+        let books = Books { top: 16, free: [0; CLASSES] };
+        Heap {
+            base,
+            books,
+            limit_bytes: RESERVED_BYTES,
+            allocated_bytes: 0,
+            largest_bytes: 0,
+            has_refused: false,
+        }
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.books.top
+    }
+
+    fn allocate(&mut self, bytes: usize) -> Option<*mut u8> {
+        let (class, block_bytes) = (bytes <= RESERVED_BYTES).then(|| class_of(bytes))?;
+        let (free, top) = (self.books.free[class] as usize, self.books.top);
+        if free != 0 {
+            // SAFETY: a free block lies within the mapping, is aligned, and starts with the next offset.
+            self.books.free[class] = unsafe { self.base.add(free).cast::<u32>().read() };
+        } else {
+            self.books.top = Some(top + block_bytes).filter(|end| *end <= self.limit_bytes)?;
+        }
+        Some(self.base.wrapping_add(if free == 0 { top } else { free }))
+    }
+
+    /// As a `lua_Alloc`.
+    ///
+    /// # Safety
+    /// `block` is null with `old_bytes` 0, or a live block of this heap that was asked for with that size.
+    pub unsafe fn resize(&mut self, block: *mut u8, old_bytes: usize, new_bytes: usize) -> *mut u8 {
+        let mut new = ptr::null_mut();
+        if new_bytes > 0 {
+            if old_bytes > 0 && class_of(old_bytes) == class_of(new_bytes) {
+                return block;
+            }
+            self.allocated_bytes += new_bytes.min(LIMIT_BYTES) as u64;
+            self.largest_bytes = self.largest_bytes.max(new_bytes);
+            match self.allocate(new_bytes) {
+                Some(fresh) => new = fresh,
+                // Lua relies on shrinking to succeed.
+                None if new_bytes < old_bytes => return block,
+                None => {
+                    self.has_refused = true;
+                    return new;
+                }
+            }
+        }
+        if old_bytes > 0 {
+            let first = &mut self.books.free[class_of(old_bytes).0];
+            // SAFETY: the two blocks are distinct, and each is at least as long as its size, and 16 bytes.
+            unsafe {
+                if new_bytes > 0 {
+                    ptr::copy_nonoverlapping(block, new, old_bytes.min(new_bytes));
+                }
+                block
+                    .cast::<u32>()
+                    .write(std::mem::replace(first, (block.addr() - self.base.addr()) as u32));
+            }
+        }
+        new
+    }
+
+    pub fn save(&self) -> Image {
+        // SAFETY: all of the mapping is readable, and holds some value.
+        let bytes = unsafe { std::slice::from_raw_parts(self.base, self.books.top) };
+        Image { books: self.books.clone(), bytes: bytes.into() }
+    }
+
+    pub fn trim(&mut self) {
+        if self.books.top > KEPT_BYTES {
+            // SAFETY: the range lies within the mapping. Nothing is read from it before the next restore.
+            unsafe {
+                libc::madvise(
+                    self.base.add(KEPT_BYTES).cast(),
+                    self.books.top - KEPT_BYTES,
+                    libc::MADV_DONTNEED,
+                )
+            };
+        }
+    }
+
+    /// # Safety
+    /// `image` is of this heap, and no Lua call is under way.
+    pub unsafe fn restore(&mut self, image: &Image) {
+        // SAFETY: it was copied from this very range.
+        unsafe { ptr::copy_nonoverlapping(image.bytes.as_ptr(), self.base, image.bytes.len()) };
+        self.books = image.books.clone();
+        (self.allocated_bytes, self.largest_bytes, self.has_refused) = (0, 0, false);
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        // SAFETY: the interpreter owns nothing outside the mapping, and ends with it.
+        unsafe { libc::munmap(self.base.cast(), RESERVED_BYTES) };
+    }
+}
+
+#[test]
+fn each_class_has_one_size_that_holds_its_blocks() {
+    let mut sizes = [0; CLASSES];
+    for bytes in (1..70_000).chain([RESERVED_BYTES - 1, RESERVED_BYTES]) {
+        let (class, block_bytes) = class_of(bytes);
+        assert!(block_bytes >= bytes && block_bytes.is_multiple_of(16));
+        assert!([0, block_bytes].contains(&std::mem::replace(&mut sizes[class], block_bytes)));
+    }
+}

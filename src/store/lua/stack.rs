@@ -1,0 +1,222 @@
+//! Reads and writes the interpreter's stack without ever raising a Lua error, which would jump over Rust.
+
+#![allow(unsafe_code)]
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::ffi::c_int;
+use std::ptr::{self, NonNull};
+
+use mlua::ffi::{self, lua_State};
+
+use super::heap::{Heap, LIMIT_BYTES, RESERVED_BYTES};
+use super::native::{BYTES_PER_UNIT, Host, Run, UNITS_PER_VALUE};
+use super::value::Value;
+use crate::store::number::general;
+
+pub(super) const OUT_OF_MEMORY: &str = "over the limit of 128 MiB for a script's memory";
+const TOO_MANY: &str = "too many values for the stack";
+
+/// What the allocator, the hook and all callbacks share. No borrow lasts across a call into Lua.
+pub(super) struct Shared {
+    pub heap: RefCell<Heap>,
+    pub run: RefCell<Run>,
+    /// Set only while a script runs.
+    pub host: std::cell::Cell<Option<NonNull<dyn Host>>>,
+    /// No string constant of the script is longer.
+    pub constant_bytes: std::cell::Cell<usize>,
+    pub gsub_depth: std::cell::Cell<usize>,
+}
+
+/// Positions count from 1, and any that is not on the stack holds nil.
+#[derive(Clone, Copy)]
+pub(super) struct Stack<'a> {
+    pub state: *mut lua_State,
+    pub shared: &'a Shared,
+}
+
+impl<'a> Stack<'a> {
+    /// # Safety
+    /// `state` is of a [`Machine`](super::machine::Machine), and is the one that runs for all of `'a`.
+    #[inline]
+    pub unsafe fn of(state: *mut lua_State) -> Stack<'a> {
+        let mut shared = ptr::null_mut();
+        // SAFETY: the machine made its state with a pointer to its `Shared`, which outlives the state.
+        unsafe {
+            ffi::lua_getallocf(state, &raw mut shared);
+            Stack { state, shared: &*shared.cast() }
+        }
+    }
+
+    #[inline]
+    pub fn charge(self, units: u64) -> Result<(), &'static str> {
+        self.shared.run.borrow_mut().charge(units)
+    }
+
+    #[inline]
+    pub fn count(self) -> c_int {
+        // SAFETY: it reads two fields of a live state.
+        unsafe { ffi::lua_gettop(self.state) }
+    }
+
+    #[inline]
+    pub fn kind(self, at: c_int) -> c_int {
+        // SAFETY: the position is on the stack.
+        if (1..=self.count()).contains(&at) {
+            unsafe { ffi::lua_type(self.state, at) }
+        } else {
+            ffi::LUA_TNIL
+        }
+    }
+
+    /// It stays in place for as long as it is on the stack, so the caller must be done before it pops.
+    #[inline]
+    pub fn string(self, at: c_int) -> Option<&'a [u8]> {
+        let mut length = 0;
+        // SAFETY: on a string this converts and allocates nothing, and gives its bytes.
+        (self.kind(at) == ffi::LUA_TSTRING).then(|| unsafe {
+            let start = ffi::lua_tolstring(self.state, at, &raw mut length);
+            std::slice::from_raw_parts(start.cast(), length)
+        })
+    }
+
+    pub fn string_bytes(self, positions: impl Iterator<Item = c_int>) -> usize {
+        positions.filter_map(|at| self.string(at)).map(<[u8]>::len).sum()
+    }
+
+    /// A string, or a number as Lua would convert it.
+    pub fn text(self, at: c_int) -> Option<Cow<'a, [u8]>> {
+        self.string(at)
+            .map(Cow::from)
+            .or_else(|| Some(general(self.number(at)?, 14).into_bytes().into()))
+    }
+
+    /// A number, or a string that Lua would convert to one.
+    pub fn number(self, at: c_int) -> Option<f64> {
+        // SAFETY: the position is on the stack, and neither call changes it.
+        unsafe {
+            (self.kind(at) != ffi::LUA_TNIL && ffi::lua_isnumber(self.state, at) != 0)
+                .then(|| ffi::lua_tonumber(self.state, at))
+        }
+    }
+
+    pub fn is_true(self, at: c_int) -> bool {
+        // SAFETY: the position is on the stack.
+        self.kind(at) != ffi::LUA_TNIL && unsafe { ffi::lua_toboolean(self.state, at) } != 0
+    }
+
+    /// The `#` of a table, or 0.
+    pub fn length(self, at: c_int) -> usize {
+        // SAFETY: on a table this calls no metamethod.
+        if self.kind(at) == ffi::LUA_TTABLE {
+            unsafe { ffi::lua_objlen(self.state, at) }
+        } else {
+            0
+        }
+    }
+
+    /// Lets `work` copy and push, with memory in reserve so that no allocation fails.
+    pub fn with_reserve<T>(self, work: impl FnOnce(Reserve<'a>) -> T) -> T {
+        let limit_bytes =
+            std::mem::replace(&mut self.shared.heap.borrow_mut().limit_bytes, RESERVED_BYTES);
+        let outcome = work(Reserve(self));
+        self.shared.heap.borrow_mut().limit_bytes = limit_bytes;
+        outcome
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Reserve<'a>(Stack<'a>);
+
+impl Reserve<'_> {
+    /// Pays for one value of `bytes`, and makes room for so many `slots`.
+    fn prepare(self, bytes: usize, slots: c_int) -> Result<(), &'static str> {
+        self.0.charge(UNITS_PER_VALUE + (bytes / BYTES_PER_UNIT) as u64)?;
+        if self.0.shared.heap.borrow().used_bytes() + bytes > LIMIT_BYTES {
+            return Err(OUT_OF_MEMORY);
+        }
+        // SAFETY: the stack can grow within the reserve.
+        if slots > 0 && unsafe { ffi::lua_checkstack(self.0.state, slots) } == 0 {
+            Err(TOO_MANY)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Copies `depth` levels of tables. After an error the stack may hold more than before.
+    pub fn copy(self, at: c_int, depth: usize) -> Result<Value, &'static str> {
+        let Reserve(stack @ Stack { state, .. }) = self;
+        self.prepare(
+            stack.string(at).map_or(0, <[u8]>::len),
+            if stack.kind(at) == ffi::LUA_TTABLE { 2 } else { 0 },
+        )?;
+        Ok(match stack.kind(at) {
+            ffi::LUA_TNIL => Value::Nil,
+            ffi::LUA_TBOOLEAN => Value::Bool(stack.is_true(at)),
+            ffi::LUA_TNUMBER => Value::Number(stack.number(at).unwrap_or(0.0)),
+            ffi::LUA_TSTRING => Value::text(stack.string(at).unwrap_or_default()),
+            ffi::LUA_TLIGHTUSERDATA => Value::Null,
+            ffi::LUA_TTABLE if depth == 0 => Value::TooDeep,
+            ffi::LUA_TTABLE => {
+                let (mut pairs, key) = (Vec::new(), stack.count() + 1);
+                // SAFETY: there is room for the key and the value, and each key is the last that `next` gave.
+                unsafe {
+                    ffi::lua_pushnil(state);
+                    while ffi::lua_next(state, at) != 0 {
+                        pairs.push((self.copy(key, depth - 1)?, self.copy(key + 1, depth - 1)?));
+                        ffi::lua_settop(state, key);
+                    }
+                }
+                Value::Table(pairs)
+            }
+            ffi::LUA_TFUNCTION => Value::Other("function"),
+            _ => Value::Other("thread"),
+        })
+    }
+
+    /// After an error the stack may hold a part of it.
+    pub fn push(self, value: &Value) -> Result<(), &'static str> {
+        let state = self.0.state;
+        self.prepare(
+            match value {
+                Value::Text(text) => text.len(),
+                Value::List(elements) => 16 * elements.len(),
+                _ => 0,
+            },
+            1,
+        )?;
+        // SAFETY: there is room on the stack and in the reserve, no key is nil or NaN, and raw access calls
+        // no metamethod. Scripts can make no userdata, so the collector calls nothing either.
+        unsafe {
+            match value {
+                Value::Bool(flag) => ffi::lua_pushboolean(state, (*flag).into()),
+                Value::Number(number) => ffi::lua_pushnumber(state, *number),
+                Value::Text(text) => {
+                    _ = ffi::lua_pushlstring(state, text.as_ptr().cast(), text.len())
+                }
+                Value::Null => ffi::lua_pushlightuserdata(state, ptr::null_mut()),
+                Value::List(elements) => {
+                    ffi::lua_createtable(state, elements.len() as c_int, 0);
+                    for (index, element) in (1..).zip(elements) {
+                        self.push(element)?;
+                        ffi::lua_rawseti(state, -2, index);
+                    }
+                }
+                Value::Table(pairs) => {
+                    ffi::lua_createtable(state, 0, 0);
+                    for (key, value) in pairs {
+                        if *key == Value::Nil
+                            || matches!(key, Value::Number(number) if number.is_nan())
+                        {
+                            return Err("table index is nil or NaN");
+                        }
+                        self.push(key).and_then(|()| self.push(value))?;
+                        ffi::lua_rawset(state, -3);
+                    }
+                }
+                Value::Nil | Value::Other(_) | Value::TooDeep => ffi::lua_pushnil(state),
+            }
+        }
+        Ok(())
+    }
+}

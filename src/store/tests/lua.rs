@@ -1,0 +1,117 @@
+//! What a Lua script can reach, and how it ends at a limit.
+
+use super::*;
+
+fn eval(store: &mut Store, source: &str) -> String {
+    call(store, &["EVAL", source, "0"])
+}
+
+/// On a new thread, which has a new interpreter at another address.
+fn eval_afresh(source: &str) -> (String, String) {
+    let run = || {
+        let store = &mut Store::default();
+        (eval(store, source), say(store, "GET progress"))
+    };
+    std::thread::scope(|scope| scope.spawn(run).join().unwrap())
+}
+
+#[test]
+fn a_script_reaches_no_file_clock_or_bytecode() {
+    let store = &mut Store::default();
+    for name in [
+        "os", "io", "debug", "dofile", "loadfile", "load", "require", "package", "print",
+        "newproxy",
+    ] {
+        assert!(
+            eval(store, &format!("return {name}")).contains("nonexistent global variable"),
+            "{name}"
+        );
+    }
+    assert!(eval(store, "return loadstring('\\27Lua')").contains("only source text"));
+    assert!(eval(store, "\x1bLuaQ").starts_with("-ERR Error compiling script"));
+    assert!(eval(store, "x = 1").contains("readonly table"));
+    assert_eq!(eval(store, "string.len = nil return 1"), ":1");
+    assert_eq!(eval(store, "return ('abc'):len()"), ":3");
+}
+
+#[test]
+fn an_endless_or_greedy_script_stops_at_the_same_point_everywhere() {
+    let store = &mut Store::default();
+    for body in [
+        "",
+        "pcall(function() while true do end end)",
+        "xpcall(function() while true do end end, function() while true do end end)",
+        "coroutine.wrap(function() for _ = 1, 1e5 do end end)()",
+        "all[#all + 1] = ('x'):rep(1e5) .. #all",
+        "all[#all + 1] = {}",
+        "local _ = long .. 'b'",
+        "local _ = long < long",
+        "pcall(function() return long + 1 end)",
+        "string.rep('', 1e9)",
+        "long:find(('a*'):rep(20) .. 'b')",
+        "long:find(('a'):rep(1e5) .. 'b', 1, true)",
+        "table.insert(all, 1, 0)",
+        "table.insert(all, -1e9, 0)",
+        "all = {all, all} cjson.encode(all)",
+        "collectgarbage()",
+        "redis.call('setrange', 'big', 8e6, 'x') redis.call('del', 'big')",
+    ] {
+        let source = format!(
+            "local all, long = {{}}, ('a'):rep(1e6) for round = 1, 1e15 do if round % 997 == 1 then redis.call('set', 'progress', round) end {body} end"
+        );
+        let here = (eval(store, &source), say(store, "GET progress"));
+        assert!(here.0.contains("the script was stopped"), "{body}: {here:?}");
+        assert_eq!(eval_afresh(&source), here, "{body}");
+    }
+}
+
+#[test]
+fn addresses_and_the_collector_repeat_whatever_ran_before() {
+    let source = "local by_address, weak, order = {}, setmetatable({}, {__mode = 'k'}), {}
+        for number = 1, 3000 do by_address[{}] = number weak[function() return number end] = number end
+        for key, number in pairs(by_address) do order[#order + 1] = number .. tostring(key) end
+        for _, number in pairs(weak) do order[#order + 1] = number end
+        return redis.sha1hex(table.concat(order) .. collectgarbage('count') .. math.random())";
+    let (store, expected) = (&mut Store::default(), eval_afresh(source).0);
+    assert!(expected.starts_with("$40 "), "{expected}");
+    for garbage in ["math.random() return #('x'):rep(1e7)", "error({})"] {
+        eval(store, garbage);
+        assert_eq!(eval(store, source), expected);
+    }
+}
+
+#[test]
+fn deep_nesting_is_an_error_and_no_crash() {
+    let store = &mut Store::default();
+    for (source, words) in [
+        ("local function f() return 1 + f() end return f()", "stack overflow"),
+        ("local function f() return ('a'):gsub('a', f) end return f()", "nested too deeply"),
+        ("local function f() coroutine.wrap(f)() end f()", "overflow"),
+        ("return ('a'):rep(1e5):find(('a?'):rep(1e4))", "pattern too complex"),
+        ("return cjson.decode(('['):rep(1e5))", "too many nested"),
+        ("return cmsgpack.unpack(('\\145'):rep(1e5))", "nested too deeply"),
+        ("local a = {} a[1] = a return a", "reached lua stack limit"),
+        ("local a = {} a[1] = a return cjson.encode(a)", "excessive nesting"),
+        ("return unpack({}, -2^31, 2^31 - 1)", "too many results"),
+        ("return {cmsgpack.unpack(('\\1'):rep(1e5))}", "too many values"),
+        ("return cmsgpack.unpack('\\129\\192\\1')", "index is nil"),
+    ] {
+        assert!(eval(store, source).contains(words), "{source}: {}", eval(store, source));
+    }
+}
+
+#[test]
+fn the_libraries_take_any_bytes() {
+    let (store, mut random) = (&mut Store::default(), fastrand::Rng::with_seed(1));
+    let source = b"for _, f in ipairs{cjson.decode, cmsgpack.unpack, cmsgpack.unpack_one, struct.size, struct.pack, struct.unpack,
+        string.find, string.match, string.gsub, bit.tohex} do pcall(f, ARGV[1], ARGV[2], 1) end return 1";
+    let alphabet = b"[]{}\",:\\u0d8 19.-e%bf()^$*+?!<>icsx\0\x81\x92\xa1\xc0\xcb\xd3\xdb\xdd\xff";
+    for _ in 0..20_000 {
+        let [one, other] = [0; 2].map(|_| {
+            Vec::from_iter((0..random.usize(..9)).map(|_| alphabet[random.usize(..alphabet.len())]))
+        });
+        let mut reply = Vec::new();
+        store.apply(&wide(&[&b"EVAL"[..], source, b"0", &one, &other], 0), &mut reply);
+        assert_eq!(reply[4..], *b":1\r\n", "{} {}", one.escape_ascii(), other.escape_ascii());
+    }
+}
