@@ -112,6 +112,13 @@ impl Facts {
         }
     }
 
+    pub(super) fn pattern_bytes(&self) -> usize {
+        locked(&self.topics)
+            .range((true, Vec::new())..)
+            .map(|((_, pattern), _)| pattern.len())
+            .sum()
+    }
+
     /// The subscriptions on this node that a message to `channel` would reach.
     pub(super) fn audience_of(&self, channel: &[u8]) -> usize {
         let topics = locked(&self.topics);

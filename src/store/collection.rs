@@ -8,7 +8,7 @@
 //! | Sorted set | The score in 8 bytes that sort, and the member | Empty | By key |
 //! | Stream | The id; the first item has none, and holds the counters | The fields | By key |
 //!
-//! A collection turns large for good once its items pass [`LEAF_BYTES`]. That depends only on the
+//! A collection turns large for good once its items pass [`SMALL_BYTES`]. That depends only on the
 //! commands that it has seen, so the order, and with it every reply, is the same on all replicas.
 
 use std::ops::Range;
@@ -17,7 +17,7 @@ use siphasher::sip::SipHasher13;
 
 use super::entry::Kind;
 use super::number::integer;
-use super::tree::{Item, Items, LEAF_BYTES, Tree};
+use super::tree::{Item, Items, SMALL_BYTES, Tree, item_bytes};
 
 const HASH_BYTES: usize = 4;
 const SCORE_BYTES: usize = 8;
@@ -35,8 +35,36 @@ pub(super) struct Collection {
     scores: Tree,
 }
 
-fn hashed(member: &[u8]) -> Vec<u8> {
-    [&(SipHasher13::new().hash(member) as u32).to_be_bytes(), member].concat()
+/// The key of a member: two parts joined, without an allocation if they are short.
+pub(super) enum Joined {
+    Short([u8; 64], usize),
+    Long(Vec<u8>),
+}
+
+impl std::ops::Deref for Joined {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Joined::Short(bytes, length) => &bytes[..*length],
+            Joined::Long(bytes) => bytes,
+        }
+    }
+}
+
+#[inline]
+pub(super) fn joined(head: &[u8], tail: &[u8]) -> Joined {
+    let (mut bytes, length) = ([0; 64], head.len() + tail.len());
+    let Some(room) = bytes.get_mut(..length) else { return Joined::Long([head, tail].concat()) };
+    room[..head.len()].copy_from_slice(head);
+    bpaxos_wire::bytes::copy(&mut room[head.len()..], tail);
+    Joined::Short(bytes, length)
+}
+
+#[inline]
+fn hashed(member: &[u8]) -> Joined {
+    joined(&(SipHasher13::new().hash(member) as u32).to_be_bytes(), member)
 }
 
 /// Bytes that sort as the scores do. The two zeros are one score.
@@ -48,6 +76,11 @@ pub(super) fn score_bytes(score: f64) -> [u8; SCORE_BYTES] {
 pub(super) fn score_of(bytes: &[u8]) -> f64 {
     let bits = u64::from_be_bytes(bytes.try_into().unwrap_or_default());
     f64::from_bits(if bits >> 63 == 1 { bits & !(1 << 63) } else { !bits })
+}
+
+/// The ranks of up to `count` elements at one end.
+pub(super) fn end_ranks(length: usize, count: usize, is_last: bool) -> Range<usize> {
+    if is_last { length.saturating_sub(count)..length } else { 0..count.min(length) }
 }
 
 impl Collection {
@@ -72,6 +105,11 @@ impl Collection {
         self.items.memory_bytes() + self.scores.memory_bytes() + OVERHEAD_BYTES
     }
 
+    /// What reading it has copied.
+    pub fn unpacked_bytes(&self) -> usize {
+        if self.is_large { 0 } else { self.items.bytes() + OVERHEAD_BYTES }
+    }
+
     pub fn items(&self) -> &Tree {
         &self.items
     }
@@ -80,7 +118,7 @@ impl Collection {
     pub fn edit<T>(&mut self, edit: impl FnOnce(&mut Tree) -> T) -> T {
         let outcome = edit(&mut self.items);
         self.is_changed = true;
-        self.is_large |= self.items.bytes() > LEAF_BYTES;
+        self.is_large |= self.items.bytes() > SMALL_BYTES;
         outcome
     }
 
@@ -125,7 +163,7 @@ impl Collection {
     pub fn rank(&self, member: &[u8]) -> Option<usize> {
         let (rank, value) = match (self.is_large, self.kind) {
             (false, _) => return self.members().position(|(other, _)| other == member),
-            (true, Kind::Sorted) => self.items.find(&[self.get(member)?, member].concat()),
+            (true, Kind::Sorted) => self.items.find(&joined(self.get(member)?, member)),
             (true, _) => self.items.find(&hashed(member)),
         };
         value.map(|_| rank)
@@ -134,26 +172,51 @@ impl Collection {
     /// Adds a member, or changes its value or score. Returns whether it is new.
     pub fn put(&mut self, member: &[u8], value: &[u8]) -> bool {
         let is_new = match self.kind {
-            Kind::Sorted => self.put_score(member, value),
-            Kind::Set if self.get(member).is_some() => return false,
-            _ if self.is_large => self.items.put((&hashed(member), value)),
+            Kind::Sorted => return self.rescore(member, |_| Some(score_of(value))).is_none(),
+            _ if self.is_large => {
+                let key = hashed(member);
+                let (spot, old) = self.items.search(&key);
+                let old_bytes = old.map(<[u8]>::len);
+                if old_bytes.is_none() || self.kind == Kind::Hash {
+                    self.items.put_at(spot, old_bytes, (&key, value));
+                }
+                old_bytes.is_none()
+            }
             _ => self.put_small(member, value),
         };
-        self.is_changed = true;
-        if !self.is_large && self.items.bytes() > LEAF_BYTES {
-            self.enlarge();
-        }
+        self.note_change(is_new || self.kind == Kind::Hash);
         is_new
     }
 
-    fn put_score(&mut self, member: &[u8], score: &[u8]) -> bool {
-        let old = self.get(member).map(|old| [old, member].concat());
-        old.iter().for_each(|old| _ = self.items.delete(old));
-        self.items.put((&[score, member].concat(), &[]));
-        if self.is_large {
-            self.scores.put((&hashed(member), score));
+    fn note_change(&mut self, has_changed: bool) {
+        self.is_changed |= has_changed;
+        if !self.is_large && self.items.bytes() > SMALL_BYTES {
+            self.enlarge();
         }
-        old.is_none()
+    }
+
+    /// Gives a member the score that `choose` makes of its old one, if any. Returns the old one.
+    pub fn rescore(
+        &mut self,
+        member: &[u8],
+        choose: impl FnOnce(Option<f64>) -> Option<f64>,
+    ) -> Option<f64> {
+        let key = self.is_large.then(|| hashed(member));
+        let found = key.as_ref().map(|key| self.scores.search(key));
+        let (spot, old) = (
+            found.map(|(spot, _)| spot),
+            found.map_or_else(|| self.get(member), |(_, old)| old).map(score_of),
+        );
+        let Some(new) = choose(old).filter(|new| Some(*new) != old).map(score_bytes) else {
+            return old;
+        };
+        old.into_iter().for_each(|old| _ = self.items.delete(&joined(&score_bytes(old), member)));
+        self.items.put((&joined(&new, member), &[]));
+        if let Some((key, spot)) = key.zip(spot) {
+            self.scores.put_at(spot, old.map(|_| SCORE_BYTES), (&key, &new));
+        }
+        self.note_change(true);
+        old
     }
 
     fn put_small(&mut self, member: &[u8], value: &[u8]) -> bool {
@@ -176,7 +239,35 @@ impl Collection {
     }
 
     pub fn remove(&mut self, member: &[u8]) -> bool {
-        self.rank(member).map(|rank| self.remove_range(rank..rank + 1)).is_some()
+        if self.is_large && self.kind != Kind::Sorted {
+            let was_there = self.items.delete(&hashed(member));
+            self.is_changed |= was_there;
+            return was_there;
+        }
+        self.rank(member).map(|rank| self.take(rank, |_| {})).is_some()
+    }
+
+    /// Removes the member at `rank`, if there is one, after showing it to `visit`.
+    pub fn take(&mut self, rank: usize, visit: impl FnOnce(Item<'_>)) {
+        let (spot, Some(item)) = self.items.at(rank) else { return };
+        let (member, bytes) = (self.member_of(item), item_bytes(item));
+        visit(member);
+        if self.is_large && self.kind == Kind::Sorted {
+            self.scores.delete(&hashed(member.0));
+        }
+        self.items.remove_at(spot, bytes);
+        self.is_changed = true;
+    }
+
+    /// Removes up to `count` members from one end, and shows them to `visit` from that end on.
+    pub fn pop(&mut self, count: usize, is_last: bool, mut visit: impl FnMut(Item<'_>)) {
+        match end_ranks(self.len(), count, is_last) {
+            ranks if ranks.len() == 1 => self.take(ranks.start, visit),
+            ranks => {
+                self.range(ranks.clone(), is_last).for_each(&mut visit);
+                self.remove_range(ranks);
+            }
+        }
     }
 
     pub fn remove_range(&mut self, ranks: Range<usize>) {

@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use super::collection::Collection;
-use super::entry::{Entry, Head, Kind, is_marked};
+use super::collection::{Collection, Joined, joined};
+use super::entry::{Entry, Head, Kind, MARKED_BYTES, is_marked};
 use super::table::Table;
 use super::tree::Tree;
 use super::watches::Watches;
@@ -36,7 +36,7 @@ pub(super) struct Side {
     pub marked: usize,
     pub large: Large,
     large_bytes: usize,
-    /// Each key after its deadline, in 8 bytes that sort.
+    /// The keys that have one, in their order.
     deadlines: Tree,
 }
 
@@ -47,8 +47,12 @@ pub(super) struct Value {
     large: Option<Arc<Collection>>,
 }
 
-fn deadline_key(deadline_ms: u64, key: &[u8]) -> Vec<u8> {
-    [&deadline_ms.to_be_bytes(), key].concat()
+/// The deadline, and a hash that keeps keys with one deadline and a common start quick to tell apart.
+const DEADLINE_BYTES: usize = 12;
+
+fn deadline_key(deadline_ms: u64, key: &[u8]) -> Joined {
+    let head = u128::from(deadline_ms) << 64 | u128::from(bpaxos_wire::hash::hash(key));
+    joined(&head.to_be_bytes()[..DEADLINE_BYTES], key)
 }
 
 impl Side {
@@ -193,16 +197,15 @@ impl Database {
 
     /// Writes `bytes` at `offset` of the string at `key`, which is absent or a string. Zeros fill any gap.
     pub fn write_string(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
-        // A change to the first bytes of a bare string could make it look marked.
-        const HEAD_ROOM: usize = 3;
         let Entry { head, body } = self.entry(key).unwrap_or(Entry::string(&[], None));
         let (length, end) = (body.len(), offset + bytes.len());
-        let mut start = body[..length.min(HEAD_ROOM)].to_vec();
-        start.iter_mut().skip(offset).zip(bytes).for_each(|(old, new)| *old = *new);
-        let head_bytes = self.table.get(key).map_or(0, |held| held.len() - length);
-        if length < HEAD_ROOM
-            || (head.deadline_ms.is_none() && is_marked(&start) != (head_bytes > 0))
-        {
+        // A bare string that comes to look marked needs a head. It keeps that, so it is copied only once.
+        let (mut start, head_bytes) = (
+            body.first_chunk::<MARKED_BYTES>().copied(),
+            self.table.get(key).map_or(0, |held| held.len() - length),
+        );
+        start.iter_mut().flatten().skip(offset).zip(bytes).for_each(|(old, new)| *old = *new);
+        if start.is_none_or(|start| head_bytes == 0 && is_marked(&start)) {
             let mut new = body.to_vec();
             new.resize(length.max(end), 0);
             new[offset..end].copy_from_slice(bytes);
@@ -224,6 +227,11 @@ impl Database {
         self.watches.touch(key);
         self.side.replace(key, old, None);
         !old.is_some_and(|old| old.is_expired(self.woken_ms))
+    }
+
+    /// What [`Database::value`] would copy.
+    pub fn body_bytes(&self, key: &[u8]) -> usize {
+        self.entry(key).map_or(0, |entry| entry.body.len())
     }
 
     pub fn value(&self, key: &[u8]) -> Option<Value> {
@@ -270,7 +278,7 @@ impl Database {
     pub fn reap(&mut self, most: usize) -> usize {
         let (count, due) = (self.stale_count().min(most), self.side.deadlines.clone());
         self.side.deadlines.remove(0..count);
-        for key in due.walk(0..count, false).map(|(key, _)| &key[size_of::<u64>()..]) {
+        for key in due.walk(0..count, false).map(|(key, _)| &key[DEADLINE_BYTES..]) {
             let old = self.old_head(key).map(|old| Head { deadline_ms: None, ..old });
             self.table.remove(key);
             self.watches.touch(key);

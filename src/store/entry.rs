@@ -3,7 +3,10 @@
 //! A string without a deadline is held as it is. Anything else starts with [`MARK`], a byte of flags and
 //! the deadline if there is one. So does a string that would look like that.
 
-const MARK: [u8; 2] = [0xf5, 0xa7];
+/// Long enough that random values hardly ever start with it.
+const MARK: [u8; 4] = [0xf5, 0xa7, 0xc1, 0x9e];
+/// With the flags.
+pub(super) const MARKED_BYTES: usize = MARK.len() + 1;
 const KIND_MASK: u8 = 0x3f;
 const HAS_DEADLINE: u8 = 0x40;
 const IS_LARGE: u8 = 0x80;
@@ -56,8 +59,9 @@ impl Head {
     pub fn put(&self, bytes: &mut Vec<u8>) {
         let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
         let flags = flag(HAS_DEADLINE, self.deadline_ms.is_some()) | flag(IS_LARGE, self.is_large);
-        bytes.extend_from_slice(&[MARK[0], MARK[1], self.kind as u8 | flags]);
-        bytes.extend(self.deadline_ms.into_iter().flat_map(u64::to_le_bytes));
+        bytes.extend_from_slice(&MARK);
+        bytes.push(self.kind as u8 | flags);
+        self.deadline_ms.into_iter().for_each(|ms| bytes.extend_from_slice(&ms.to_le_bytes()));
     }
 }
 
@@ -93,7 +97,7 @@ impl<'a> Entry<'a> {
         if !is_marked(held) {
             return Some(Entry::string(held, None));
         }
-        let (flags, mut body, mut deadline_ms) = (held[MARK.len()], &held[MARK.len() + 1..], None);
+        let (flags, mut body, mut deadline_ms) = (held[MARK.len()], &held[MARKED_BYTES..], None);
         if flags & HAS_DEADLINE != 0 {
             let (bytes, rest) = body.split_first_chunk()?;
             (deadline_ms, body) = (Some(u64::from_le_bytes(*bytes)), rest);

@@ -9,8 +9,10 @@ const MAX_BYTES: usize = 32 << 20;
 pub(crate) enum Event<'a> {
     /// A client that waits for this key of this database to be of this kind may find something.
     Ready(u8, Kind, &'a [u8]),
-    /// The same for any key. It also follows events that were dropped.
+    /// The same for any key.
     AnyReady,
+    /// Some events before this one are missing.
+    Dropped,
     /// Messages are numbered from 1, alike on all nodes.
     Message { number: u64, channel: &'a [u8], text: &'a [u8] },
 }
@@ -22,6 +24,7 @@ impl<'a> Event<'a> {
                 Some(Event::Ready(*database, *Kind::ALL.get(usize::from(*kind))?, key))
             }
             [1] => Some(Event::AnyReady),
+            [3] => Some(Event::Dropped),
             [2, rest @ ..] => {
                 let (number, rest) = rest.split_first_chunk()?;
                 let (length, rest) = rest.split_first_chunk()?;
@@ -47,6 +50,7 @@ impl Events {
             _ if self.has_dropped => return,
             Event::Ready(database, kind, key) => &[&[0, database, kind as u8], key],
             Event::AnyReady => &[&[1]],
+            Event::Dropped => &[&[3]],
             Event::Message { number, channel, text } => {
                 &[&[2], &number.to_le_bytes(), &(channel.len() as u32).to_le_bytes(), channel, text]
             }
@@ -67,7 +71,7 @@ impl Events {
         self.bytes.clear();
         self.bytes.shrink_to(MAX_BYTES / 64);
         if std::mem::take(&mut self.has_dropped) {
-            sink(&[1]);
+            sink(&[3]);
         }
     }
 }

@@ -22,7 +22,7 @@ fn spells_infinity(bytes: &[u8]) -> bool {
 
 /// A decimal number or an infinity, however far out of range.
 pub(super) fn any_float(bytes: &[u8]) -> Option<f64> {
-    let text = str::from_utf8(bytes).ok().filter(|text| text.len() < MAX_FLOAT_BYTES)?;
+    let text = (bytes.len() < MAX_FLOAT_BYTES).then(|| str::from_utf8(bytes).ok())??;
     text.parse().ok().filter(|number: &f64| !number.is_nan())
 }
 

@@ -67,10 +67,16 @@ impl Extras<'_, '_> {
 
     fn write_database(&mut self, database: FrozenDatabase) -> io::Result<()> {
         let FrozenDatabase { number, table, large, watches } = database;
-        table.drain(|key, held| match Entry::read(held).head {
-            head if number == 0 && head == Head::default() => Ok(()),
-            head => {
-                self.write(&[&[b'e', number], &length(key), key, held])?;
+        table.drain(|key, held| match Entry::read(held) {
+            Entry { head, .. } if number == 0 && head == Head::default() => Ok(()),
+            entry @ Entry { head, body } => {
+                // A string may have kept a head that it no longer needs.
+                self.write(&[
+                    &[b'e', number],
+                    &length(key),
+                    key,
+                    if entry.is_bare() { body } else { held },
+                ])?;
                 if head.is_large { self.write_items(number, key, &large[key]) } else { Ok(()) }
             }
         })?;

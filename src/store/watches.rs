@@ -17,6 +17,10 @@ pub(super) struct Watches {
 }
 
 impl Watches {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn add(&mut self, key: &[u8], token: u64) {
         if self.bytes > MAX_BYTES {
             *self = Watches::default();

@@ -134,9 +134,14 @@ impl Answers {
         (is_sound && current.may_lead_to(&next)).then_some(next)
     }
 
-    /// The charter that gives the place of a retired incarnation to the present one.
+    /// The charter that gives the place of a retired incarnation to the present one. It waits for f+1
+    /// replicas, without which the new epoch could not settle, and the members never change again.
     pub fn repair(&self, current: &Charter, record: &Record, own: &Profile) -> Option<Charter> {
-        let mut next = self.same_again(current, own)?;
+        let is_present = |node: &&Member| {
+            node.is_replica() && (node.name == own.name || self.of(&node.name).is_some())
+        };
+        let has_replicas = current.nodes.iter().filter(is_present).count() > current.faults;
+        let mut next = self.same_again(current, own).filter(|_| has_replicas)?;
         let node = next.position(&record.name)?;
         next.nodes[node].incarnation = record.incarnation;
         Some(next)

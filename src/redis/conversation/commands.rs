@@ -23,24 +23,22 @@ impl Conversation {
     ) -> bool {
         let Some(name) = words.next() else { return true };
         let spec = Spec::named(name);
+        let is_ordinary =
+            self.profile.is_authenticated && self.transaction.is_none() && !self.is_subscribed();
+        let fits = |spec: &&Spec| {
+            is_ordinary && spec.takes(words.len() + 1) && (self.is_wide || spec.is_narrow())
+        };
         let is_plain = |spec: &&Spec| {
-            !matches!(spec.family, Family::Port | Family::Store)
-                && !spec.has(BLOCKS)
-                && spec.takes(words.len() + 1)
-                && (self.is_wide || spec.is_narrow())
-                && self.profile.is_authenticated
-                && self.transaction.is_none()
-                && !self.is_subscribed()
+            !matches!(spec.family, Family::Port | Family::Store) && !spec.has(BLOCKS)
         };
         // Messages may be pipelined. The rest that is not plain is rare enough to go alone.
-        let may_join = || {
-            spec.is_some_and(|spec| spec.verb == Verb::Publish) && self.is_wide && words.len() == 2
+        let may_join = |spec: &Spec| {
+            spec.verb == Verb::Publish
+                && words.clone().take(1).all(|channel| channel.len() <= MAX_TOPIC_BYTES)
         };
-        if let Some(spec) = spec.filter(is_plain) {
+        if let Some(spec) = spec.filter(fits).filter(is_plain) {
             self.add_step(spec.verb, words);
-        } else if self.script.is_empty()
-            || (may_join() && words.clone().take(1).all(|channel| channel.len() <= MAX_TOPIC_BYTES))
-        {
+        } else if self.script.is_empty() || spec.filter(fits).is_some_and(may_join) {
             self.last = spec.map(|spec| spec.verb);
             self.take_slowly(name, spec, &words.collect::<Vec<_>>(), facts);
         } else {

@@ -7,6 +7,8 @@ use crate::store::script::words::{Outcome, require};
 
 /// The channels and patterns of one connection.
 const MAX_TOPICS: usize = 4096;
+/// Every message is matched against all different patterns of the node.
+const MAX_PATTERN_BYTES: usize = 64 << 10;
 /// What one counts for in a connection's memory, besides three copies of its name.
 const TOPIC_OVERHEAD_BYTES: usize = 256;
 
@@ -41,6 +43,11 @@ impl Conversation {
         require(
             self.topics[0].len() + self.topics[1].len() + names.len() <= MAX_TOPICS,
             "ERR a connection has up to 4096 channels and patterns",
+        )?;
+        let bytes = || facts.pattern_bytes() + names.iter().map(|name| name.len()).sum::<usize>();
+        require(
+            verb == Verb::Subscribe || bytes() <= MAX_PATTERN_BYTES,
+            "ERR the patterns on this node are at their limit of 64 KiB",
         )?;
         self.add_step(Verb::Published, std::iter::empty());
         self.sequel =

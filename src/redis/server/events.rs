@@ -67,6 +67,7 @@ impl Server {
             Some(Event::Ready(database, kind, key)) if !self.waiters.is_empty() => {
                 self.signal(self.waiters.to_signal(&(database, kind, key.to_vec())).collect());
             }
+            Some(Event::Dropped) => self.hear(&Heard::Gap, reactor),
             Some(Event::AnyReady) => self.signal(self.waiters.all()),
             Some(Event::Message { number, channel, text }) => {
                 self.close_cheated(number, reactor);

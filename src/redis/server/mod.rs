@@ -256,6 +256,8 @@ impl Server {
         let connection = self.wake(key);
         connection.is_running = false;
         connection.conversation.on_result(result, facts);
+        // No event may come between a reply and what follows from it. No wait starts here, so no time is needed.
+        self.follow_interests(key, facts, 0);
     }
 
     /// Over the limit, frees spare memory, and then closes the connections that hold the most.

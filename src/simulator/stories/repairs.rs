@@ -134,3 +134,15 @@ fn a_node_that_a_newer_program_has_prepared_follows_the_level_of_the_others() {
     world.crash(0, true);
     world.call(0, write(0)).unwrap();
 }
+
+#[test]
+fn a_repair_waits_for_enough_replicas_to_settle_its_epoch() {
+    let (mut world, voter) = (cluster(2, |_| {}), ACCEPTOR[0]);
+    world.crash(REPLICA[1], false);
+    world.hosts[voter].is_tampered = true;
+    world.tell(voter, |decider| decider.on_damage("a flipped bit".to_owned()));
+    world.run_for(5000 * MS);
+    assert!(is_repairing(&world, voter) && world.epochs.len() == 1);
+    world.restart(REPLICA[1]);
+    world.run_until("it has rejoined", |world| !is_repairing(world, voter));
+}

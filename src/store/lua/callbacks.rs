@@ -9,7 +9,7 @@ use mlua::ffi::{self, lua_Debug, lua_State};
 
 use super::native::{Call, Function};
 use super::pattern::Search;
-use super::stack::{Reserve, Shared, Stack};
+use super::stack::{Shared, Stack};
 use super::tolls::{self, BYTES_PER_UNIT, TOLLS, Toll};
 use super::value::Value;
 use super::{bit, cjson, cmsgpack, redis, structs};
@@ -86,6 +86,13 @@ pub(super) unsafe extern "C-unwind" fn call_tolled(state: *mut lua_State) -> c_i
         let Some(function) = ffi::lua_tocfunction(state, ffi::lua_upvalueindex(1)) else {
             raise(state, "no such function")
         };
+        // The toll has to see the very bytes that the function will.
+        for at in [1, 2]
+            .into_iter()
+            .filter(|at| matches!(toll, Toll::Pattern(_)) && stack.kind(*at) == ffi::LUA_TNUMBER)
+        {
+            ffi::lua_tolstring(state, at, std::ptr::null_mut());
+        }
         if let Err(error) = toll.charge(stack) {
             raise(state, error);
         }
@@ -106,7 +113,9 @@ pub(super) unsafe extern "C-unwind" fn call_tolled(state: *mut lua_State) -> c_i
                 );
                 return 1;
             }
-            Toll::Describe | Toll::Insert | Toll::Remove | Toll::Unpack => return function(state),
+            Toll::Describe | Toll::Insert | Toll::Remove | Toll::Unpack | Toll::Reads(_) => {
+                return function(state);
+            }
             Toll::Pattern(Search::Replace) if stack.shared.gsub_depth.get() >= MAX_GSUB_DEPTH => {
                 raise(state, "gsub is nested too deeply")
             }
@@ -132,14 +141,9 @@ pub(super) unsafe extern "C-unwind" fn call_tolled(state: *mut lua_State) -> c_i
 }
 
 /// Returns the count of its results, which it has pushed.
-fn run_native(
-    stack: Stack<'_>,
-    reserve: Reserve<'_>,
-    function: &Function,
-    name: &'static str,
-) -> Result<c_int, Value> {
+fn run_native(stack: Stack<'_>, function: &Function, name: &'static str) -> Result<c_int, Value> {
     let arguments = (1..=stack.count())
-        .map(|at| reserve.copy(at, function.depth))
+        .map(|at| stack.copy(at, function.depth))
         .collect::<Result<Vec<_>, _>>()?;
     // SAFETY: the machine sets it for as long as a script runs, and only one native function runs at a time.
     let host = unsafe { stack.shared.host.get().ok_or("no script runs")?.as_mut() };
@@ -151,22 +155,20 @@ fn run_native(
     })?;
     // SAFETY: the arguments have been copied.
     unsafe { ffi::lua_settop(stack.state, 0) };
-    results.iter().try_for_each(|result| reserve.push(result))?;
+    results.iter().try_for_each(|result| stack.push(result))?;
     Ok(results.len() as c_int)
 }
 
 /// Its upvalues are the row of its function, and the position of its name there.
 pub(super) unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
-    // SAFETY: the machine made this closure. All that has to be dropped lives within the inner closure.
+    // SAFETY: the machine made this closure. All that has to be dropped is gone once `outcome` is there.
     unsafe {
         let [row, position] =
             [1, 2].map(|upvalue| ffi::lua_tonumber(state, ffi::lua_upvalueindex(upvalue)) as usize);
         let (stack, function) = (Stack::of(state), &FUNCTIONS[row]);
-        let outcome = stack.with_reserve(|reserve| {
-            run_native(stack, reserve, function, function.names[position]).map_err(|error| {
-                ffi::lua_settop(state, 0);
-                reserve.push(&error).err()
-            })
+        let outcome = run_native(stack, function, function.names[position]).map_err(|error| {
+            ffi::lua_settop(state, 0);
+            stack.push(&error).err()
         });
         match outcome {
             Ok(count) => return count,

@@ -5,11 +5,14 @@
 
 use std::ptr;
 
-/// What a script may use.
+/// A script that has used more is stopped at its next instruction, or at the next value that Rust pushes.
 pub(super) const LIMIT_BYTES: usize = 128 << 20;
-/// Rust code must not be jumped over by a failed allocation, so it may go on to here, and checks the limit
-/// between steps. No step allocates more than twice a block that is there already.
-pub(super) const RESERVED_BYTES: usize = 4 * LIMIT_BYTES;
+/// Until then allocations go on, as a failure would jump over Rust code or end the process from within a
+/// coroutine. Those places ask for little, or double a table or a stack, which fits below the first figure. Only
+/// a large block for a string can go beyond it, and is refused.
+const REFUSED_BYTES: usize = 3 * LIMIT_BYTES;
+const RESERVED_BYTES: usize = 4 * LIMIT_BYTES;
+const LARGE_BLOCK_BYTES: usize = 1 << 20;
 /// Beyond this, a script's pages go back to the kernel.
 const KEPT_BYTES: usize = 4 << 20;
 
@@ -32,11 +35,10 @@ pub(super) struct Image {
 pub(super) struct Heap {
     base: *mut u8,
     books: Books,
-    pub limit_bytes: usize,
     /// The sum and the largest of the blocks that were asked for, and whether any was refused.
     pub allocated_bytes: u64,
     pub largest_bytes: usize,
-    pub has_refused: bool,
+    has_refused: bool,
 }
 
 /// The class of a size above 0, and the size of its blocks.
@@ -66,18 +68,16 @@ impl Heap {
         };
         let base = (16..4096).find_map(map).expect("Lua needs 512 MiB of address space");
         let books = Books { top: 16, free: [0; CLASSES] };
-        Heap {
-            base,
-            books,
-            limit_bytes: RESERVED_BYTES,
-            allocated_bytes: 0,
-            largest_bytes: 0,
-            has_refused: false,
-        }
+        Heap { base, books, allocated_bytes: 0, largest_bytes: 0, has_refused: false }
     }
 
     pub fn used_bytes(&self) -> usize {
         self.books.top
+    }
+
+    #[inline]
+    pub fn is_exhausted(&self) -> bool {
+        self.has_refused || self.books.top > LIMIT_BYTES
     }
 
     fn allocate(&mut self, bytes: usize) -> Option<*mut u8> {
@@ -87,7 +87,9 @@ impl Heap {
             // SAFETY: a free block lies within the mapping, is aligned, and starts with the next offset.
             self.books.free[class] = unsafe { self.base.add(free).cast::<u32>().read() };
         } else {
-            self.books.top = Some(top + block_bytes).filter(|end| *end <= self.limit_bytes)?;
+            let limit_bytes =
+                if bytes > LARGE_BLOCK_BYTES { REFUSED_BYTES } else { RESERVED_BYTES };
+            self.books.top = Some(top + block_bytes).filter(|end| *end <= limit_bytes)?;
         }
         Some(self.base.wrapping_add(if free == 0 { top } else { free }))
     }

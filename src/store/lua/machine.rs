@@ -11,7 +11,7 @@ use std::rc::Rc;
 use mlua::ffi::{self, lua_CFunction, lua_State};
 
 use super::callbacks::{self, FUNCTIONS};
-use super::heap::{Heap, Image, LIMIT_BYTES, RESERVED_BYTES};
+use super::heap::{Heap, Image};
 use super::native::{Host, OVER_BUDGET, Run};
 use super::stack::{OUT_OF_MEMORY, Shared, Stack};
 use super::tolls::TOLLS;
@@ -50,7 +50,7 @@ pub(super) struct Machine {
 /// Opens the libraries, and runs the prelude.
 ///
 /// # Safety
-/// `state` is new, and its heap has its reserve. Nothing here fails, so nothing jumps.
+/// `state` is new. Nothing here fails, so nothing jumps.
 unsafe fn furnish(state: *mut lua_State) {
     let libraries: [(&CStr, lua_CFunction); 5] = [
         (c"", ffi::luaopen_base),
@@ -67,6 +67,11 @@ unsafe fn furnish(state: *mut lua_State) {
             ffi::lua_pushstring(state, name.as_ptr());
             ffi::lua_call(state, 1, 0);
         }
+        // The function that `ipairs` returns gets a name, so that it can get a toll.
+        ffi::lua_getglobal(state, c"ipairs".as_ptr());
+        ffi::lua_createtable(state, 0, 0);
+        ffi::lua_call(state, 1, 1);
+        ffi::lua_setglobal(state, c"step".as_ptr());
         for (row, (library, names, _)) in TOLLS.iter().enumerate() {
             ffi::lua_getglobal(state, library.as_ptr());
             for name in *names {
@@ -115,7 +120,7 @@ impl Machine {
         let (host, constant_bytes, gsub_depth) = (Cell::new(None), Cell::new(0), Cell::new(0));
         let shared = Rc::new(Shared {
             heap: RefCell::new(Heap::new()),
-            run: RefCell::default(),
+            run: RefCell::new(Run { units: u64::MAX, ..Run::default() }),
             host,
             constant_bytes,
             gsub_depth,
@@ -150,7 +155,6 @@ impl Machine {
         let text = source
             .strip_prefix(b"#!")
             .map_or([b" ", source].concat(), |rest| [b"--!", rest].concat());
-        self.shared.heap.borrow_mut().limit_bytes = RESERVED_BYTES;
         // SAFETY: loading catches its own errors.
         if unsafe {
             ffi::luaL_loadbuffer(
@@ -189,28 +193,27 @@ impl Machine {
     ) -> Ending {
         let (state, stack, shared) = (self.state, self.stack(), &*self.shared);
         *shared.run.borrow_mut() = Run { units: *units, is_resp3: false, random };
-        shared.heap.borrow_mut().limit_bytes = LIMIT_BYTES;
+        shared.gsub_depth.set(0);
         // SAFETY: only the lifetime changes, and the pointer is taken away again below.
         shared.host.set(Some(unsafe {
             std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(NonNull::from(host))
         }));
-        let prepared = stack.with_reserve(|reserve| {
-            ["KEYS", "ARGV"].into_iter().zip(&lists).try_for_each(|(name, list)| {
-                reserve.push(&name.into()).and_then(|()| reserve.push(list))?;
-                // SAFETY: the prelude has made both fields, so nothing is allocated.
-                unsafe { ffi::lua_rawset(state, GLOBALS) };
-                Ok(())
-            })
+        let prepared = ["KEYS", "ARGV"].into_iter().zip(&lists).try_for_each(|(name, list)| {
+            stack.push(&name.into()).and_then(|()| stack.push(list))?;
+            // SAFETY: the prelude has made both fields, so nothing is allocated.
+            unsafe { ffi::lua_rawset(state, GLOBALS) };
+            Ok(())
         });
         let ending = prepared.and_then(|()| {
             // SAFETY: the script is on top of the stack, and the call catches every error.
-            let status = unsafe { ffi::lua_pcall(state, 0, 1, HANDLER) };
-            let value = stack.with_reserve(|reserve| reserve.copy(HANDLER + 1, MAX_DEPTH));
-            match status {
+            match unsafe { ffi::lua_pcall(state, 0, 1, HANDLER) } {
+                _ if shared.heap.borrow().is_exhausted() => Err(OUT_OF_MEMORY),
                 _ if shared.run.borrow().units == 0 => Err(OVER_BUDGET),
-                0 => Ok(Ending::Returned(value?, shared.run.borrow().is_resp3)),
-                _ if shared.heap.borrow().has_refused => Err(OUT_OF_MEMORY),
-                _ => value.map(Ending::Failed),
+                0 => Ok(Ending::Returned(
+                    stack.copy(HANDLER + 1, MAX_DEPTH)?,
+                    shared.run.borrow().is_resp3,
+                )),
+                _ => stack.copy(HANDLER + 1, 1).map(Ending::Failed),
             }
         });
         shared.host.set(None);

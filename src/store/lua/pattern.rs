@@ -213,6 +213,7 @@ impl Matcher<'_> {
                 }
                 _ => split_item(pattern)?,
             };
+            self.charge(item.len() / 4)?;
             match rest {
                 [b'?', rest @ ..] => {
                     if self.takes(item, at)?

@@ -2,17 +2,15 @@
 
 #![allow(unsafe_code)]
 
-use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ffi::c_int;
 use std::ptr::{self, NonNull};
 
 use mlua::ffi::{self, lua_State};
 
-use super::heap::{Heap, LIMIT_BYTES, RESERVED_BYTES};
+use super::heap::{Heap, LIMIT_BYTES};
 use super::native::{BYTES_PER_UNIT, Host, Run, UNITS_PER_VALUE};
 use super::value::Value;
-use crate::store::number::general;
 
 pub(super) const OUT_OF_MEMORY: &str = "over the limit of 128 MiB for a script's memory";
 const TOO_MANY: &str = "too many values for the stack";
@@ -84,13 +82,6 @@ impl<'a> Stack<'a> {
         positions.filter_map(|at| self.string(at)).map(<[u8]>::len).sum()
     }
 
-    /// A string, or a number as Lua would convert it.
-    pub fn text(self, at: c_int) -> Option<Cow<'a, [u8]>> {
-        self.string(at)
-            .map(Cow::from)
-            .or_else(|| Some(general(self.number(at)?, 14).into_bytes().into()))
-    }
-
     /// A number, or a string that Lua would convert to one.
     pub fn number(self, at: c_int) -> Option<f64> {
         // SAFETY: the position is on the stack, and neither call changes it.
@@ -115,28 +106,29 @@ impl<'a> Stack<'a> {
         }
     }
 
-    /// Lets `work` copy and push, with memory in reserve so that no allocation fails.
-    pub fn with_reserve<T>(self, work: impl FnOnce(Reserve<'a>) -> T) -> T {
-        let limit_bytes =
-            std::mem::replace(&mut self.shared.heap.borrow_mut().limit_bytes, RESERVED_BYTES);
-        let outcome = work(Reserve(self));
-        self.shared.heap.borrow_mut().limit_bytes = limit_bytes;
-        outcome
+    /// The bytes of the strings from `first` to `last` of a table, as far as its elements are strings or numbers.
+    pub fn element_bytes(self, at: c_int, [first, last]: [i64; 2]) -> usize {
+        let length = |index: i64| {
+            // SAFETY: a callback has room for one more value, and raw access allocates nothing.
+            unsafe {
+                let (kind, top) = (ffi::lua_rawgeti(self.state, at, index), self.count());
+                let bytes =
+                    self.string(top).map(<[u8]>::len).or((kind == ffi::LUA_TNUMBER).then_some(0));
+                ffi::lua_settop(self.state, top - 1);
+                bytes
+            }
+        };
+        (first..=last).take_while(|_| self.kind(at) == ffi::LUA_TTABLE).map_while(length).sum()
     }
-}
 
-#[derive(Clone, Copy)]
-pub(super) struct Reserve<'a>(Stack<'a>);
-
-impl Reserve<'_> {
     /// Pays for one value of `bytes`, and makes room for so many `slots`.
     fn prepare(self, bytes: usize, slots: c_int) -> Result<(), &'static str> {
-        self.0.charge(UNITS_PER_VALUE + (bytes / BYTES_PER_UNIT) as u64)?;
-        if self.0.shared.heap.borrow().used_bytes() + bytes > LIMIT_BYTES {
+        self.charge(UNITS_PER_VALUE + (bytes / BYTES_PER_UNIT) as u64)?;
+        if self.shared.heap.borrow().used_bytes() + bytes > LIMIT_BYTES {
             return Err(OUT_OF_MEMORY);
         }
-        // SAFETY: the stack can grow within the reserve.
-        if slots > 0 && unsafe { ffi::lua_checkstack(self.0.state, slots) } == 0 {
+        // SAFETY: the heap is below its limit, so the stack can grow.
+        if slots > 0 && unsafe { ffi::lua_checkstack(self.state, slots) } == 0 {
             Err(TOO_MANY)
         } else {
             Ok(())
@@ -145,20 +137,20 @@ impl Reserve<'_> {
 
     /// Copies `depth` levels of tables. After an error the stack may hold more than before.
     pub fn copy(self, at: c_int, depth: usize) -> Result<Value, &'static str> {
-        let Reserve(stack @ Stack { state, .. }) = self;
+        let state = self.state;
         self.prepare(
-            stack.string(at).map_or(0, <[u8]>::len),
-            if stack.kind(at) == ffi::LUA_TTABLE { 2 } else { 0 },
+            self.string(at).map_or(0, <[u8]>::len),
+            if self.kind(at) == ffi::LUA_TTABLE { 2 } else { 0 },
         )?;
-        Ok(match stack.kind(at) {
+        Ok(match self.kind(at) {
             ffi::LUA_TNIL => Value::Nil,
-            ffi::LUA_TBOOLEAN => Value::Bool(stack.is_true(at)),
-            ffi::LUA_TNUMBER => Value::Number(stack.number(at).unwrap_or(0.0)),
-            ffi::LUA_TSTRING => Value::text(stack.string(at).unwrap_or_default()),
+            ffi::LUA_TBOOLEAN => Value::Bool(self.is_true(at)),
+            ffi::LUA_TNUMBER => Value::Number(self.number(at).unwrap_or(0.0)),
+            ffi::LUA_TSTRING => Value::text(self.string(at).unwrap_or_default()),
             ffi::LUA_TLIGHTUSERDATA => Value::Null,
             ffi::LUA_TTABLE if depth == 0 => Value::TooDeep,
             ffi::LUA_TTABLE => {
-                let (mut pairs, key) = (Vec::new(), stack.count() + 1);
+                let (mut pairs, key) = (Vec::new(), self.count() + 1);
                 // SAFETY: there is room for the key and the value, and each key is the last that `next` gave.
                 unsafe {
                     ffi::lua_pushnil(state);
@@ -176,7 +168,7 @@ impl Reserve<'_> {
 
     /// After an error the stack may hold a part of it.
     pub fn push(self, value: &Value) -> Result<(), &'static str> {
-        let state = self.0.state;
+        let state = self.state;
         self.prepare(
             match value {
                 Value::Text(text) => text.len(),
@@ -185,7 +177,7 @@ impl Reserve<'_> {
             },
             1,
         )?;
-        // SAFETY: there is room on the stack and in the reserve, no key is nil or NaN, and raw access calls
+        // SAFETY: there is room on the stack and in the heap, no key is nil or NaN, and raw access calls
         // no metamethod. Scripts can make no userdata, so the collector calls nothing either.
         unsafe {
             match value {

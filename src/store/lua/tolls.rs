@@ -4,7 +4,7 @@
 use std::ffi::{CStr, c_int};
 
 use super::pattern::{self, Search};
-use super::stack::Stack;
+use super::stack::{OUT_OF_MEMORY, Stack};
 
 const UNITS_PER_INSTRUCTION: u64 = 2;
 const ALLOCATED_BYTES_PER_UNIT: u64 = 16;
@@ -19,6 +19,8 @@ pub(super) enum Toll {
     /// It reads all its strings, or all but the first.
     Plain,
     Slice,
+    /// It reads just this argument, and returns what it was given.
+    Reads(c_int),
     Repeat,
     Pattern(Search),
     Insert,
@@ -32,9 +34,18 @@ pub(super) enum Toll {
     Describe,
 }
 
+#[rustfmt::skip]
+const MATH: &[&CStr] = &[
+    c"abs", c"acos", c"asin", c"atan", c"atan2", c"ceil", c"cos", c"cosh", c"deg", c"exp", c"floor", c"fmod", c"frexp",
+    c"ldexp", c"log", c"log10", c"max", c"min", c"mod", c"modf", c"pow", c"rad", c"sin", c"sinh", c"sqrt", c"tan", c"tanh",
+];
+
 /// Libraries, and in each the functions that have a toll.
 pub(super) const TOLLS: &[(&CStr, &[&CStr], Toll)] = &[
     (c"_G", &[c"tonumber", c"error"], Toll::Plain),
+    (c"_G", &[c"select", c"getfenv", c"setfenv"], Toll::Reads(1)),
+    (c"_G", &[c"step"], Toll::Reads(2)),
+    (c"math", MATH, Toll::Plain),
     (c"_G", &[c"tostring"], Toll::Describe),
     (c"_G", &[c"unpack"], Toll::Unpack),
     (c"_G", &[c"loadstring"], Toll::Compile),
@@ -58,6 +69,7 @@ impl Toll {
         let (count, length) = (stack.count(), stack.length(1) as f64);
         let read = match self {
             Toll::Describe => 0..0,
+            Toll::Reads(at) => at..at + 1,
             Toll::Slice | Toll::Pattern(_) => 2..count + 1,
             Toll::Insert => 2..count,
             _ => 1..count + 1,
@@ -70,15 +82,20 @@ impl Toll {
             _ => Err("a position or a count is out of range"),
         };
         let units = match self {
-            Toll::Plain | Toll::Slice | Toll::Describe => 0.0,
+            Toll::Plain | Toll::Slice | Toll::Reads(_) | Toll::Describe => 0.0,
             Toll::Repeat => {
                 whole(2, 0.0)?
-                    * stack.text(1).map_or(1, |text| text.len().div_ceil(BYTES_PER_UNIT).max(1))
+                    * stack.string(1).map_or(8, |text| text.len().div_ceil(BYTES_PER_UNIT).max(1))
                         as f64
             }
             Toll::Insert if count < 3 => 0.0,
             Toll::Insert | Toll::Remove => 2.0 * (length - whole(2, length)?),
-            Toll::Concat => 2.0 * (whole(4, length)? - whole(3, 1.0)?),
+            Toll::Concat => {
+                let (first, last) = (whole(3, 1.0)?, whole(4, length)?);
+                stack.charge((2.0 * (last - first)) as u64)?;
+                (stack.element_bytes(1, [first as i64, last as i64]) / 16) as f64
+                    + (last - first) * (stack.string_bytes(2..3) / 16) as f64
+            }
             Toll::Sort => length * f64::from((length as u64 + 1).ilog2()),
             Toll::Unpack => (whole(3, length)? - whole(2, 1.0)?).min(MAX_RESULTS),
             Toll::Compile => {
@@ -103,7 +120,7 @@ impl Toll {
 }
 
 fn charge_search(search: Search, stack: Stack<'_>) -> Result<(), &'static str> {
-    let (Some(subject), Some(pattern)) = (stack.text(1), stack.text(2)) else { return Ok(()) };
+    let (Some(subject), Some(pattern)) = (stack.string(1), stack.string(2)) else { return Ok(()) };
     let start = match stack.number(3).filter(|_| matches!(search, Search::Find | Search::First)) {
         Some(place) if place.is_nan() || place.abs() >= 9e18 => {
             return Err("a position or a count is out of range");
@@ -113,7 +130,7 @@ fn charge_search(search: Search, stack: Stack<'_>) -> Result<(), &'static str> {
     };
     let search = if search == Search::Find && stack.is_true(4) { Search::Plain } else { search };
     let run = &mut *stack.shared.run.borrow_mut();
-    let matches = pattern::rehearse(search, &subject, &pattern, start, &mut run.units)?;
+    let matches = pattern::rehearse(search, subject, pattern, start, &mut run.units)?;
     let replacement = stack.string(3).filter(|_| search == Search::Replace).map_or(0, <[u8]>::len);
     run.charge(matches.saturating_mul(2 + (replacement / BYTES_PER_UNIT) as u64))
 }
@@ -146,7 +163,11 @@ pub(super) fn charge_instruction(instruction: u32, stack: Stack<'_>) -> Result<(
         28..=30 | 34 if b == 0 => stack.count() as usize / 2,
         _ => 0,
     };
-    let allocated_bytes = std::mem::take(&mut stack.shared.heap.borrow_mut().allocated_bytes);
+    let heap = &mut *stack.shared.heap.borrow_mut();
+    if heap.is_exhausted() {
+        return Err(OUT_OF_MEMORY);
+    }
+    let allocated_bytes = std::mem::take(&mut heap.allocated_bytes);
     stack.charge(
         UNITS_PER_INSTRUCTION + extra as u64 + allocated_bytes.div_ceil(ALLOCATED_BYTES_PER_UNIT),
     )

@@ -101,10 +101,11 @@ impl<'a> Call<'a> {
         }
         let source = |key: &&[u8]| {
             let is_plain = self.database.head(key).is_some_and(|head| head.kind == Kind::Set);
-            Ok(Source {
-                set: self.read(key, if is_plain { Kind::Set } else { kind })?,
-                weight: 1.0,
-            })
+            let set = self.read(key, if is_plain { Kind::Set } else { kind })?;
+            self.context
+                .budget
+                .charge_copy(set.unpacked_bytes())
+                .map(|()| Source { set, weight: 1.0 })
         };
         let mut sources = keys.iter().map(source).collect::<Outcome<Vec<_>>>()?;
         let options = read_options(

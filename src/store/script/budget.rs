@@ -39,6 +39,9 @@ const UNITS_PER_LOOKUP: u64 = 16;
 /// passes over millions of elements, and a transaction or a Lua script cannot do so for ever.
 const MAX_OVERDRAFT_UNITS: u64 = 1 << 29;
 
+/// Of reading two floating-point numbers exactly.
+const UNITS_PER_SUM: u64 = 512;
+
 /// Starting a Lua script, or compiling it if a replica has to.
 const UNITS_PER_SCRIPT: u64 = 512;
 const UNITS_PER_SOURCE_BYTE: u64 = 4;
@@ -102,12 +105,25 @@ impl Budget {
         self.spent_units += units;
     }
 
+    /// For work that is counted afterwards.
+    pub fn check(&mut self) -> Outcome {
+        self.overdraw(0)
+    }
+
     pub fn charge_elements(&mut self, count: usize) -> Outcome {
         self.overdraw((count as u64).saturating_mul(UNITS_PER_ELEMENT))
     }
 
     pub fn note_elements(&mut self, count: usize) {
         self.note(count as u64 * UNITS_PER_ELEMENT);
+    }
+
+    /// Lets `add` work out a long number, and pays by its digits.
+    pub fn charge_digits(&mut self, add: impl FnOnce() -> Outcome<String>) -> Outcome<String> {
+        self.overdraw(UNITS_PER_SUM)?;
+        add()
+            .inspect(|sum| self.note(sum.len() as u64 * UNITS_PER_LOOKUP))
+            .inspect_err(|_| self.note(64 * UNITS_PER_SUM))
     }
 
     pub fn charge_lookups(&mut self, count: usize) -> Outcome {
@@ -128,9 +144,9 @@ impl Budget {
         self.note(bytes as u64 / BYTES_PER_UNIT);
     }
 
-    /// For one of many copies that a command holds at once. Short ones are paid for by their count.
+    /// For one of many copies that a command holds at once.
     pub fn charge_copy(&mut self, bytes: usize) -> Outcome {
-        self.charge(bytes as u64 / 64 * (64 / BYTES_PER_UNIT))
+        self.charge(UNITS_PER_LOOKUP + bytes as u64 / BYTES_PER_UNIT)
     }
 
     /// A command pays for compiling each of its scripts once.
@@ -152,6 +168,7 @@ impl Budget {
 
     /// Pays for matching a member of a collection. What a plain pattern needs is free.
     pub fn matches(&mut self, pattern: &[u8], member: &[u8]) -> Outcome<bool> {
+        self.charge_bytes(member.len())?;
         let mut units = self.left_units
             + PATTERN_UNITS_PER_KEY
             + member.len() as u64 * PATTERN_UNITS_PER_KEY_BYTE;

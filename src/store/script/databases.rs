@@ -32,7 +32,7 @@ impl Store {
                 context.database = words::database(words[0])?;
                 out.simple("OK");
             }
-            Verb::SwapDb => self.swap(words).map(|()| out.simple("OK"))?,
+            Verb::SwapDb => self.swap(words, context).map(|()| out.simple("OK"))?,
             Verb::Move | Verb::Copy => self.transfer(verb, words, context, out)?,
             Verb::Time => {
                 let now_us = self.time.earliest_us.max(self.first.woken_ms.saturating_mul(1000));
@@ -70,13 +70,15 @@ impl Store {
         )
     }
 
-    fn swap(&mut self, words: &[&[u8]]) -> Outcome {
+    fn swap(&mut self, words: &[&[u8]], context: &mut Context) -> Outcome {
         let is_number = |word| integer(word).is_some_and(|number| i32::try_from(number).is_ok());
         require(is_number(words[0]), "ERR invalid first DB index")?;
         require(is_number(words[1]), "ERR invalid second DB index")?;
         let (one, other) = (words::database(words[0])?, words::database(words[1])?);
         if one != other {
-            self.database(one.max(other));
+            context.budget.charge_bytes(
+                self.database(one).watches.bytes() + self.database(other).watches.bytes(),
+            )?;
             let mut all = self.databases_mut().skip(one.min(other).into());
             if let Some((low, high)) = all.next().zip(all.nth(usize::from(one.abs_diff(other)) - 1))
             {
@@ -112,12 +114,23 @@ impl Store {
             (number, target) != (home, source),
             "ERR source and destination objects are the same",
         )?;
+        // A copy shares a large collection's nodes, but a checkpoint writes both, and a change parts them.
+        let large_bytes = self
+            .database(home)
+            .side
+            .large
+            .get(source)
+            .filter(|_| verb == Verb::Copy)
+            .map(|large| large.items().bytes());
+        let large_bytes = large_bytes.filter(|_| self.database(home).has(source));
+        context
+            .budget
+            .charge_bytes(large_bytes.unwrap_or(self.database(home).body_bytes(source)))?;
         let is_free = replaces || !self.database(number).has(target);
         let Some(value) = is_free.then(|| self.database(home).value(source)).flatten() else {
             out.flag(false);
             return Ok(());
         };
-        context.budget.charge_bytes(value.body.len())?;
         if verb == Verb::Move {
             self.database(home).remove(source);
         }

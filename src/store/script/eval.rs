@@ -78,6 +78,7 @@ impl Host for Caller<'_> {
             }
             Err(error) => out.error(&error),
         }
+        self.context.budget.note_bytes(if out.is_full() { out.bytes.len() } else { 0 });
         *units = self.context.budget.left();
         (!out.is_full()).then_some(reply)
     }

@@ -41,8 +41,10 @@ impl Call<'_> {
     pub(super) fn set_deadline(&mut self, key: &[u8], deadline: Option<(i64, bool)>) -> Outcome {
         if let Some((_, true)) = deadline {
             self.database.remove(key);
-        } else if let Some(mut value) = self.database.value(key) {
-            self.context.budget.charge_bytes(value.body.len())?;
+            return Ok(());
+        }
+        self.context.budget.charge_bytes(self.database.body_bytes(key))?;
+        if let Some(mut value) = self.database.value(key) {
             value.head.deadline_ms = deadline.map(|(ms, _)| ms as u64);
             self.database.put_value(key, value);
         }

@@ -43,12 +43,17 @@ impl Call<'_> {
                 })
             }
             Verb::HIncrByFloat => {
+                self.context.budget.check()?;
                 let amount = extended(self.word(2))?;
                 require(amount.is_finite(), "ERR value is NaN or Infinity")?;
-                self.change(key, Kind::Hash, |hash, out, _| {
-                    let old = Extended::read(hash.get(field).unwrap_or(b"0"))
-                        .ok_or("ERR hash value is not a float")?;
-                    let sum = old.sum(amount).ok_or(NOT_FINITE)?;
+                self.change(key, Kind::Hash, |hash, out, context| {
+                    let old = || {
+                        Extended::read(hash.get(field).unwrap_or(b"0"))
+                            .ok_or("ERR hash value is not a float")
+                    };
+                    let sum = context
+                        .budget
+                        .charge_digits(|| Ok(old()?.sum(amount).ok_or(NOT_FINITE)?))?;
                     hash.put(field, sum.as_bytes());
                     out.bulk(sum.as_bytes());
                     Ok(())

@@ -77,9 +77,9 @@ impl Call<'_> {
     }
 
     fn rename(&mut self, source: &[u8], target: &[u8]) -> Outcome {
+        self.context.budget.charge_bytes(self.database.body_bytes(source))?;
         let value = self.database.value(source).ok_or(NO_KEY)?;
         let moves = source != target && (self.verb == Verb::Rename || !self.database.has(target));
-        self.context.budget.charge_bytes(value.body.len())?;
         if moves {
             self.database.remove(source);
             self.put_value(target, value);

@@ -1,22 +1,15 @@
 //! The commands on lists. A blocking one that finds nothing replies null, and the port does the waiting.
 
-use std::ops::Range;
-
 use super::call::Call;
 use super::verbs::Verb;
 use super::words::{
     self, NO_KEY, NOT_POSITIVE, Outcome, SYNTAX, at_least, choice, int, require, signed, span,
 };
-use crate::store::collection::Collection;
+use crate::store::collection::{Collection, end_ranks};
 use crate::store::entry::Kind;
 use crate::store::resp::Writer;
 
 const ENDS: [&str; 2] = ["left", "right"];
-
-/// The ranks of up to `count` elements at one end.
-pub(super) fn end_ranks(length: usize, count: usize, is_last: bool) -> Range<usize> {
-    if is_last { length.saturating_sub(count)..length } else { 0..count.min(length) }
-}
 
 fn rank_of(index: i64, length: usize) -> Option<usize> {
     usize::try_from(if index < 0 { index + length as i64 } else { index })
@@ -30,9 +23,7 @@ fn push(list: &mut Collection, element: &[u8], is_right: bool) {
 
 /// Takes elements from one end, and writes them.
 fn pop(list: &mut Collection, count: usize, is_right: bool, out: &mut Writer<'_>) {
-    let ranks = end_ranks(list.len(), count, is_right);
-    list.range(ranks.clone(), is_right).for_each(|(element, _)| out.bulk(element));
-    list.remove_range(ranks);
+    list.pop(count, is_right, |(element, _)| out.bulk(element));
 }
 
 /// The ranks at which `element` stands, among the `most` from one end. `seen` counts the elements compared.
@@ -138,16 +129,14 @@ impl<'a> Call<'a> {
             words::timeout_us(self.word(self.words.len() - 1))?;
         }
         let list = self.read(source, Kind::List)?;
-        let element = list
-            .range(end_ranks(list.len(), 1, from_right), false)
-            .next()
-            .map(|(element, _)| element.to_vec());
-        drop(list);
-        let Some(element) = element else {
+        let Some((element, _)) = list.range(end_ranks(list.len(), 1, from_right), false).next()
+        else {
             self.out.null();
             return Ok(());
         };
         self.context.budget.charge_bytes(element.len())?;
+        let element = element.to_vec();
+        drop(list);
         // The push comes first, so that a list which is rotated never ends, and keeps its deadline.
         self.change(target, Kind::List, |list, _, _| {
             push(list, &element, to_right);
@@ -169,7 +158,7 @@ impl<'a> Call<'a> {
         };
         self.change(key, Kind::List, |list, out, context| {
             let mut seen = 0;
-            context.budget.charge_elements(0)?;
+            context.budget.check()?;
             match verb {
                 Verb::LSet => {
                     require(!list.is_empty(), NO_KEY)?;
@@ -235,7 +224,7 @@ impl<'a> Call<'a> {
                 0,
                 |limit: usize| if limit == 0 { usize::MAX } else { limit },
             );
-        self.context.budget.charge_elements(0)?;
+        self.context.budget.check()?;
         let found = search(&list, element, (unlimited(most), nth < 0), &mut seen)
             .skip(nth.unsigned_abs() as usize - 1);
         let ranks: Vec<usize> = found.take(count.map_or(1, unlimited)).collect();

@@ -90,17 +90,23 @@ impl Call<'_> {
             count.unsigned_abs() as usize
         };
         context.budget.charge_lookups(wanted)?;
-        let ranks = match count {
-            ..0 => (0..wanted).map(|_| context.draw_below(length)).collect(),
-            _ if wanted == length => (0..length).collect(),
-            _ => draw_ranks(wanted, length, context),
-        };
+        let distinct = (count >= 0 && wanted < length).then(|| draw_ranks(wanted, length, context));
+        let ranks = (0..wanted).map(|at| {
+            if count < 0 {
+                context.draw_below(length)
+            } else {
+                distinct.as_ref().map_or(at, |ranks| ranks[at])
+            }
+        });
         if has_values {
             self.out.pairs(wanted)
         } else {
             self.out.array(wanted)
         }
-        for (member, value) in ranks.into_iter().filter_map(|rank| collection.at(rank)) {
+        for (member, value) in ranks.filter_map(|rank| collection.at(rank)) {
+            if self.out.is_full() {
+                break;
+            }
             if has_values {
                 self.out.pair();
             }

@@ -31,6 +31,7 @@ pub(crate) mod words;
 use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_REPLY_BYTES};
 use budget::Budget;
 use call::{Call, Context};
+use steps::Arguments;
 pub(crate) use steps::{Script, Steps, put_step};
 pub(crate) use verbs::Verb;
 use verbs::{Family, GROWS, WRITES};
@@ -42,8 +43,9 @@ use super::{MAX_KEY_BYTES, Store};
 /// A script stops after the step that takes its reply past this.
 const ENOUGH_REPLY_BYTES: usize = 256 << 10;
 
-/// A key's cell is fetched so many steps ahead, and then a large entry outside it.
-const CELL_LOOK_AHEAD: usize = 8;
+/// Steps are read in blocks of this many, and their keys' cells are fetched together. A large entry outside its
+/// cell is fetched a few steps ahead.
+const BLOCK_STEPS: usize = 16;
 const SPILL_LOOK_AHEAD: usize = 3;
 
 /// A step with up to so many arguments allocates nothing for them.
@@ -52,67 +54,93 @@ const FEW_WORDS: usize = 6;
 const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
 const LONG_KEY: &str = "ERR the key is over the limit of 65535 bytes";
 
-/// The first key of each step, if it has any.
+/// The first argument of a step that has keys. It is nearly always one.
 #[inline]
-fn first_keys<'a>(script: &Script<'a>) -> impl Iterator<Item = Option<&'a [u8]>> + use<'a> {
-    script.steps().map(|(verb, arguments)| verb.spec().keys(arguments).next())
+fn first_key<'a>((verb, arguments): &(Verb, Arguments<'a>)) -> Option<&'a [u8]> {
+    arguments.clone().next().filter(|_| verb.spec().keys != verbs::Keys::No)
 }
 
 impl Store {
-    /// Only its first steps: [`Store::run_script`] fetches for the others as it goes.
+    /// Only its first step: [`Store::run_script`] fetches for the others as it goes.
     pub(super) fn prefetch_script(&self, script: &Script<'_>) {
-        if let Some(database) = self.databases().nth(script.database.into()) {
-            first_keys(script)
-                .take(CELL_LOOK_AHEAD)
-                .flatten()
-                .for_each(|key| database.table.prefetch(key));
-        }
+        let key = script.steps().next().as_ref().and_then(first_key);
+        self.databases()
+            .nth(script.database.into())
+            .zip(key)
+            .into_iter()
+            .for_each(|(database, key)| database.table.prefetch(key));
     }
 
     pub(super) fn run_script(&mut self, script: &Script<'_>, reply: &mut Vec<u8>) {
-        let (start, mut count) = (reply.len(), 0u32);
+        let (start, mut count, mut steps) = (reply.len(), 0u32, script.steps());
         reply.extend_from_slice(&[0; 4]);
         let mut context = Context::new(script, Budget::new(self.has_guards()));
         let limit_bytes = if script.is_wide { LONG_REPLY_BYTES } else { MAX_REPLY_BYTES };
-        let table = &self.database(script.database).table;
-        let mut cells = first_keys(script).skip(CELL_LOOK_AHEAD);
-        let mut spills =
-            first_keys(&if table.has_large_entries() { *script } else { Script::default() });
-        spills.by_ref().take(SPILL_LOOK_AHEAD).flatten().for_each(|key| table.prefetch_spill(key));
-        for (verb, arguments) in script.steps() {
-            let table = &self.database(context.database).table;
-            cells.next().flatten().into_iter().for_each(|key| table.prefetch(key));
-            spills.next().flatten().into_iter().for_each(|key| table.prefetch_spill(key));
-            let (before, mut out) =
-                (reply.len(), Writer { bytes: reply, is_resp3: script.is_resp3, limit_bytes });
+        let out = &mut Writer { bytes: reply, is_resp3: script.is_resp3, limit_bytes };
+        let mut block: [_; BLOCK_STEPS] =
+            std::array::from_fn(|_| (Verb::Literal, Arguments::default()));
+        loop {
+            let length =
+                block.iter_mut().zip(steps.by_ref()).map(|(place, step)| *place = step).count();
+            if !self.run_block(&block[..length], &mut count, &mut context, out)
+                || length < BLOCK_STEPS
+            {
+                return reply[start..start + 4].copy_from_slice(&count.to_le_bytes());
+            }
+        }
+    }
+
+    /// Adds the steps that have run to `count`. Returns whether the script may go on.
+    #[inline]
+    fn run_block(
+        &mut self,
+        block: &[(Verb, Arguments<'_>)],
+        count: &mut u32,
+        context: &mut Context,
+        out: &mut Writer<'_>,
+    ) -> bool {
+        let table = &self.database(context.database).table;
+        // A small table is in the cache.
+        let (is_cold, has_spills) =
+            (block.len() > 1 && table.len() > 1000, table.has_large_entries());
+        block.iter().filter(|_| is_cold).filter_map(first_key).for_each(|key| table.prefetch(key));
+        for (at, (verb, arguments)) in block.iter().enumerate() {
+            if let Some(key) = block
+                .get(at + SPILL_LOOK_AHEAD)
+                .filter(|_| is_cold && has_spills)
+                .and_then(first_key)
+            {
+                self.database(context.database).table.prefetch_spill(key);
+            }
+            let before = out.bytes.len();
             context.budget.start_command();
-            self.run_step(verb, arguments, &mut context, &mut out);
+            self.run_step(*verb, arguments.clone(), context, out);
             context.budget.note_reply(out.bytes.len() - before);
             if out.is_full() {
                 out.bytes.truncate(before);
                 // A read that is sent again comes first in its script, and has all the room.
                 let is_read = !verb.spec().has(WRITES) && verb.spec().family != Family::Control;
-                if is_read && count > 0 && self.has_guards() {
-                    break;
+                if is_read && *count > 0 && self.has_guards() {
+                    return false;
                 }
-                let limit = limit_bytes >> 20;
+                let limit = out.limit_bytes >> 20;
                 out.error(&format!(
                     "ERR the command was executed, but its reply is over the limit of {limit} MiB"
                 ));
             }
-            count += 1;
-            if reply.len() >= ENOUGH_REPLY_BYTES || context.budget.has_done_enough() {
-                break;
+            *count += 1;
+            if out.bytes.len() >= ENOUGH_REPLY_BYTES || context.budget.has_done_enough() {
+                return false;
             }
         }
-        reply[start..start + 4].copy_from_slice(&count.to_le_bytes());
+        true
     }
 
     #[inline]
     fn run_step(
         &mut self,
         verb: Verb,
-        arguments: steps::Arguments<'_>,
+        arguments: Arguments<'_>,
         context: &mut Context,
         out: &mut Writer<'_>,
     ) {
@@ -156,13 +184,16 @@ impl Store {
         out: &mut Writer<'_>,
     ) -> Outcome {
         let spec = verb.spec();
+        let is_long = |word: &&[u8]| word.len() > MAX_KEY_BYTES;
         // The port adds the count of subscribers to a message.
         let is_counted = verb == Verb::Publish && words.len() == 3;
         if context.is_wide && !spec.takes(words.len() + 1) && !is_counted {
             return Err(spec.arity_error().into());
         } else if spec.has(GROWS) && self.refuses_growth() && !context.has_lua_written {
             return Err(OUT_OF_MEMORY.into());
-        } else if spec.keys(words.iter().copied()).any(|key| key.len() > MAX_KEY_BYTES) {
+        } else if words.iter().any(is_long)
+            && spec.keys(words.iter().copied()).any(|key| is_long(&key))
+        {
             return Err(LONG_KEY.into());
         } else if words.is_empty() && spec.keys != verbs::Keys::No {
             return Err(SYNTAX.into());

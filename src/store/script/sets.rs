@@ -66,10 +66,14 @@ impl Call<'_> {
                 None if taken == 0 => out.null(),
                 None => {}
             }
+            if taken == 1 {
+                set.take(context.draw_below(set.len()), |(member, _)| out.bulk(member));
+                return Ok(());
+            }
             let mut ranks = draw_ranks(taken, set.len(), context);
             ranks.iter().for_each(|rank| out.optional(set.at(*rank).map(|(member, _)| member)));
             ranks.sort_unstable();
-            ranks.into_iter().rev().for_each(|rank| set.remove_range(rank..rank + 1));
+            ranks.into_iter().rev().for_each(|rank| set.take(rank, |_| {}));
             Ok(())
         })
     }

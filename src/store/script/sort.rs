@@ -79,9 +79,7 @@ impl<'a> Call<'a> {
             self.word(0),
             kind.filter(|kind| matches!(kind, Kind::Set | Kind::Sorted)).unwrap_or(Kind::List),
         )?;
-        self.context.budget.charge_lookups(
-            source.len() * (1 + options.gets.len()) + source.items().bytes() / 256,
-        )?;
+        self.context.budget.charge_lookups(source.len() + source.items().bytes() / 256)?;
         let is_sorted = options.by.is_none_or(|pattern| pattern.contains(&b'*'));
         // As in Redis, a set that is stored unsorted is put in the order of its members.
         let by_member = !is_sorted && source.kind == Kind::Set && options.target.is_some();

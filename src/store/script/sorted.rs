@@ -1,10 +1,9 @@
 //! The commands that add, read and pop members of a sorted set.
 
 use super::call::Call;
-use super::lists::end_ranks;
 use super::verbs::Verb;
 use super::words::{self, NOT_POSITIVE, Outcome, SYNTAX, at_least, choice, float, require};
-use crate::store::collection::{Collection, score_bytes, score_of};
+use crate::store::collection::{Collection, score_of};
 use crate::store::entry::Kind;
 use crate::store::resp::Writer;
 
@@ -15,15 +14,13 @@ fn pop(
     is_nested: bool,
     out: &mut Writer<'_>,
 ) {
-    let ranks = end_ranks(set.len(), count, is_max);
-    for (member, score) in set.range(ranks.clone(), is_max) {
+    set.pop(count, is_max, |(member, score)| {
         if is_nested {
             out.array(2);
         }
         out.bulk(member);
         out.double(score_of(score));
-    }
-    set.remove_range(ranks);
+    });
 }
 
 fn write_score(score: Option<f64>, out: &mut Writer<'_>) {
@@ -122,18 +119,20 @@ impl Call<'_> {
         self.change(key, Kind::Sorted, |set, out, _| {
             let (mut count, mut last) = (0, None);
             for [score, member] in pairs {
-                let old = set.score(member);
-                if if old.is_some() { nx } else { xx } {
-                    continue;
-                }
-                let new = float(score)? + old.filter(|_| adds).unwrap_or(0.0);
-                require(!new.is_nan(), "ERR resulting score is not a number (NaN)")?;
-                if old.is_none_or(|old| (!gt || new > old) && (!lt || new < old)) {
-                    last = Some(new);
-                    if old != last {
-                        count += usize::from(set.put(member, &score_bytes(new)) || counts_changes);
-                    }
-                }
+                let (score, mut is_nan) = (float(score)?, false);
+                let old = set.rescore(member, |old| {
+                    let new = Some(score + old.filter(|_| adds).unwrap_or(0.0))
+                        .filter(|_| if old.is_some() { !nx } else { !xx });
+                    is_nan = new.is_some_and(f64::is_nan);
+                    last = new.filter(|new| {
+                        !is_nan && old.is_none_or(|old| (!gt || *new > old) && (!lt || *new < old))
+                    });
+                    last
+                });
+                require(!is_nan, "ERR resulting score is not a number (NaN)")?;
+                count += usize::from(
+                    last.is_some() && (old.is_none() || (counts_changes && old != last)),
+                );
             }
             if adds {
                 write_score(last, out)

@@ -46,7 +46,7 @@ fn take_number(bytes: &mut &[u8]) -> Option<usize> {
     Some(u32::from_le_bytes(*number) as usize)
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Arguments<'a> {
     rest: &'a [u8],
     count: usize,

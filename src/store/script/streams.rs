@@ -1,11 +1,10 @@
 //! The commands on streams. There are no consumer groups.
 
 use super::call::Call;
-use super::lists::end_ranks;
 use super::stream::{self, Counters, Id};
 use super::verbs::Verb;
 use super::words::{NO_KEY, Outcome, SYNTAX, choice, int, is, require, unknown_subcommand};
-use crate::store::collection::Collection;
+use crate::store::collection::{Collection, end_ranks};
 use crate::store::entry::Kind;
 use crate::store::number::integer;
 
@@ -242,6 +241,7 @@ impl Call<'_> {
         let (mut ids, mut found) = (Vec::new(), Vec::new());
         for (key, word) in keys.iter().zip(words) {
             let stream = self.read(key, Kind::Stream)?;
+            self.context.budget.charge_copy(stream.unpacked_bytes())?;
             let after = if *word == b"$" { Counters::of(&stream).last } else { Id::read(word, 0)? };
             let ranks = after
                 .0

@@ -81,9 +81,12 @@ impl<'a> Call<'a> {
             }
             Verb::IncrByFloat => {
                 let old = self.database.typed(key, Kind::String)?;
-                let sum = extended(old.map_or(b"0", |old| old.body))?
-                    .sum(extended(value)?)
-                    .ok_or(NOT_FINITE)?;
+                let add = || {
+                    Ok(extended(old.map_or(b"0", |old| old.body))?
+                        .sum(extended(value)?)
+                        .ok_or(NOT_FINITE)?)
+                };
+                let sum = self.context.budget.charge_digits(add)?;
                 self.database.put(
                     key,
                     Entry::string(sum.as_bytes(), old.and_then(|old| old.head.deadline_ms)),
@@ -176,14 +179,18 @@ impl<'a> Call<'a> {
     fn get_and_expire(&mut self, key: &[u8]) -> Outcome {
         let options = self.options(1, "persist")?;
         let old = self.database.typed(key, Kind::String)?;
-        self.out.optional(old.map(|old| old.body));
-        match (old.map(|old| old.head.deadline_ms), options.expiry) {
-            (Some(_), Some((unit, word))) => {
-                self.set_deadline(key, Some(self.deadline(word, unit, 1)?))
-            }
-            (Some(Some(_)), None) if options.has_flag => self.set_deadline(key, None),
-            _ => Ok(()),
+        let deadline = options
+            .expiry
+            .filter(|_| old.is_some())
+            .map(|(unit, word)| self.deadline(word, unit, 1))
+            .transpose()?;
+        let changes = deadline.is_some()
+            || (options.has_flag && old.is_some_and(|old| old.head.deadline_ms.is_some()));
+        if changes {
+            self.context.budget.check()?;
         }
+        self.out.optional(old.map(|old| old.body));
+        if changes { self.set_deadline(key, deadline) } else { Ok(()) }
     }
 
     fn set_many(&mut self) -> Outcome {

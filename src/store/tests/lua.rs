@@ -54,6 +54,13 @@ fn an_endless_or_greedy_script_stops_at_the_same_point_everywhere() {
         "table.insert(all, -1e9, 0)",
         "all = {all, all} cjson.encode(all)",
         "collectgarbage()",
+        "all[1] = all[1] or long:sub(1, 2000):gmatch('a*b') all[1]()",
+        "all[1] = all[1] or ('0'):rep(1e6) math.abs(all[1])",
+        "pcall(assert, false, long)",
+        "pcall(table.concat, {long, long, false})",
+        "local _ = ('b'):rep(1e5):gsub('[' .. long .. ']-', '')",
+        "all[#all + 1] = coroutine.wrap(function() end) all[#all](long:byte(1, 7000))",
+        "pcall(function() return long:rep(100) .. long:rep(100) end)",
         "redis.call('setrange', 'big', 8e6, 'x') redis.call('del', 'big')",
     ] {
         let source = format!(
@@ -88,6 +95,8 @@ fn deep_nesting_is_an_error_and_no_crash() {
         ("local function f() return ('a'):gsub('a', f) end return f()", "nested too deeply"),
         ("local function f() coroutine.wrap(f)() end f()", "overflow"),
         ("return ('a'):rep(1e5):find(('a?'):rep(1e4))", "pattern too complex"),
+        ("return string.find(0 / 0, '^%-?n' .. ('x*'):rep(1e5))", "pattern too complex"),
+        ("return select('#', pcall(string.byte, ('x'):rep(100), 1, -1))", ":101"),
         ("return cjson.decode(('['):rep(1e5))", "too many nested"),
         ("return cmsgpack.unpack(('\\145'):rep(1e5))", "nested too deeply"),
         ("local a = {} a[1] = a return a", "reached lua stack limit"),

@@ -95,9 +95,9 @@ fn the_first_level_runs_nothing_that_it_did_not_have() {
 
 #[test]
 fn a_string_that_looks_like_a_head_stays_a_string() {
-    let (mut store, marked) = (Store::default(), b"\xf5\xa7\x83 and more");
+    let (mut store, marked) = (Store::default(), b"\xf5\xa7\xc1\x9e\x83 and more");
     run(&mut store, Command::Set(b"whole", marked));
-    run(&mut store, Command::Set(b"edited", b"\xf5x\x83 and more"));
+    run(&mut store, Command::Set(b"edited", b"\xf5x\xc1\x9e\x83 and more"));
     store.apply(&wide(&[&b"SETRANGE"[..], b"edited", b"1", b"\xa7"], 0), &mut Vec::new());
     marked.iter().for_each(|byte| {
         store.apply(&wide(&[&b"APPEND"[..], b"grown", &[*byte]], 0), &mut Vec::new())

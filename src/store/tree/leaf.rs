@@ -2,14 +2,18 @@
 
 use std::ops::Range;
 
+use bpaxos_wire::bytes;
+use prefetch_index::prefetch_index;
+
 /// A key and a value.
 pub(in crate::store) type Item<'a> = (&'a [u8], &'a [u8]);
 
 /// A leaf grows by this much at a time, so it has little room to spare.
-const GROWTH_BYTES: usize = 64;
+const GROWTH_BYTES: usize = 96;
 
+#[inline]
 fn length_bytes(length: usize) -> usize {
-    (length | 1).ilog2() as usize / 7 + 1
+    if length < 0x80 { 1 } else { length.ilog2() as usize / 7 + 1 }
 }
 
 #[inline]
@@ -25,20 +29,30 @@ fn take_length(bytes: &mut &[u8]) -> Option<usize> {
     None
 }
 
+#[inline]
 pub(in crate::store) fn item_bytes((key, value): Item<'_>) -> usize {
     length_bytes(key.len()) + length_bytes(value.len()) + key.len() + value.len()
 }
 
-pub(in crate::store) fn put_item((key, value): Item<'_>, bytes: &mut Vec<u8>) {
+/// `room` is just as long as the item.
+#[inline]
+pub(super) fn write_item((key, value): Item<'_>, room: &mut [u8]) {
+    let mut at = 0;
     for mut length in [key.len(), value.len()] {
         while length >= 0x80 {
-            bytes.push(length as u8 | 0x80);
-            length >>= 7;
+            (room[at], length, at) = (length as u8 | 0x80, length >> 7, at + 1);
         }
-        bytes.push(length as u8);
+        (room[at], at) = (length as u8, at + 1);
     }
-    bytes.extend_from_slice(key);
-    bytes.extend_from_slice(value);
+    let (key_room, value_room) = room[at..].split_at_mut(key.len());
+    bytes::copy(key_room, key);
+    bytes::copy(value_room, value);
+}
+
+pub(in crate::store) fn put_item(item: Item<'_>, bytes: &mut Vec<u8>) {
+    let end = bytes.len();
+    bytes.resize(end + item_bytes(item), 0);
+    write_item(item, &mut bytes[end..]);
 }
 
 /// The bytes that have not been iterated over.
@@ -51,7 +65,13 @@ impl<'a> Iterator for Items<'a> {
     #[inline]
     fn next(&mut self) -> Option<Item<'a>> {
         let mut rest = self.0;
-        let (key_bytes, value_bytes) = (take_length(&mut rest)?, take_length(&mut rest)?);
+        let (key_bytes, value_bytes) = match *rest {
+            [key_bytes @ ..0x80, value_bytes @ ..0x80, ref after @ ..] => {
+                rest = after;
+                (key_bytes.into(), value_bytes.into())
+            }
+            _ => (take_length(&mut rest)?, take_length(&mut rest)?),
+        };
         let item = (rest.split_off(..key_bytes)?, rest.split_off(..value_bytes)?);
         self.0 = rest;
         Some(item)
@@ -72,36 +92,63 @@ impl Leaf {
     }
 
     #[inline]
-    pub fn items_from(&self, rank: usize) -> Items<'_> {
+    pub fn offset(&self, rank: usize) -> usize {
         let mut items = Items(if rank == self.count { &[] } else { &self.bytes });
         items.by_ref().take(rank).for_each(drop);
-        items
+        self.bytes.len() - items.0.len()
     }
 
-    fn offset(&self, rank: usize) -> usize {
-        self.bytes.len() - self.items_from(rank).0.len()
+    #[inline]
+    pub fn items_at(&self, offset: usize) -> Items<'_> {
+        Items(&self.bytes[offset..])
     }
 
-    pub fn insert(&mut self, rank: usize, item: Item<'_>) {
-        let (offset, added) = (self.offset(rank), item_bytes(item));
-        if self.bytes.len() + added > self.bytes.capacity() {
+    /// The count and the bytes of the items whose keys are below `key`, and its value if it is there.
+    #[inline]
+    pub fn search(&self, key: &[u8]) -> (usize, usize, Option<&[u8]>) {
+        // Its lines are fetched side by side, and not one after the other by the loop below.
+        (0..self.bytes.len().min(1024)).step_by(64).for_each(|at| prefetch_index(&self.bytes, at));
+        let (mut items, mut count) = (self.items_at(0), 0);
+        let start = |key: &[u8]| key.first_chunk().map(|bytes| u32::from_be_bytes(*bytes));
+        let wanted = key.first_chunk().map(|bytes| u64::from_be_bytes(*bytes));
+        loop {
+            let offset = self.bytes.len() - items.0.len();
+            let Some((other, value)) = items.next() else { return (count, offset, None) };
+            let order = match (other.first_chunk().map(|bytes| u64::from_be_bytes(*bytes)), wanted)
+            {
+                (Some(own), Some(wanted)) if own != wanted => own.cmp(&wanted),
+                _ if let Some((own, wanted)) = start(other).zip(start(key))
+                    && own != wanted =>
+                {
+                    own.cmp(&wanted)
+                }
+                _ => other.cmp(key),
+            };
+            if order.is_ge() {
+                return (count, offset, order.is_eq().then_some(value));
+            }
+            count += 1;
+        }
+    }
+
+    #[inline]
+    pub fn insert(&mut self, offset: usize, item: Item<'_>) {
+        let (end, added) = (self.bytes.len(), item_bytes(item));
+        if end + added > self.bytes.capacity() {
             self.bytes.reserve_exact(added.max(GROWTH_BYTES));
         }
-        put_item(item, &mut self.bytes);
-        self.bytes[offset..].rotate_right(added);
+        self.bytes.resize(end + added, 0);
+        self.bytes.copy_within(offset..end, offset + added);
+        write_item(item, &mut self.bytes[offset..offset + added]);
         self.count += 1;
     }
 
-    /// `value` is as long as the one that it replaces.
-    pub fn overwrite(&mut self, rank: usize, value: &[u8]) {
-        let end = self.offset(rank + 1);
-        self.bytes[end - value.len()..end].copy_from_slice(value);
-    }
-
-    pub fn remove(&mut self, ranks: Range<usize>) {
-        self.bytes.drain(self.offset(ranks.start)..self.offset(ranks.end));
-        self.count -= ranks.len();
-        if self.bytes.capacity() > 2 * (self.bytes.len() + GROWTH_BYTES) {
+    /// Takes out so many items, which lie at `bytes`.
+    #[inline]
+    pub fn remove(&mut self, bytes: Range<usize>, count: usize) {
+        self.bytes.drain(bytes);
+        self.count -= count;
+        if self.bytes.capacity() > 2 * self.bytes.len() + 4 * GROWTH_BYTES {
             self.bytes.shrink_to_fit();
         }
     }

@@ -5,199 +5,24 @@
 //! ascending can also search by key. The shape depends on history, and nothing that is returned does.
 
 mod leaf;
+mod node;
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
 use leaf::Leaf;
 pub(super) use leaf::{Item, Items, item_bytes, put_item};
+pub(super) use node::Spot;
+use node::{Child, LEAF_BYTES, Node};
 
-/// A node with more than this is split. A single item may be longer.
-pub(super) const LEAF_BYTES: usize = 1024;
-const MAX_CHILDREN: usize = 32;
-
-#[derive(Clone)]
-enum Node {
-    Leaf(Leaf),
-    Branch(Vec<Child>),
-}
-
-/// A node with at least one item, and what a search needs to know of it.
-#[derive(Clone)]
-struct Child {
-    count: usize,
-    bytes: usize,
-    /// Of its first key.
-    prefix: [u8; 16],
-    node: Arc<Node>,
-}
+/// A tree of up to this is one leaf.
+pub(super) const SMALL_BYTES: usize = 2 * LEAF_BYTES;
 
 #[derive(Clone)]
 pub(super) struct Tree {
     root: Node,
     count: usize,
     bytes: usize,
-}
-
-/// The start of `key`, padded with zeros. Prefixes that differ are in the order of their keys.
-fn prefix_of(key: &[u8]) -> [u8; 16] {
-    let (mut prefix, length) = ([0; 16], key.len().min(16));
-    prefix[..length].copy_from_slice(&key[..length]);
-    prefix
-}
-
-/// The child that holds `rank`, or the last one, and the rank within it.
-#[inline]
-fn locate(children: &[Child], mut rank: usize) -> (usize, usize) {
-    let mut at = 0;
-    while at + 1 < children.len() && rank >= children[at].count {
-        rank -= children[at].count;
-        at += 1;
-    }
-    (at, rank)
-}
-
-impl Child {
-    fn new(node: Node) -> Child {
-        let ((count, bytes), prefix) = (node.sums(), node.prefix());
-        Child { count, bytes, prefix, node: Arc::new(node) }
-    }
-
-    fn refresh(&mut self) {
-        ((self.count, self.bytes), self.prefix) = (self.node.sums(), self.node.prefix());
-    }
-
-    /// How full its node is, in 1,024ths.
-    fn fill(&self) -> usize {
-        match &*self.node {
-            Node::Leaf(_) => self.bytes * 1024 / LEAF_BYTES,
-            Node::Branch(children) => children.len() * 1024 / MAX_CHILDREN,
-        }
-    }
-}
-
-/// Joins a child that is nearly empty with a neighbour that has the room.
-fn mend(children: &mut Vec<Child>, at: usize) {
-    let Some(fill) = children.get(at).map(Child::fill).filter(|fill| *fill < 1024 / 3) else {
-        return;
-    };
-    let has_room = |other: &usize| children.get(*other).is_some_and(|it| it.fill() + fill <= 1024);
-    let Some(other) = [at.wrapping_sub(1), at + 1].into_iter().find(has_room) else { return };
-    let (second, first) = (children.remove(at.max(other)), &mut children[at.min(other)]);
-    match (Arc::make_mut(&mut first.node), &*second.node) {
-        (Node::Leaf(leaf), Node::Leaf(next)) => leaf.join(next),
-        (Node::Branch(own), Node::Branch(next)) => own.extend_from_slice(next),
-        _ => unreachable!("all leaves lie at one depth"),
-    }
-    first.refresh();
-}
-
-impl Node {
-    /// Its items, and their bytes.
-    fn sums(&self) -> (usize, usize) {
-        match self {
-            Node::Leaf(leaf) => (leaf.count, leaf.bytes.len()),
-            Node::Branch(children) => children
-                .iter()
-                .fold((0, 0), |(count, bytes), it| (count + it.count, bytes + it.bytes)),
-        }
-    }
-
-    fn prefix(&self) -> [u8; 16] {
-        match self {
-            Node::Leaf(_) => prefix_of(self.first_key()),
-            Node::Branch(children) => children.first().map_or([0; 16], |first| first.prefix),
-        }
-    }
-
-    fn first_key(&self) -> &[u8] {
-        self.leaf_at(0).0.items_from(0).next().unwrap_or_default().0
-    }
-
-    /// The leaf of `rank`, and the rank within it.
-    #[inline]
-    fn leaf_at(&self, mut rank: usize) -> (&Leaf, usize) {
-        let mut node = self;
-        loop {
-            match node {
-                Node::Leaf(leaf) => return (leaf, rank),
-                Node::Branch(children) => {
-                    let (at, within) = locate(children, rank);
-                    (node, rank) = (&children[at].node, within);
-                }
-            }
-        }
-    }
-
-    /// Returns the node that has to follow this one, if it was split. At an end of the tree a full leaf
-    /// stays as it is, so that a queue has full leaves. So does one with a single long item.
-    fn insert(&mut self, rank: usize, item: Item<'_>, is_at_end: bool) -> Option<Node> {
-        match self {
-            Node::Leaf(leaf) => {
-                let is_full = leaf.count > 0 && leaf.bytes.len() + item_bytes(item) > LEAF_BYTES;
-                if is_full && (is_at_end || leaf.count == 1) {
-                    let new = Leaf::of(item);
-                    return Some(Node::Leaf(if rank == 0 {
-                        std::mem::replace(leaf, new)
-                    } else {
-                        new
-                    }));
-                }
-                leaf.insert(rank, item);
-                is_full.then(|| Node::Leaf(leaf.split()))
-            }
-            Node::Branch(children) => {
-                let (at, rank) = locate(children, rank);
-                let child = &mut children[at];
-                let Some(next) = Arc::make_mut(&mut child.node).insert(rank, item, is_at_end)
-                else {
-                    (child.count, child.bytes) = (child.count + 1, child.bytes + item_bytes(item));
-                    if rank == 0 {
-                        child.prefix = prefix_of(item.0);
-                    }
-                    return None;
-                };
-                child.refresh();
-                children.reserve_exact(1);
-                children.insert(at + 1, Child::new(next));
-                (children.len() > MAX_CHILDREN)
-                    .then(|| Node::Branch(children.split_off(MAX_CHILDREN / 2)))
-            }
-        }
-    }
-
-    fn remove(&mut self, ranks: Range<usize>) {
-        let children = match self {
-            Node::Leaf(leaf) => return leaf.remove(ranks),
-            Node::Branch(children) => children,
-        };
-        let ((first, mut start), mut left) = (locate(children, ranks.start), ranks.len());
-        let mut at = first;
-        while left > 0 {
-            let child = &mut children[at];
-            let taken = left.min(child.count - start);
-            if taken == child.count {
-                children.remove(at);
-            } else {
-                Arc::make_mut(&mut child.node).remove(start..start + taken);
-                child.refresh();
-                at += 1;
-            }
-            (start, left) = (0, left - taken);
-        }
-        (first..at).rev().for_each(|at| mend(children, at));
-    }
-
-    fn overwrite(&mut self, rank: usize, value: &[u8]) {
-        match self {
-            Node::Leaf(leaf) => leaf.overwrite(rank, value),
-            Node::Branch(children) => {
-                let (at, rank) = locate(children, rank);
-                Arc::make_mut(&mut children[at].node).overwrite(rank, value);
-            }
-        }
-    }
 }
 
 impl Default for Tree {
@@ -230,97 +55,105 @@ impl Tree {
         self.bytes
     }
 
-    /// An estimate, for leaves that are two thirds full.
+    /// An estimate, with the nodes and their spare room.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        self.bytes + self.bytes / 4
+        self.bytes + self.bytes / 2
     }
 
+    /// The spot of `rank`, which is up to the count, and its item if there is one.
+    #[inline]
+    pub fn at(&self, rank: usize) -> (Spot, Option<Item<'_>>) {
+        assert!(rank <= self.count);
+        let (leaf, within, mut spot) = self.root.leaf_at(self.count, rank);
+        spot.offset = leaf.offset(within);
+        (spot, leaf.items_at(spot.offset).next())
+    }
+
+    #[inline]
     pub fn get(&self, rank: usize) -> Option<Item<'_>> {
-        let (leaf, rank) = (rank < self.count).then(|| self.root.leaf_at(rank))?;
-        leaf.items_from(rank).next()
+        (rank < self.count).then(|| self.at(rank).1)?
     }
 
-    /// The number of keys below `key`, and its value if it is there.
+    /// For ascending keys: the spot of `key`, and its value if it is there.
+    pub fn search(&self, key: &[u8]) -> (Spot, Option<&[u8]>) {
+        self.root.search(key)
+    }
+
+    /// The same with just the number of keys below it.
     pub fn find(&self, key: &[u8]) -> (usize, Option<&[u8]>) {
-        let (mut node, mut rank, prefix) = (&self.root, 0, u128::from_be_bytes(prefix_of(key)));
-        let starts_by_then = |child: &Child| match u128::from_be_bytes(child.prefix).cmp(&prefix) {
-            Ordering::Equal => child.node.first_key() <= key,
-            order => order.is_lt(),
-        };
-        loop {
-            match node {
-                Node::Branch(children) => {
-                    let at = children[1..].partition_point(starts_by_then);
-                    rank += children[..at].iter().map(|child| child.count).sum::<usize>();
-                    node = &children[at].node;
-                }
-                Node::Leaf(leaf) => {
-                    for (other, value) in leaf.items_from(0) {
-                        match other.cmp(key) {
-                            Ordering::Less => rank += 1,
-                            order => return (rank, order.is_eq().then_some(value)),
-                        }
-                    }
-                    return (rank, None);
-                }
-            }
-        }
+        let (spot, value) = self.search(key);
+        (spot.rank, value)
     }
 
     pub fn insert(&mut self, rank: usize, item: Item<'_>) {
-        assert!(rank <= self.count);
-        if let Some(next) = self.root.insert(rank, item, rank == 0 || rank == self.count) {
+        self.insert_at(self.at(rank).0, item);
+    }
+
+    pub fn insert_at(&mut self, spot: Spot, item: Item<'_>) {
+        let is_at_end = spot.rank == 0 || spot.rank == self.count;
+        if let Some(next) = self.root.insert(spot, item, (is_at_end, SMALL_BYTES)) {
             let first = std::mem::replace(&mut self.root, Node::Branch(Vec::new()));
             self.root = Node::Branch(vec![Child::new(first), Child::new(next)]);
         }
         (self.count, self.bytes) = (self.count + 1, self.bytes + item_bytes(item));
     }
 
+    /// Gives `item` to a spot that has its key and a value of `old_bytes`, or nothing yet.
+    pub fn put_at(&mut self, spot: Spot, old_bytes: Option<usize>, item: Item<'_>) {
+        match old_bytes {
+            None => self.insert_at(spot, item),
+            Some(bytes) if bytes == item.1.len() => self.root.overwrite(spot, item),
+            Some(_) => {
+                self.remove(spot.rank..spot.rank + 1);
+                self.insert(spot.rank, item);
+            }
+        }
+    }
+
     /// Replaces the item at `rank` by one with the same key.
     pub fn replace(&mut self, rank: usize, item: Item<'_>) {
-        if self.get(rank).is_some_and(|(_, old)| old.len() == item.1.len()) {
-            return self.root.overwrite(rank, item.1);
-        }
-        self.remove(rank..rank + 1);
-        self.insert(rank, item);
+        let (spot, old) = self.at(rank);
+        self.put_at(spot, old.map(|(_, value)| value.len()), item);
+    }
+
+    /// The item there has so many bytes.
+    pub fn remove_at(&mut self, spot: Spot, bytes: usize) {
+        self.root.remove_one(spot, bytes);
+        self.shrink(1, bytes);
     }
 
     pub fn remove(&mut self, ranks: Range<usize>) {
         assert!(ranks.end <= self.count);
-        if ranks.len() == self.count {
-            return *self = Tree::default();
-        } else if !ranks.is_empty() {
-            self.root.remove(ranks);
+        if !ranks.is_empty() {
+            let bytes = self.root.remove(self.count, ranks.clone());
+            self.shrink(ranks.len(), bytes);
         }
+    }
+
+    fn shrink(&mut self, count: usize, bytes: usize) {
+        (self.count, self.bytes) = (self.count - count, self.bytes - bytes);
         while let Node::Branch(children) = &mut self.root
-            && children.len() == 1
+            && children.len() <= 1
         {
-            self.root = Arc::unwrap_or_clone(children.remove(0).node);
+            self.root = children
+                .pop()
+                .map_or(Node::Leaf(Leaf::default()), |only| Arc::unwrap_or_clone(only.node));
         }
-        (self.count, self.bytes) = self.root.sums();
     }
 
     /// For ascending keys. Returns whether the key is new.
     pub fn put(&mut self, item: Item<'_>) -> bool {
-        let (rank, old) = self.find(item.0);
-        let is_new = old.is_none();
-        if is_new {
-            self.insert(rank, item)
-        } else {
-            self.replace(rank, item)
-        }
-        is_new
+        let (spot, old) = self.search(item.0);
+        let old_bytes = old.map(<[u8]>::len);
+        self.put_at(spot, old_bytes, item);
+        old_bytes.is_none()
     }
 
     /// For ascending keys. Returns whether the key was there.
     pub fn delete(&mut self, key: &[u8]) -> bool {
-        let (rank, old) = self.find(key);
-        let was_there = old.is_some();
-        if was_there {
-            self.remove(rank..rank + 1);
-        }
-        was_there
+        let (spot, old) = self.search(key);
+        old.map(|value| item_bytes((key, value))).map(|bytes| self.remove_at(spot, bytes)).is_some()
     }
 
     pub fn iter(&self) -> Walk<'_> {
@@ -330,12 +163,12 @@ impl Tree {
     /// The items at those of `ranks` that exist.
     pub fn walk(&self, ranks: Range<usize>, is_reversed: bool) -> Walk<'_> {
         let ranks = ranks.start..ranks.end.min(self.count);
-        Walk { root: &self.root, ranks, is_reversed, ahead: Items::default(), behind: Vec::new() }
+        Walk { tree: self, ranks, is_reversed, ahead: Items::default(), behind: Vec::new() }
     }
 }
 
 pub(super) struct Walk<'a> {
-    root: &'a Node,
+    tree: &'a Tree,
     ranks: Range<usize>,
     is_reversed: bool,
     /// What is left of the current leaf, in the one direction or the other.
@@ -351,16 +184,16 @@ impl<'a> Iterator for Walk<'a> {
         if self.is_reversed {
             let rank = self.ranks.next_back()?;
             if self.behind.is_empty() {
-                let (leaf, rank) = self.root.leaf_at(rank);
+                let (leaf, rank, _) = self.tree.root.leaf_at(self.tree.count, rank);
                 let count = (rank + 1).min(self.ranks.len() + 1);
-                self.behind.extend(leaf.items_from(rank + 1 - count).take(count));
+                self.behind.extend(leaf.items_at(leaf.offset(rank + 1 - count)).take(count));
             }
             return self.behind.pop();
         }
         let rank = self.ranks.next()?;
         if self.ahead.0.is_empty() {
-            let (leaf, rank) = self.root.leaf_at(rank);
-            self.ahead = leaf.items_from(rank);
+            let (leaf, rank, _) = self.tree.root.leaf_at(self.tree.count, rank);
+            self.ahead = leaf.items_at(leaf.offset(rank));
         }
         self.ahead.next()
     }
@@ -394,7 +227,10 @@ fn a_tree_and_its_old_clones_agree_with_a_sorted_list() {
                 .map(owned)
                 .eq(model[ranks.clone()].iter().rev().cloned())
         );
-        tree.remove(ranks.clone());
+        match ranks.len() {
+            1 => assert!(tree.delete(&model[start].0)),
+            _ => tree.remove(ranks.clone()),
+        }
         model.drain(ranks);
         clones.extend((step % 5000 == 0).then(|| (tree.clone(), model.clone())));
     }
