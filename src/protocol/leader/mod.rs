@@ -28,6 +28,7 @@ use super::support::fill::FillReport;
 use super::support::intake::{Batch, Intake, add_dependencies};
 use super::support::peers::Peers;
 use super::support::retry::Retry;
+use super::support::stamper::Stamper;
 use super::{Actor, Config, Delays, Event, Micros, Outbox};
 use crate::machine::{Declare, Time};
 
@@ -344,11 +345,14 @@ impl Actor for Leader {
         self.stream.on_link(peer, is_up);
         if self.dependency_nodes.on_link(peer, is_up) {
             self.dependency_retry.hurry();
+            self.intake.stamper.iter_mut().for_each(Stamper::doubt);
         }
     }
 
     fn on_delays(&mut self, delays: &Delays, now: Micros) {
         self.intake.eager_vertices = delays.eager_batches();
+        let silent = delays.silent(Role::Dependency);
+        self.intake.stamper.iter_mut().for_each(|stamper| stamper.on_silence(silent));
         self.stream.proposers.on_delays(delays, now);
         self.dependency_nodes.on_delays(delays, now);
         self.stream.retry.set_wait(delays.timing.retry_us);

@@ -155,7 +155,13 @@ impl Replica {
         while let Some(ticket) = self.execution.tickets.pop() {
             if let Some(time) = self.deadlines.time.filter(|_| self.may_ask()) {
                 self.execution.state.machine.stamp(time);
-                self.reader.on_ticket(ticket, &mut *self.execution.state.machine, out);
+                let stale_from_us = Deadlines::stale_from_us(&self.execution);
+                self.reader.on_ticket(
+                    ticket,
+                    &mut *self.execution.state.machine,
+                    stale_from_us,
+                    out,
+                );
             }
         }
         if is_barrier {

@@ -1,7 +1,7 @@
 //! Works out the median of the dependency nodes' clocks, so that a minority of wrong ones moves nothing.
 //!
-//! A pong bounds its sender's clock against the holder's steady one. That stays true while the sender is
-//! down, so it still decides between the others. With some clocks unknown the median has two bounds: the
+//! A pong bounds its sender's clock against the holder's steady one. While the sender is down the bounds
+//! widen with the drift, and still decide between the others. With some clocks unknown the median has two bounds: the
 //! latest time that a majority has reached, and the earliest that a majority has not passed.
 
 use bpaxos_wire::ids::{Instance, Role, members};
@@ -14,8 +14,12 @@ use crate::machine::Time;
 const DRIFT_PARTS: i64 = 2000;
 
 /// A peer that was measured to within this counts as agreeing with the own clock, if it may. Over a long
-/// link that is far more exact than either bound.
+/// link that is far more exact than either bound. The price: an own clock that is fast by less than a round
+/// trip goes unnoticed.
 const AGREEMENT_US: i64 = 400_000;
+
+/// A peer that has not been measured for this long is down.
+const FRESH_US: i64 = 3_000_000;
 
 /// The holder's two clocks at one moment.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,6 +45,9 @@ pub(crate) struct Clocks {
     voters: Vec<usize>,
     /// By node.
     offsets: Vec<Option<Offset>>,
+    /// When a pong last contradicted an earlier one. The steady clock may have stood still then, as in a
+    /// paused virtual machine, which would make every older offset wrong.
+    jumped_at: i64,
     bounds: [Vec<i64>; 2],
 }
 
@@ -49,7 +56,14 @@ impl Clocks {
         let node_of = |index| config.membership.node_of(Instance { role: Role::Dependency, index });
         let voters = members(config.membership.all(Role::Dependency)).map(node_of).collect();
         let offsets = vec![None; config.charter.nodes.len()];
-        Clocks { own: Reading::default(), own_node, voters, offsets, bounds: Default::default() }
+        Clocks {
+            own: Reading::default(),
+            own_node,
+            voters,
+            offsets,
+            jumped_at: 0,
+            bounds: Default::default(),
+        }
     }
 
     /// The clock of `node` showed `clock_us` at some moment since the steady time `sent_at`.
@@ -72,6 +86,8 @@ impl Clocks {
             );
             if least_us <= most_us {
                 (new.least_us, new.most_us) = (least_us, most_us);
+            } else {
+                self.jumped_at = now;
             }
         }
         self.offsets[node] = Some(new);
@@ -86,12 +102,20 @@ impl Clocks {
         for &node in &self.voters {
             let (least_us, most_us) = match self.offsets[node] {
                 _ if Some(node) == self.own_node => (own_us, own_us),
-                Some(Offset { least_us, most_us, .. }) => {
+                Some(Offset { least_us, most_us, measured_at })
+                    if now - measured_at <= FRESH_US =>
+                {
                     let agrees = (least_us..=most_us).contains(&own_us)
                         && most_us - least_us <= AGREEMENT_US;
                     if agrees { (own_us, own_us) } else { (least_us, most_us) }
                 }
-                None => continue,
+                Some(Offset { least_us, most_us, measured_at })
+                    if measured_at >= self.jumped_at =>
+                {
+                    let drift_us = (now - measured_at) / DRIFT_PARTS;
+                    (least_us - drift_us, most_us + drift_us)
+                }
+                _ => continue,
             };
             least.push(least_us);
             most.push(most_us);
@@ -126,4 +150,21 @@ fn one_wrong_clock_never_makes_the_time_early() {
     }
     assert_eq!(errors_of(HOUR, &[0]), Some([-50, HOUR]));
     assert_eq!(errors_of(0, &[-HOUR]), Some([-HOUR - 50, 0]));
+}
+
+#[test]
+fn a_dead_peer_does_not_let_the_own_clock_outvote_a_live_one() {
+    const DAY: i64 = 86_400_000_000;
+    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    // Both own clocks gain 100 ppm for a day, or stand still for an hour.
+    for error_us in [DAY / 10_000, -DAY / 24] {
+        let mut clocks = Clocks::new(&config, Some(0));
+        clocks.own = Reading { wall_us: DAY as u64, steady_us: 5000 };
+        (1..3).for_each(|node| clocks.on_pong(node, DAY as u64, 5000));
+        let (true_us, passed_us) = (2 * DAY as u64, (DAY + error_us) as u64);
+        clocks.own = Reading { wall_us: DAY as u64 + passed_us, steady_us: 5000 + passed_us };
+        clocks.on_pong(1, true_us, clocks.own.steady_us);
+        let time = clocks.time().unwrap();
+        assert!((time.earliest_us..=time.latest_us).contains(&true_us), "{error_us}: {time:?}");
+    }
 }

@@ -14,6 +14,8 @@ use super::pool::{Payload, SHARED_BYTES};
 use crate::util::SharedBytes;
 
 const MAX_SPARE_BUFFERS: usize = 32;
+/// A buffer that a long reply has grown past this is not used again.
+const MAX_SPARE_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Destination {
@@ -200,7 +202,9 @@ impl Outbox {
         let buffer = Arc::make_mut(&mut self.spare[at]);
         buffer.clear();
         fill(buffer);
-        SharedBytes { length: buffer.len(), buffer: Arc::clone(&self.spare[at]) }
+        let (length, is_kept) = (buffer.len(), buffer.capacity() <= MAX_SPARE_BYTES);
+        let buffer = if is_kept { Arc::clone(&self.spare[at]) } else { self.spare.swap_remove(at) };
+        SharedBytes { length, buffer }
     }
 
     #[inline]

@@ -26,6 +26,8 @@ pub(crate) struct Stamper {
     ticked_us: Micros,
     due_us: Micros,
     heard_at_us: Micros,
+    /// The dependency nodes that do not answer.
+    silent: u64,
 }
 
 impl Stamper {
@@ -37,6 +39,19 @@ impl Stamper {
             ticked_us: Micros::MAX,
             due_us: 0,
             heard_at_us: 0,
+            silent: 0,
+        }
+    }
+
+    /// A dependency node has come or gone. The replica that reports may have been cut off with this leader,
+    /// and know nothing of deadlines that the others have set.
+    pub fn doubt(&mut self) {
+        (self.own_tick_us, self.ticked_us, self.due_us) = (None, Micros::MAX, 0);
+    }
+
+    pub fn on_silence(&mut self, silent: u64) {
+        if std::mem::replace(&mut self.silent, silent) != silent {
+            self.doubt();
         }
     }
 

@@ -411,9 +411,9 @@ impl Conversation {
                 return self.out().verbatim(b"txt", wanted.render(facts, replies).as_bytes());
             }
             Some(Sequel::Select(database)) => {
-                if matches!(replies, [b'*', b'0'..=b'9', ..])
-                    || replies.starts_with(b"-ERR the command was executed")
-                {
+                let has_run = matches!(replies, [b'*', b'0'..=b'9', ..])
+                    || replies.starts_with(b"-ERR the command was executed");
+                if has_run {
                     self.profile.database = database;
                 }
             }

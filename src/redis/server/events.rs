@@ -50,8 +50,8 @@ impl Server {
         while let Some(key) = self.waiters.take_late(now_us) {
             self.wake(key).conversation.time_out();
         }
-        self.is_polling =
-            !facts.has_replica() && !(self.waiters.is_empty() && self.subscribers.is_empty());
+        let has_listeners = !(self.waiters.is_empty() && self.subscribers.is_empty());
+        self.is_polling = has_listeners && !facts.has_replica();
         if self.is_polling && now_us >= self.polled_at_us + POLL_US {
             self.polled_at_us = now_us;
             self.hear(&Heard::Gap, reactor);

@@ -65,6 +65,27 @@ fn after_an_outage_nothing_runs_ahead_of_a_deadline_that_has_passed() {
 }
 
 #[test]
+fn a_node_that_was_cut_off_does_not_trust_its_own_replica_about_deadlines() {
+    for (keys, is_peek) in [(read(0), false), ([3, 0], true)] {
+        let world = &mut coupled(0);
+        world.cuts.extend([(0, 1), (1, 0), (0, 2), (2, 0)]);
+        set_deadline(world, 1);
+        world.trap = Box::new(|packet| packet.kind == bpaxos_wire::message::Kind::TickRequest);
+        (1..3).for_each(|node| world.crash(node, true));
+        world.run_for(10_000 * MS);
+        world.cuts.clear();
+        world.restart(1);
+        let id =
+            if is_peek { world.peek(0, keys, MINUTE) } else { world.submit(0, keys, 0, MINUTE) };
+        world.finish(id).unwrap();
+        assert!(
+            !TRACE.with_borrow(|trace| trace.saw_deadline.contains(&id)),
+            "deadlines: {keys:?} is read ahead of the tick"
+        );
+    }
+}
+
+#[test]
 fn an_idle_cluster_orders_nothing_but_one_tick_for_its_deadline() {
     let world = &mut coupled(0);
     set_deadline(world, 0);

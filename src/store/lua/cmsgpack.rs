@@ -40,7 +40,10 @@ fn run(call: &mut Call<'_>) -> Outcome {
         .get(offset as usize..)
         .ok_or_else(|| format!("Start offset {offset} greater than input length {}.", all.len()))?;
     let mut values = Vec::new();
-    while !rest.is_empty() && values.len() < (most as usize).min(MAX_RESULTS) {
+    while !rest.is_empty() && values.len() < most as usize {
+        if values.len() == MAX_RESULTS {
+            return Err("too many values to return".into());
+        }
         values.push(unpack(&mut rest, 0, call.run)?);
     }
     if call.name != "unpack" {

@@ -61,8 +61,8 @@ pub(super) fn run(
     units: &mut u64,
     out: &mut Writer<'_>,
 ) -> Result<(), String> {
-    let lists = [job.keys, job.arguments]
-        .map(|words| Value::List(words.iter().map(|word| Value::text(word)).collect()));
+    let lists =
+        [job.keys, job.arguments].map(|words| Value::List(words.iter().map(Value::text).collect()));
     let ending = MACHINE.with_borrow_mut(|machine| {
         machine.load(job.sha, job.source).map(|()| machine.run((lists, job.seed), host, units))
     })?;

@@ -59,8 +59,8 @@ impl<'a> Stack<'a> {
 
     #[inline]
     pub fn kind(self, at: c_int) -> c_int {
-        // SAFETY: the position is on the stack.
         if (1..=self.count()).contains(&at) {
+            // SAFETY: the position is on the stack.
             unsafe { ffi::lua_type(self.state, at) }
         } else {
             ffi::LUA_TNIL
@@ -98,8 +98,8 @@ impl<'a> Stack<'a> {
 
     /// The `#` of a table, or 0.
     pub fn length(self, at: c_int) -> usize {
-        // SAFETY: on a table this calls no metamethod.
         if self.kind(at) == ffi::LUA_TTABLE {
+            // SAFETY: on a table this calls no metamethod.
             unsafe { ffi::lua_objlen(self.state, at) }
         } else {
             0

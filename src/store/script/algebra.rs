@@ -10,6 +10,8 @@ use crate::store::collection::{Collection, score_bytes, score_of};
 use crate::store::entry::Kind;
 use crate::store::number::float;
 
+type Words<'a> = &'a [&'a [u8]];
+
 #[derive(Clone, Copy, PartialEq)]
 enum Operation {
     Union,
@@ -148,11 +150,7 @@ impl<'a> Call<'a> {
     }
 
     /// The keys, and the options after them.
-    fn split_keys(
-        &self,
-        words: &'a [&'a [u8]],
-        kind: Kind,
-    ) -> Outcome<(&'a [&'a [u8]], &'a [&'a [u8]])> {
+    fn split_keys(&self, words: Words<'a>, kind: Kind) -> Outcome<(Words<'a>, Words<'a>)> {
         let (count, error) = match self.verb {
             Verb::SInterCard => (
                 at_least(words[0], 1, "ERR numkeys should be greater than 0")?,

@@ -49,14 +49,14 @@ impl Store {
                 out.integer(words.get(2).and_then(|count| integer(count)).unwrap_or(0));
             }
             Verb::Published => out.count(self.published as usize),
-            _ => out.flat_line(b'+', self.census().as_bytes()),
+            _ => return Err("ERR Command not allowed inside a transaction".into()),
         }
         Ok(())
     }
 
     /// For `INFO`: this replica's memory and freed keys, the count of scripts, and each database's keys and
     /// deadlines. It is the one reply in which replicas may differ. No command can read it.
-    fn census(&self) -> String {
+    pub(super) fn census(&self) -> String {
         let counts = self
             .databases()
             .map(Database::counts)

@@ -112,6 +112,12 @@ impl Store {
             {
                 self.database(context.database).table.prefetch_spill(key);
             }
+            // Its length differs between replicas, so nothing may run behind it.
+            if *verb == Verb::Census {
+                out.flat_line(b'+', self.census().as_bytes());
+                *count += 1;
+                return false;
+            }
             let before = out.bytes.len();
             context.budget.start_command();
             self.run_step(*verb, arguments.clone(), context, out);

@@ -143,3 +143,13 @@ fn a_snapshot_holds_a_large_collection_as_it_was_and_its_memory_is_counted() {
     assert_eq!([say(old, "ZRANK z m19999"), say(&mut store, "DEL z")], [":19999", ":1"]);
     assert_eq!(store.memory_bytes(), empty_bytes);
 }
+
+#[test]
+fn nothing_runs_behind_a_census() {
+    let (store, mut script, mut reply) = (&mut Store::default(), wide(&["PING"], 0), Vec::new());
+    put_step(Verb::Census, std::iter::empty(), &mut script);
+    put_step(Verb::Set, [&b"k"[..], b"v"].into_iter(), &mut script);
+    store.apply(&script, &mut reply);
+    assert_eq!(reply[..4], 2u32.to_le_bytes());
+    assert_eq!(say(store, "EXISTS k"), ":0");
+}

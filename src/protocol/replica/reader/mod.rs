@@ -190,12 +190,24 @@ impl Reader {
         }
     }
 
-    /// The replica has just executed a vertex with `ticket`.
-    pub fn on_ticket(&mut self, ticket: u64, machine: &mut dyn Machine, out: &mut Outbox) {
-        let is_it = |flight: &&mut Flight| flight.id == ticket && flight.stage == Stage::Riding;
-        if let Some(flight) = self.flights.iter_mut().find(is_it) {
+    /// The replica has just executed a vertex with `ticket`. If its leader did not know that a tick was
+    /// overdue, the batch rides again.
+    pub fn on_ticket(
+        &mut self,
+        ticket: u64,
+        machine: &mut dyn Machine,
+        stale_from_us: u64,
+        out: &mut Outbox,
+    ) {
+        let is_it = |flight: &Flight| flight.id == ticket && flight.stage == Stage::Riding;
+        let Some(at) = self.flights.iter().position(is_it) else { return };
+        let mut flight = std::mem::take(&mut self.flights[at]);
+        if flight.time_us < stale_from_us {
             flight.serve(self.replica, machine, &self.config, out);
+        } else {
+            self.ride(&mut flight, out);
         }
+        self.flights[at] = flight;
     }
 
     /// The replica may not answer any more.
