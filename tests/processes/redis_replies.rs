@@ -81,9 +81,10 @@ fn long_values_and_replies_pass_whole(io: &str) {
     for node in [1, 3] {
         let mut wire = Wire::to(ports[node].1);
         wire.send(&format!("MGET{}\r\nLMOVE list list LEFT LEFT\r\n", " string".repeat(7)));
-        assert!(
-            wire.read(false) == format!("*7\r\n{}", bulk.repeat(7)) && wire.read(false) == bulk
-        );
+        for expected in [format!("*7\r\n{}", bulk.repeat(7)), bulk.clone()] {
+            let reply = wire.read(false);
+            assert!(reply == expected, "n{node}: {reply:.200}");
+        }
     }
     let get = bpaxos::kv::Command::Get(b"string").to_bytes().unwrap();
     assert_eq!(

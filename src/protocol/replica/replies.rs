@@ -1,14 +1,12 @@
 //! Turns the results of commands into replies: keeps them in their sessions, and sends them.
 
+use bpaxos_wire::limits::MAX_KEPT_REPLY_BYTES;
 use bpaxos_wire::message;
 use bpaxos_wire::request::{Entry, Reply, Request, Run, operation, status};
 
 use super::sessions::Sessions;
 use crate::protocol::support::config::Limits;
 use crate::protocol::{Destination, Event, Outbox};
-
-/// A longer reply would push most others out of the sessions, and not fit into a checkpoint's record.
-const MAX_KEPT_REPLY_BYTES: usize = 9 << 20;
 
 /// A request whose commands have been given their numbers, and have yet to run.
 #[derive(Clone, Copy)]

@@ -24,7 +24,7 @@ use super::waiters::Awaited;
 use crate::store::number::integer;
 use crate::store::resp::Writer;
 use crate::store::script::verbs::Family;
-use crate::store::script::{Script, Verb, put_step};
+use crate::store::script::{SEND_ALONE, Script, Verb, put_step};
 use crate::util::locked;
 use crate::{ClientError, Outcome, kv};
 
@@ -73,6 +73,8 @@ pub(crate) struct Conversation {
     needed_bytes: usize,
     /// The commands that wait for the cluster, if any.
     pub script: Vec<u8>,
+    /// The steps behind a read that is sent alone.
+    later_steps: Vec<u8>,
     /// It ends once its output is sent.
     pub is_over: bool,
     /// Its peer has stopped sending. What it did send is still run and answered.
@@ -163,6 +165,7 @@ impl Conversation {
         self.input.capacity()
             + self.output.capacity()
             + self.script.capacity()
+            + self.later_steps.capacity()
             + self.watched.bytes
             + self.topic_bytes()
             + if let Some(Sequel::Blocked(blocked)) = &self.sequel {
@@ -261,6 +264,7 @@ impl Conversation {
         let (mut input, mut at) = (std::mem::take(&mut self.input), 0);
         while !self.is_over
             && self.sequel.is_none()
+            && self.later_steps.is_empty()
             && self.script.len() < SCRIPT_BYTES
             && self.output.len() < OUTPUT_BYTES
             && input.len() - at >= self.needed_bytes.max(1)
@@ -345,6 +349,9 @@ impl Conversation {
 
     /// The script has ended. Steps that the store did not get to stay in it, to be sent again.
     pub fn on_result(&mut self, result: Result<&[u8], ClientError>, facts: &Facts) {
+        if !self.later_steps.is_empty() {
+            self.script.extend(std::mem::take(&mut self.later_steps));
+        }
         let script = Script::decode(&self.script).expect("it has encoded the script");
         let (mut steps, is_refused) = (
             script.steps(),
@@ -364,6 +371,11 @@ impl Conversation {
                     }
                 }
                 return self.on_replies(replies, facts);
+            }
+            Ok(Some((_, marker))) if marker == &SEND_ALONE[4..] => {
+                steps.next();
+                let length = self.script.len() - steps.rest.len();
+                return self.later_steps = self.script.split_off(length);
             }
             // The port did not know yet that the cluster is at the first level.
             _ if is_refused && can_narrow(&script) => {

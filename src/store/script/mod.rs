@@ -1,4 +1,5 @@
-//! Runs [scripts](steps). The reply is the count of the steps that ran (`u32`) and their replies in RESP.
+//! Runs [scripts](steps). The reply is the count of the steps that ran (`u32`) and their replies in RESP, or
+//! [`SEND_ALONE`].
 //!
 //! [`verbs`] lists the commands. Each family of them has a file, and all work through a [`Call`].
 
@@ -28,7 +29,7 @@ mod strings;
 pub(crate) mod verbs;
 pub(crate) mod words;
 
-use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_REPLY_BYTES};
+use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_KEPT_REPLY_BYTES, MAX_REPLY_BYTES};
 use budget::Budget;
 use call::{Call, Context};
 use steps::Arguments;
@@ -42,6 +43,10 @@ use super::{MAX_KEY_BYTES, Store};
 
 /// A script stops after the step that takes its reply past this.
 const ENOUGH_REPLY_BYTES: usize = 256 << 10;
+
+/// The whole reply to a script that writes, and starts with a read whose reply is longer than replicas keep.
+/// Nothing has run. Sent alone, the read can be repeated if its reply is lost.
+pub(crate) const SEND_ALONE: &[u8] = b"\0\0\0\0r";
 
 /// Steps are read in blocks of this many, and their keys' cells are fetched together. A large entry outside its
 /// cell is fetched a few steps ahead.
@@ -82,7 +87,7 @@ impl Store {
         loop {
             let length =
                 block.iter_mut().zip(steps.by_ref()).map(|(place, step)| *place = step).count();
-            if !self.run_block(&block[..length], &mut count, &mut context, out)
+            if !self.run_block(script, &block[..length], &mut count, &mut context, out)
                 || length < BLOCK_STEPS
             {
                 return reply[start..start + 4].copy_from_slice(&count.to_le_bytes());
@@ -94,6 +99,7 @@ impl Store {
     #[inline]
     fn run_block(
         &mut self,
+        script: &Script<'_>,
         block: &[(Verb, Arguments<'_>)],
         count: &mut u32,
         context: &mut Context,
@@ -122,7 +128,14 @@ impl Store {
             context.budget.start_command();
             self.run_step(*verb, arguments.clone(), context, out);
             context.budget.note_reply(out.bytes.len() - before);
-            if out.is_full() {
+            if out.bytes.len() > MAX_KEPT_REPLY_BYTES
+                && script.reads(*verb, arguments.clone())
+                && !script.is_read_only()
+            {
+                out.bytes.truncate(before);
+                out.bytes.extend(SEND_ALONE.last().filter(|_| *count == 0));
+                return false;
+            } else if out.is_full() {
                 out.bytes.truncate(before);
                 // A read that is sent again comes first in its script, and has all the room.
                 let is_read = !verb.spec().has(WRITES) && verb.spec().family != Family::Control;

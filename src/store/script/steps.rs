@@ -143,8 +143,14 @@ impl<'a> Script<'a> {
 
     /// Whether running it twice is as good as running it once.
     pub fn is_read_only(&self) -> bool {
+        self.steps().all(|(verb, arguments)| self.reads(verb, arguments))
+    }
+
+    /// Whether the step changes nothing.
+    #[inline]
+    pub fn reads(&self, verb: Verb, mut arguments: Arguments<'_>) -> bool {
         let reads = |verb: Verb| !verb.spec().has(WRITES);
-        self.steps().all(|(verb, mut arguments)| match verb {
+        match verb {
             // After its steps and its token come the watched keys, whose watches it uses up.
             Verb::Transaction => {
                 arguments.len() == 2
@@ -153,7 +159,7 @@ impl<'a> Script<'a> {
                         .all(|(verb, _)| reads(verb))
             }
             _ => reads(verb),
-        })
+        }
     }
 
     /// A key counts as the same in all databases.

@@ -153,3 +153,20 @@ fn nothing_runs_behind_a_census() {
     assert_eq!(reply[..4], 2u32.to_le_bytes());
     assert_eq!(say(store, "EXISTS k"), ":0");
 }
+
+#[test]
+fn a_read_whose_reply_is_too_long_to_keep_leaves_a_script_that_writes() {
+    let (store, read) = (&mut Store::default(), wide(&["MGET", "k", "k"], 0));
+    say(store, "SETRANGE k 5000000 v");
+    let mut apply = |script: &[u8]| {
+        let mut reply = Vec::new();
+        store.apply(script, &mut reply);
+        reply
+    };
+    let (mut read_first, mut write_first) = (read.clone(), wide(&["INCR", "n"], 0));
+    put_step(Verb::Incr, [&b"n"[..]].into_iter(), &mut read_first);
+    put_step(Verb::MGet, [&b"k"[..]; 2].into_iter(), &mut write_first);
+    assert_eq!(apply(&read_first), script::SEND_ALONE);
+    assert_eq!(apply(&write_first), b"\x01\0\0\0:1\r\n");
+    assert!(apply(&read).len() > 10_000_000);
+}
