@@ -91,7 +91,7 @@ def speed(program: str, rounds: int) -> None:
     with three_nodes(program) as (_, ports), valkey() as other:
         sides = (ports[0], other)
         with Link(sides[0]) as own, Link(sides[1]) as its:
-            sha = [link.ask(f'SCRIPT LOAD "{RELEASE}"').decode() for link in (own, its)][0]
+            (sha,) = {link.ask(f'SCRIPT LOAD "{RELEASE}"').decode() for link in (own, its)}
         cases = {test: f"-t {test}" for test in TESTS}
         cases |= {"set with ex": "SET key:__rand_int__ value EX 600", "evalsha": f"EVALSHA {sha} 1 lock:__rand_int__ token"}
         for name, flags in cases.items():
@@ -133,7 +133,7 @@ def large(program: str, _rounds: int) -> None:
             times = ", ".join(f"{probe.split()[0]} {statistics.median(link.time_ms(probe) for _ in range(9)):.2f}" for probe in probes)
             command: list[str] = [program, "backup", "--cluster", str(cluster.file), "--output", str(cluster.directory / "backup")]
             with running(command, stdout=subprocess.DEVNULL) as backup:
-                pauses = []
+                pauses: list[float] = []
                 while backup.poll() is None:
                     pauses.append(link.time_ms(ADDS[kind](len(pauses) * 4999)))
             print(f"{kind:11} {times}; {max(pauses):.0f} ms of {len(pauses)}", flush=True)

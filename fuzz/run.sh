@@ -3,7 +3,7 @@
 # It needs `cargo install cargo-fuzz`, and works on stable Rust.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-target=${1:?name a target: frames, log, checkpoint, backup, outlook or redis}
+target=${1:?name a target: frames, log, checkpoint, backup, outlook, redis or lua}
 golden=tests/golden/format-1/n0
 corpus=fuzz/corpus/$target
 mkdir -p "$corpus"
@@ -15,6 +15,8 @@ case $target in
     ;;
   checkpoint)
     { head -c 28 $golden/checkpoint; head -c 24 /dev/zero; tail -c +53 $golden/checkpoint; } >"$corpus/golden"
+    golden=tests/golden/format-2/types/n0
+    { head -c 28 $golden/checkpoint; head -c 24 /dev/zero; tail -c +53 $golden/checkpoint; } >"$corpus/types"
     ;;
   backup)
     cp $golden/checkpoint $golden/../backup "$corpus"
@@ -35,6 +37,21 @@ case $target in
   redis)
     printf '%s\r\n' 'HELLO 3' 'WATCH a' MULTI 'SET a "\x31" NX GET' 'INCRBY a 5' EXEC 'MSET b 1 c 2' \
       'SCAN 0 MATCH [a-b]* COUNT 1' '*2' '$3' GET '$1' a 'CONFIG GET s*' FLUSHDB >"$corpus/conversation"
+    # The shapes of the random commands, after one key of each type.
+    number=0
+    grep -oE '\b[A-Z]{3,}( [A-Za-z0-9*]+)+' tests/support/random_commands.rs | while read -r shape; do
+      printf '%s\r\n' 'SET k 1 EX 2' 'HSET H m 1 n 2' 'RPUSH L m n 3' 'SADD S m n 3' 'ZADD Z 1 m 2 n' 'XADD X 1-1 m v' \
+        "$(sed -E 's/ [a-jln-uw-z]\b/ 1/g' <<<"$shape")" >"$corpus/shape-$((number += 1))"
+    done
+    ;;
+  lua)
+    number=0
+    for sample in '\x00{"a":[1,2.5e3,null,"\\u00e9"]}' '\x01\x82\xa1a\x92\x01\xcb12345678\xa1b\xc3' '\x02\x01\x02\x03\xfe1' \
+      '\x03>!4I2c0sd\xfe\x00\x01ab\x00123456789012' '\x04<i3xf\xfe\x01\x02' '\x05^(%a+)%b()[^%d]-$\xfeab(c)d' \
+      '\x06(%w)()%f[%s]\xfea %1 %2' '\x07%w+\xfea b' '\x08tohex\xfe\x7f\x02' \
+      '\x09local t = {} for i = 1, 9 do t[i] = ("%5d"):format(i):rep(i) end table.sort(t) return table.concat(t, ...)\xfe,'; do
+      printf '%b' "$sample" >"$corpus/sample-$((number += 1))"
+    done
     ;;
 esac
 exec cargo fuzz run --sanitizer none --debug-assertions "$target" -- \

@@ -1,6 +1,7 @@
 //! The bodies of the targets in `fuzz/`. They exist only in builds by `cargo fuzz`, which also pass
 //! any checksum, so that the fuzzer reaches what lies behind them.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use bpaxos_wire::WireError;
@@ -13,7 +14,7 @@ use bpaxos_wire::request::{Entries, Vote};
 use crate::client::core::Core;
 use crate::cluster::change::next_charter;
 use crate::cluster::{Charter, Epoch, KnownEpochs, Profile};
-use crate::machine::MachineType;
+use crate::machine::{MachineType, RecordReader, RecordWriter, StateMachine};
 use crate::protocol::Destination;
 use crate::protocol::membership::{Action, Arrangement, Ask, Decider, Record};
 use crate::protocol::support::gauge::{Gauge, Holder};
@@ -24,6 +25,7 @@ use crate::storage::log::{Log, Owner};
 use crate::storage::witness::WitnessFile;
 use crate::storage::{Folder, MemoryFolder, backup};
 use crate::store::Store;
+use crate::store::script::{SEND_ALONE, Script, Verb, put_step};
 
 fn config() -> Arc<Config> {
     let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
@@ -55,7 +57,7 @@ pub fn frames(bytes: &[u8]) {
         actors.iter_mut().for_each(|actor| actor.on_link(peer, true, 0));
         gauge.on_link(peer, true, 0);
         client.on_link(peer, true, 0);
-        client.on_short_paths(peer, 0);
+        client.on_offers(peer, u8::MAX, 0);
     }
     let sessions = [client.open(), client.open()];
     client.submit(sessions[0], b"", 0, 1 << 20, 0).unwrap();
@@ -219,13 +221,18 @@ pub fn outlook(bytes: &[u8]) {
 
 /// Holds a Redis conversation with a store. The bytes must also be safe as a command of the store.
 pub fn redis(bytes: &[u8]) {
-    use crate::StateMachine;
     use crate::redis::{conversation::Conversation, parser::Words, registry::Facts};
 
     let (facts, mut store) = (Facts::new(None, true), Store::default());
     let (mut conversation, mut words) = (Conversation::new(1, 1, &facts), Words::default());
+    let mut now_us = 1 << 50;
     let mut run = |command: &[u8]| {
         let mut reply = Vec::new();
+        now_us += 400_000;
+        if store.next_deadline_us().is_some_and(|due_us| due_us <= now_us) {
+            store.wake(now_us);
+        }
+        store.set_time(crate::Time::at(now_us));
         Store::footprint(command, &mut Default::default());
         store.prefetch(command);
         store.apply(command, &mut reply);
@@ -236,11 +243,47 @@ pub fn redis(bytes: &[u8]) {
         while conversation.advance(&mut words, &facts) || !conversation.script.is_empty() {
             if !conversation.script.is_empty() {
                 let reply = run(&conversation.script);
-                assert_ne!(reply[..4], [0; 4], "the store could not read the port's script");
+                assert!(
+                    reply[..4] != [0; 4] || reply == SEND_ALONE,
+                    "the store could not read the port's script"
+                );
                 conversation.on_result(Ok(&reply), &facts);
             }
             conversation.output.clear();
         }
     }
     run(bytes);
+    let mut saved = Vec::new();
+    let mut writer = RecordWriter::new(&mut saved);
+    store.snapshot().write(&mut writer).and_then(|()| writer.end_section()).unwrap();
+    Store::restore(&mut RecordReader::new(&mut &saved[..], 0)).expect("its own checkpoint loads");
+}
+
+/// Gives the two parts of `bytes` to one of the Lua functions that are written here. A second store, whose
+/// Lua has another past, must give the same reply.
+pub fn lua(bytes: &[u8]) {
+    const SOURCES: [&str; 10] = [
+        "return cjson.encode(cjson.decode(ARGV[1]))",
+        "return cmsgpack.pack(cmsgpack.unpack(ARGV[1]))",
+        "return {cmsgpack.unpack_limit(ARGV[1], #ARGV[2], tonumber(ARGV[2]) or 0)}",
+        "return struct.pack(ARGV[1], struct.unpack(ARGV[1], ARGV[2]))",
+        "return {struct.size(ARGV[1]), struct.pack(ARGV[1], cmsgpack.unpack(ARGV[2]))}",
+        "return {string.find(ARGV[2], ARGV[1])}",
+        "return {string.gsub(ARGV[2], ARGV[1], ARGV[2])}",
+        "local all = {} for part in ARGV[2]:gmatch(ARGV[1]) do all[#all + 1] = part end return all",
+        "return {bit[ARGV[1]](cmsgpack.unpack(ARGV[2]))}",
+        "return loadstring(ARGV[1])(ARGV[2])",
+    ];
+    thread_local!(static VETERAN: RefCell<Store> = RefCell::default());
+    let Some((&choice, bytes)) = bytes.split_first() else { return };
+    let mut parts = bytes.splitn(2, |&byte| byte == 0xfe);
+    let source = SOURCES[usize::from(choice) % SOURCES.len()].as_bytes();
+    let words = [source, b"0", parts.next().unwrap_or_default(), parts.next().unwrap_or_default()];
+    let mut script = Vec::new();
+    Script { is_wide: true, ..Script::default() }.encode(&mut script);
+    put_step(Verb::EvalRo, words.into_iter(), &mut script);
+    let (mut first, mut second) = (Vec::new(), Vec::new());
+    VETERAN.with_borrow_mut(|store| store.apply(&script, &mut first));
+    Store::default().apply(&script, &mut second);
+    assert_eq!(first, second);
 }

@@ -113,6 +113,10 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a cut run that keeps its number": [("protocol/support/intake.rs", "request = request.skip(self.requests - before);", "request = request.skip(self.requests - before - 1);")],
     "a resumed run that starts again": [("protocol/replica/execution.rs", "            body = rest;", "body = if rest.is_empty() { rest } else { body };")],
     "executors that swap two commands": [("machine/dealer.rs", "shares[part].commands.push((span, hash));", "shares[part].commands.insert(0, (span, hash));")],
+    "a tick that no leader carries": [("protocol/support/stamper.rs", "self.own_tick_us.is_none_or(|own_us| is_overdue", "self.own_tick_us.is_some_and(|own_us| is_overdue")],
+    "the own clock for the median": [("protocol/support/clocks.rs", "if agrees {", "if agrees || true {")],
+    "a cut-off replica's schedule": [("protocol/support/stamper.rs", "(self.own_tick_us, self.ticked_us, self.due_us) = (None, Micros::MAX, 0);", "")],
+    "a read ahead of an overdue tick": [("protocol/replica/reader/mod.rs", "&& flight.time_us < source.stale_from_us", "")],
     "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !*is_changed {", "if !*is_changed || true {")],
 }
 

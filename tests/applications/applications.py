@@ -15,9 +15,10 @@ from pathlib import Path
 
 import jobs
 import limits
-import redis
 import rq
 from django.core.cache.backends.redis import RedisCache
+
+import redis
 
 HERE = Path(__file__).resolve().parent
 PROGRAMS = Path(sys.executable).parent
@@ -146,7 +147,7 @@ def bullmq(port: int, _scratch: Path, seconds: float) -> str:
 
 
 def juicefs(port: int, scratch: Path, seconds: float) -> str:
-    program, url = [PROGRAMS / "juicefs", "--no-agent"], f"redis://127.0.0.1:{port}/2"
+    program, url = [str(PROGRAMS / "juicefs"), "--no-agent"], f"redis://127.0.0.1:{port}/2"
     output([*program, "format", "--storage", "file", "--bucket", f"{scratch}/objects/", url, "test"])
     flags = ["--no-usage-report"] if "--no-usage-report" in output([*program, "mdtest", "--help"]) else []
     flags += ["--threads", "8", "--dirs", "3", "--depth", "2", "--files", "20"]

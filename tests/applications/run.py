@@ -22,9 +22,9 @@ ROOT = Path(__file__).resolve().parents[2]
 HOME = ROOT / "target" / "applications"
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(ROOT / "benches"))
-from adversity import three_nodes  # noqa: E402
-from harness import Cluster, build, free_port, running  # noqa: E402
-from ordinary import await_port  # noqa: E402
+from adversity import three_nodes
+from harness import Cluster, build, free_port, running
+from ordinary import await_port
 
 NAMES = ["django_cache", "lock", "rate_limits", "celery", "redis_queue", "bullmq", "juicefs"]
 

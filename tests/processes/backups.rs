@@ -19,7 +19,7 @@ fn restore(cluster: &TestCluster, node: usize, backup: &Path) -> Output {
     cluster.run("restore", &["--name", name, "--data", data, "--from", from])
 }
 
-fn restored(backup: &Path, faults: usize, roles: &[&str]) -> TestCluster {
+pub fn restored(backup: &Path, faults: usize, roles: &[&str]) -> TestCluster {
     let cluster = TestCluster::plan("auto", "disk", faults, roles);
     for node in 0..roles.len() {
         fs::remove_dir_all(cluster.data(node)).unwrap();

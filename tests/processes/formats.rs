@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 
+use crate::support::wire::Wire;
 use crate::support::*;
 
 /// A cluster whose nodes have the directories in `golden`. None runs yet.
@@ -51,6 +52,41 @@ fn format_2_opens_whole() {
     assert_holds(&cluster, &[("in the log", "two")]);
     assert_eq!(get(&mut cluster.client(), b"deleted"), None);
     assert_eq!(cluster.status()["epoch"], 0);
+}
+
+fn assert_holds_every_type(cluster: TestCluster, databases: &[u8]) {
+    let ports = cluster.add_ports("redis");
+    let (_cluster, mut wire) = (cluster.started(), Wire::to(ports[1].1));
+    for database in databases {
+        wire.ask(&format!("SELECT {database}"));
+        for (command, expected) in [
+            ("MGET string later overdue lua", "*4 $5 plain $1 v $-1 $2 42"),
+            ("PEXPIRETIME later", ":7258118400000"),
+            ("PEXPIRETIME hash", ":7258118400001"),
+            ("HGETALL hash", "*4 $1 a $1 1 $1 b $1 2"),
+            ("LRANGE list 0 -1", "*3 $1 a $1 b $1 c"),
+            ("SMISMEMBER set a b c", "*3 :1 :1 :0"),
+            ("ZRANGE sorted 0 -1 WITHSCORES", "*4 $1 b $2 -2 $1 a $3 1.5"),
+            ("XRANGE stream - +", "*1 *2 $3 1-1 *2 $1 f $1 v"),
+            ("XADD stream 2-* f v", "$3 2-1"),
+            ("HMGET long-hash 0 199", "*2 $8 member-0 $10 member-199"),
+            ("LINDEX long-list 150", "$10 member-150"),
+            ("SCARD long-set", ":200"),
+            ("ZRANK long-sorted member-177", ":177"),
+            ("DBSIZE", ":12"),
+        ] {
+            assert_eq!(wire.ask(command), expected, "{command} in database {database}");
+        }
+    }
+    assert_eq!(wire.ask("EVALSHA 68d1d219cc17cb8f6652556bc3cce888c1881b21 0 1"), ":15");
+}
+
+/// Database 7 is only in the log. The deadline of `overdue` came after the nodes were killed.
+#[test]
+fn every_type_of_format_2_opens_whole_from_directories_and_from_a_backup() {
+    assert_holds_every_type(from_golden("format-2/types", 3), &[0, 7, 15]);
+    let backup = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/format-2/types/backup");
+    assert_holds_every_type(super::backups::restored(&backup, 1, &[ALL_ROLES; 3]), &[0, 15]);
 }
 
 #[test]
