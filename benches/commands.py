@@ -149,7 +149,7 @@ def expiry(program: str, _rounds: int) -> None:
                 time.sleep(0.0002)
             lateness.append(time.time() * 1000 - deadline_ms)
         print(f"100 keys were found gone {min(lateness):.1f} to {max(lateness):.1f} ms after their time; median {statistics.median(lateness):.1f}")
-        deadline_s = time.time() + 8
+        deadline_s = time.time() + 20
         fill(ports[0], 1_000_000, lambda number: f"SET key:{number} value PXAT {int(deadline_s * 1000)}")
         if time.time() > deadline_s - 0.5:
             raise SystemExit("filling took until the deadline")

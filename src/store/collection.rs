@@ -17,7 +17,7 @@ use siphasher::sip::SipHasher13;
 
 use super::entry::Kind;
 use super::number::integer;
-use super::tree::{Item, Items, SMALL_BYTES, Tree, item_bytes};
+use super::tree::{Item, Items, Probe, SMALL_BYTES, Tree, item_bytes};
 
 const HASH_BYTES: usize = 4;
 const SCORE_BYTES: usize = 8;
@@ -154,6 +154,16 @@ impl Collection {
             (true, Kind::Sorted) => self.scores.find(&hashed(member)).1,
             (true, _) => self.items.find(&hashed(member)).1,
         }
+    }
+
+    /// For a large set, hash or sorted set: the search for `member`.
+    pub fn probe(&self, member: &[u8]) -> Probe<'_> {
+        (if self.kind == Kind::Sorted { &self.scores } else { &self.items }).probe(&hashed(member))
+    }
+
+    /// For a sorted set: the search for the place of `member` with `score`.
+    pub fn probe_score(&self, score: f64, member: &[u8]) -> Probe<'_> {
+        self.items.probe(&joined(&score_bytes(score), member))
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {

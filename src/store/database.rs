@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::collection::{Collection, Joined, joined};
 use super::entry::{Entry, Head, Kind, MARKED_BYTES, is_marked};
 use super::table::Table;
-use super::tree::Tree;
+use super::tree::{Probe, Tree};
 use super::watches::Watches;
 
 pub(super) const WRONG_TYPE: &str =
@@ -116,6 +116,11 @@ impl Database {
             Some(entry) if entry.head.is_large => Arc::clone(&self.side.large[key]),
             entry => Arc::new(Collection::unpack(kind, entry.map_or(&[], |entry| entry.body))),
         })
+    }
+
+    /// The search for the deadline of `key`, if it has one.
+    pub fn probe_deadline(&self, key: &[u8]) -> Option<Probe<'_>> {
+        Some(self.side.deadlines.probe(&deadline_key(self.old_head(key)?.deadline_ms?, key)))
     }
 
     #[inline]

@@ -17,6 +17,7 @@ mod keyspace;
 mod lcs;
 mod lists;
 mod members;
+mod prefetch;
 mod ranges;
 mod scan;
 mod sets;
@@ -32,6 +33,7 @@ pub(crate) mod words;
 use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_KEPT_REPLY_BYTES, MAX_REPLY_BYTES};
 use budget::Budget;
 use call::{Call, Context};
+use prefetch::{CACHED_ENTRIES, first_key, prefetch_block};
 use steps::Arguments;
 pub(crate) use steps::{Script, Steps, put_step};
 pub(crate) use verbs::Verb;
@@ -58,12 +60,6 @@ const FEW_WORDS: usize = 6;
 
 const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
 const LONG_KEY: &str = "ERR the key is over the limit of 65535 bytes";
-
-/// The first argument of a step that has keys. It is nearly always one.
-#[inline]
-fn first_key<'a>((verb, arguments): &(Verb, Arguments<'a>)) -> Option<&'a [u8]> {
-    arguments.clone().next().filter(|_| verb.spec().keys != verbs::Keys::No)
-}
 
 impl Store {
     /// Only its first step: [`Store::run_script`] fetches for the others as it goes.
@@ -105,16 +101,15 @@ impl Store {
         context: &mut Context,
         out: &mut Writer<'_>,
     ) -> bool {
-        let table = &self.database(context.database).table;
-        // A small table is in the cache.
-        let (is_cold, has_spills) =
-            (block.len() > 1 && table.len() > 1000, table.has_large_entries());
-        block.iter().filter(|_| is_cold).filter_map(first_key).for_each(|key| table.prefetch(key));
+        let database = &*self.database(context.database);
+        let has_cold_spills =
+            database.table.len() > CACHED_ENTRIES && database.table.has_large_entries();
+        if block.len() > 1 {
+            prefetch_block(block, database);
+        }
         for (at, (verb, arguments)) in block.iter().enumerate() {
-            if let Some(key) = block
-                .get(at + SPILL_LOOK_AHEAD)
-                .filter(|_| is_cold && has_spills)
-                .and_then(first_key)
+            if let Some(key) =
+                block.get(at + SPILL_LOOK_AHEAD).filter(|_| has_cold_spills).and_then(first_key)
             {
                 self.database(context.database).table.prefetch_spill(key);
             }

@@ -103,11 +103,16 @@ impl Leaf {
         Items(&self.bytes[offset..])
     }
 
+    /// Fetches its lines side by side, where a search would fetch one after the other.
+    #[inline]
+    pub fn prefetch(&self) {
+        (0..self.bytes.len().min(1024)).step_by(64).for_each(|at| prefetch_index(&self.bytes, at));
+    }
+
     /// The count and the bytes of the items whose keys are below `key`, and its value if it is there.
     #[inline]
     pub fn search(&self, key: &[u8]) -> (usize, usize, Option<&[u8]>) {
-        // Its lines are fetched side by side, and not one after the other by the loop below.
-        (0..self.bytes.len().min(1024)).step_by(64).for_each(|at| prefetch_index(&self.bytes, at));
+        self.prefetch();
         let (mut items, mut count) = (self.items_at(0), 0);
         let start = |key: &[u8]| key.first_chunk().map(|bytes| u32::from_be_bytes(*bytes));
         let wanted = key.first_chunk().map(|bytes| u64::from_be_bytes(*bytes));

@@ -12,8 +12,8 @@ use std::sync::Arc;
 
 use leaf::Leaf;
 pub(super) use leaf::{Item, Items, item_bytes, put_item};
-pub(super) use node::Spot;
 use node::{Child, LEAF_BYTES, Node};
+pub(super) use node::{Probe, Spot};
 
 /// A tree of up to this is one leaf.
 pub(super) const SMALL_BYTES: usize = 2 * LEAF_BYTES;
@@ -80,7 +80,12 @@ impl Tree {
         self.root.search(key)
     }
 
-    /// The same with just the number of keys below it.
+    /// What [`Tree::search`] would read.
+    pub fn probe(&self, key: &[u8]) -> Probe<'_> {
+        Probe::new(&self.root, key)
+    }
+
+    /// Like [`Tree::search`], with just the number of keys below it.
     pub fn find(&self, key: &[u8]) -> (usize, Option<&[u8]>) {
         let (spot, value) = self.search(key);
         (spot.rank, value)

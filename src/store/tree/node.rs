@@ -4,6 +4,8 @@ use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
+use prefetch_index::prefetch_index;
+
 use super::leaf::{Item, Leaf, item_bytes, write_item};
 
 /// A node with more than this is split. A single item may be longer, and a leaf that is the root twice as long.
@@ -57,6 +59,42 @@ fn locate(children: &[Child], total: usize, mut rank: usize) -> (usize, usize) {
         at += 1;
     }
     (at, rank)
+}
+
+/// A search that only brings its path into the cache.
+#[derive(Clone, Copy)]
+pub(in crate::store) struct Probe<'a> {
+    node: &'a Node,
+    prefix: [u64; 2],
+}
+
+impl<'a> Probe<'a> {
+    pub(super) fn new(root: &'a Node, key: &[u8]) -> Probe<'a> {
+        Probe { node: root, prefix: prefix_of(key) }
+    }
+
+    /// Takes them all down a level at a time, so that their cache misses overlap.
+    pub fn run_all(probes: &mut Vec<Probe<'_>>) {
+        while !probes.is_empty() {
+            probes.retain(|probe| match probe.node {
+                Node::Leaf(leaf) => {
+                    leaf.prefetch();
+                    false
+                }
+                Node::Branch(children) => {
+                    (0..children.len()).step_by(2).for_each(|at| prefetch_index(children, at));
+                    true
+                }
+            });
+            for probe in probes.iter_mut() {
+                if let Node::Branch(children) = probe.node {
+                    let at = children[1..].partition_point(|child| child.prefix <= probe.prefix);
+                    probe.node = &children[at].node;
+                    prefetch_index(std::slice::from_ref(probe.node), 0);
+                }
+            }
+        }
+    }
 }
 
 impl Spot {
