@@ -128,10 +128,11 @@ def memory(program: str, _rounds: int) -> None:
 def large(program: str, _rounds: int) -> None:
     print("On 5 million elements: each command's median in ms, and the slowest of the writes during a checkpoint.")
     for kind, probes in PROBES.items():
-        with three_nodes(program) as (cluster, ports), Link(ports[0]) as link:
+        # The backup only serves to start the checkpoint, so its own file stays off the nodes' disk.
+        with three_nodes(program) as (cluster, ports), Link(ports[0]) as link, tempfile.TemporaryDirectory(dir="/dev/shm") as memory_folder:
             fill(ports[0], 5_000_000, ADDS[kind])
             times = ", ".join(f"{probe.split()[0]} {statistics.median(link.time_ms(probe) for _ in range(9)):.2f}" for probe in probes)
-            command: list[str] = [program, "backup", "--cluster", str(cluster.file), "--output", str(cluster.directory / "backup")]
+            command: list[str] = [program, "backup", "--cluster", str(cluster.file), "--output", f"{memory_folder}/backup"]
             with running(command, stdout=subprocess.DEVNULL) as backup:
                 pauses: list[float] = []
                 while backup.poll() is None:

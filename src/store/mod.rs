@@ -185,6 +185,8 @@ impl StateMachine for Store {
         let left =
             self.databases_mut().fold(REAPED_KEYS, |left, database| left - database.reap(left));
         self.reaped += (REAPED_KEYS - left) as u64;
+        self.trimmer.is_early =
+            left == 0 && self.next_deadline_us().is_some_and(|due_us| due_us <= now_us);
         self.observe_size();
     }
 

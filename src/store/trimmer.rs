@@ -14,6 +14,8 @@ pub(super) struct Trimmer {
     /// Since the last trim.
     peak_bytes: usize,
     trims: Arc<AtomicU64>,
+    /// More is about to be freed. A trim now would be slow, as the free blocks still lie among live ones.
+    pub is_early: bool,
 }
 
 impl Trimmer {
@@ -22,7 +24,9 @@ impl Trimmer {
     pub fn observe(&mut self, bytes: usize) {
         if bytes >= self.peak_bytes {
             self.peak_bytes = bytes;
-        } else if self.peak_bytes - bytes >= MIN_FREED_BYTES.max(self.peak_bytes / 4) {
+        } else if !self.is_early
+            && self.peak_bytes - bytes >= MIN_FREED_BYTES.max(self.peak_bytes / 4)
+        {
             self.peak_bytes = bytes;
             self.trims.fetch_add(1, Relaxed);
             release_free_memory();
