@@ -8,7 +8,8 @@ const connection = { host: "127.0.0.1", port, maxRetriesPerRequest: null };
 const [added, done] = [[], new Set()];
 
 const queue = new Queue("jobs", { connection });
-const events = new QueueEvents("jobs", { connection });
+// The default, `$`, would skip the events of a reconnection that comes before the first one, with any server.
+const events = new QueueEvents("jobs", { connection, lastEventId: "0-0" });
 const work = async (job) => done.add(job.data.number) && job.data.number * 2;
 const worker = new Worker("jobs", work, { connection, concurrency: 4, lockDuration: 1000, stalledInterval: 1000, maxStalledCount: 9 });
 [queue, events, worker].forEach((part) => part.on("error", () => {}));
