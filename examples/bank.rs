@@ -1,104 +1,109 @@
 //! A replicated bank: `cargo run --release --example bank`.
 //!
 //! A transfer declares its two accounts, so transfers between other accounts commute. One of three
-//! nodes stops half-way, and the total is checked at the end.
+//! nodes stops on the way, and the total is checked at the end.
 
+use std::collections::BTreeMap;
 use std::error::Error;
-use std::io;
-use std::net::TcpListener;
 use std::time::Duration;
 
-use bpaxos::{
-    AsyncClient, Cluster, Footprint, Node, NodeOptions, RecordReader, Snapshot, StateMachine,
-};
+use bpaxos::Footprint;
+use bpaxos::testing::TestCluster;
+use bpaxos::typed::{self, AsyncClient, Context, Service};
+use serde::{Deserialize, Serialize};
 
+const ACCOUNTS: u32 = 256;
 const OPENING_BALANCE: u64 = 100;
+const TRANSFERS: usize = 10_000;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The balances of 256 accounts. A command `[from, to, amount]` is a transfer, and `[]` an audit.
-struct Bank([u64; 256]);
-
-impl Default for Bank {
-    fn default() -> Bank {
-        Bank([OPENING_BALANCE; 256])
-    }
+#[derive(Clone, Serialize, Deserialize)]
+struct Bank {
+    balances: BTreeMap<u32, u64>,
 }
 
-impl StateMachine for Bank {
-    fn footprint(command: &[u8], footprint: &mut Footprint) {
-        match *command {
-            [from, to, _] => [from, to].iter().for_each(|&account| footprint.write(&[account])),
-            _ => footprint.read_everything(),
-        }
-    }
+#[derive(Serialize, Deserialize)]
+enum Command {
+    Transfer { from: u32, to: u32, amount: u64 },
+    Audit,
+}
 
-    fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
-        match *command {
-            [from, to, amount] if self.0[usize::from(from)] >= amount.into() => {
-                self.0[usize::from(from)] -= u64::from(amount);
-                self.0[usize::from(to)] += u64::from(amount);
-                reply.extend(b"paid");
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+enum Reply {
+    Paid,
+    Refused,
+    Total(u64),
+}
+
+impl Service for Bank {
+    const NAME: &str = "bank";
+    type Command = Command;
+    type Reply = Reply;
+
+    fn footprint(command: &Command, footprint: &mut Footprint) {
+        match command {
+            Command::Transfer { from, to, .. } => {
+                footprint.write(&from.to_le_bytes());
+                footprint.write(&to.to_le_bytes());
             }
-            [] => reply.extend(self.0.iter().sum::<u64>().to_string().bytes()),
-            _ => reply.extend(b"refused"),
+            Command::Audit => footprint.read_everything(),
         }
     }
 
-    fn snapshot(&mut self) -> Snapshot {
-        let balances = self.0.map(u64::to_le_bytes);
-        Snapshot::new(move |records| records.write(balances.as_flattened()))
-    }
-
-    fn restore(records: &mut RecordReader<'_>) -> io::Result<Bank> {
-        let (balances, _) = records.read()?.unwrap_or_default().as_chunks();
-        let balances: [[u8; 8]; 256] = balances.try_into().map_err(io::Error::other)?;
-        Ok(Bank(balances.map(u64::from_le_bytes)))
+    fn apply(&mut self, command: Command, _: &Context) -> Reply {
+        let Command::Transfer { from, to, amount } = command else {
+            return Reply::Total(self.balances.values().sum());
+        };
+        let is_covered = self.balances.get(&from).is_some_and(|balance| *balance >= amount);
+        if !is_covered || !self.balances.contains_key(&to) {
+            return Reply::Refused;
+        }
+        self.balances.entry(from).and_modify(|balance| *balance -= amount);
+        self.balances.entry(to).and_modify(|balance| *balance += amount);
+        Reply::Paid
     }
 }
 
-/// A real cluster would read its file with `Cluster::load`, and run each node on its own machine.
-fn local_cluster() -> Result<Cluster, Box<dyn Error>> {
-    let mut text = "name = \"bank\"\nfaults = 1\nstorage = \"memory\"\n".to_owned();
-    let free_ports = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0"));
-    for (name, port) in ["a", "b", "c"].iter().zip(&free_ports) {
-        let address = port.as_ref().map_err(|error| error.to_string())?.local_addr()?;
-        text += &format!("[[node]]\nname = \"{name}\"\naddress = \"{address}\"\n");
-        text += "roles = [\"leader\", \"proposer\", \"dependency\", \"acceptor\", \"replica\"]\n";
+fn random_transfer(random: &mut fastrand::Rng) -> Command {
+    Command::Transfer {
+        from: random.u32(..ACCOUNTS),
+        to: random.u32(..ACCOUNTS),
+        amount: random.u64(..50),
     }
-    Ok(text.parse()?)
-}
-
-fn random_transfer() -> Vec<u8> {
-    vec![fastrand::u8(..), fastrand::u8(..), fastrand::u8(..50)]
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let samples =
-        (0..200).map(|number| if number % 20 == 0 { Vec::new() } else { random_transfer() });
-    bpaxos::check_machine::<Bank>(&samples.collect::<Vec<_>>())?;
+    let bank = Bank { balances: (0..ACCOUNTS).map(|account| (account, OPENING_BALANCE)).collect() };
+    let random = &mut fastrand::Rng::with_seed(1);
+    let sample = |number| if number % 20 == 0 { Command::Audit } else { random_transfer(random) };
+    typed::check(&bank, &Vec::from_iter((0..100).map(sample)))?;
 
-    let cluster = local_cluster()?;
-    let start = |name| Node::start::<Bank>(&cluster, name, NodeOptions::default());
-    let mut nodes = cluster.node_names().map(start).collect::<Result<Vec<Node>, _>>()?;
-    let client = AsyncClient::connect(&cluster, TIMEOUT).await?;
+    // A real cluster would run `typed::start` on each of its machines.
+    let mut nodes = TestCluster::start_typed(bank)?;
+    let client = AsyncClient::<Bank>::connect(nodes.cluster(), TIMEOUT).await?;
 
     let mut transfers = tokio::task::JoinSet::new();
-    for _ in 0..10_000 {
-        let client = client.clone();
-        transfers.spawn(async move { client.call(random_transfer(), TIMEOUT).await });
+    for _ in 0..TRANSFERS {
+        let (client, transfer) = (client.clone(), random_transfer(random));
+        transfers.spawn(async move { client.call(&transfer, TIMEOUT).await });
     }
     let mut paid = 0;
     while let Some(reply) = transfers.join_next().await {
-        paid += usize::from(reply?? == b"paid");
-        if transfers.len() == 9000 {
-            drop(nodes.pop());
-            println!("node c is gone");
+        paid += usize::from(reply?? == Reply::Paid);
+        if transfers.len() == TRANSFERS * 9 / 10 {
+            nodes.kill(2);
+            println!("node 2 is gone");
         }
     }
 
-    let total = String::from_utf8(client.call([], TIMEOUT).await?)?;
-    println!("{paid} of 10000 transfers were paid, and the bank holds {total}");
-    assert_eq!(total, (256 * OPENING_BALANCE).to_string());
+    let total = client.call(&Command::Audit, TIMEOUT).await?;
+    println!("{paid} of {TRANSFERS} transfers were paid, and the audit finds {total:?}");
+    assert_eq!(total, Reply::Total(u64::from(ACCOUNTS) * OPENING_BALANCE));
     Ok(())
+}
+
+#[test]
+fn no_money_is_lost() {
+    main().unwrap();
 }

@@ -5,6 +5,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 target=${1:?name a target: frames, log, checkpoint, backup, outlook, redis or lua}
 golden=tests/golden/format-1/n0
+if [[ ! $target =~ ^(frames|log|checkpoint|backup|outlook|redis|lua)$ ]]; then
+  echo "fuzz/run.sh: there is no such target" >&2
+  exit 2
+fi
 corpus=fuzz/corpus/$target
 mkdir -p "$corpus"
 case $target in
@@ -54,5 +58,25 @@ case $target in
     done
     ;;
 esac
-exec cargo fuzz run --sanitizer none --debug-assertions "$target" -- \
+# The package is made here, as a second one with binaries would confuse `cargo install --git`.
+package=target/fuzz
+mkdir -p $package
+cat >$package/Cargo.toml <<END
+[package]
+name = "bpaxos-fuzz"
+edition = "2024"
+metadata.cargo-fuzz = true
+
+[workspace]
+
+[dependencies]
+bpaxos = { path = "../..", default-features = false, features = ["lua"] }
+libfuzzer-sys = "0.4"
+
+[[bin]]
+name = "$target"
+path = "$target.rs"
+END
+echo "#![no_main] libfuzzer_sys::fuzz_target!(|bytes: &[u8]| bpaxos::fuzzing::$target(bytes));" >"$package/$target.rs"
+exec cargo fuzz run --fuzz-dir $package --sanitizer none --debug-assertions "$target" "$corpus" -- \
   -max_total_time="${2:-600}" -timeout=10 -print_final_stats=1

@@ -1,4 +1,4 @@
-//! The bodies of the targets in `fuzz/`. They exist only in builds by `cargo fuzz`, which also pass
+//! The bodies of the targets of `fuzz/run.sh`. They exist only in builds by `cargo fuzz`, which also pass
 //! any checksum, so that the fuzzer reaches what lies behind them.
 
 use std::cell::RefCell;

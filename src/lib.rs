@@ -1,11 +1,17 @@
 //! Bipartisan Paxos: a replicated state machine on thread-per-core io_uring shards.
 //!
-//! Describe a [`Cluster`] in a file, run a [`Node`] for each of its entries with your
-//! [`StateMachine`] (or the [`kv::Store`]), and send commands through a [`Client`].
+//! Write a [`typed::Service`], or a [`StateMachine`] on bytes, or take the [`kv::Store`]. Describe a
+//! [`Cluster`], run a [`Node`] for each of its entries, and send commands through a [`typed::Client`] or a
+//! [`Client`]. [`testing::TestCluster`] does all that in one process.
 
-mod admin;
+// Much of the crate's inside serves only the command line or Lua. The default build checks for dead code.
+#![cfg_attr(not(all(feature = "cli", feature = "lua")), allow(dead_code, unused_imports))]
+
+pub mod admin;
 mod baseline;
+#[cfg(feature = "cli")]
 mod bench;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod client;
@@ -27,11 +33,17 @@ mod simulator;
 mod status;
 mod storage;
 mod store;
+pub mod testing;
+pub mod typed;
 mod util;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;
 
 pub use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE, MAX_REPLY_BYTES};
 pub use client::{AsyncClient, Client, ClientError, Completion, Outcome, Session};
-pub use cluster::{Cluster, ClusterError};
+pub use cluster::{Cluster, ClusterBuilder, ClusterError};
 pub use machine::{
     Conditions, Dealer, Flaw, Footprint, Part, RecordReader, RecordWriter, Snapshot, StateMachine,
     Time, check_machine,

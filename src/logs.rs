@@ -11,9 +11,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
-
 use crate::util::locked;
 
 /// Beyond this the oldest lines are dropped, so that the last words of a process are kept.
@@ -87,6 +84,7 @@ impl Drop for Detached {
 }
 
 /// From now on neither a log line nor the message of a panic waits for standard error.
+#[cfg(feature = "cli")]
 pub(crate) fn detach() -> io::Result<Detached> {
     std::thread::Builder::new().name("stderr".to_owned()).spawn(write_queued)?;
     IS_DETACHED.store(true, Relaxed);
@@ -121,6 +119,7 @@ fn next_line() -> Vec<u8> {
     }
 }
 
+#[cfg(feature = "cli")]
 fn write_queued() {
     let mut reported = 0;
     loop {
@@ -133,7 +132,11 @@ fn write_queued() {
 }
 
 /// It looks like any other line, but goes past the queue, to stand where the gap is.
+#[cfg(feature = "cli")]
 fn notice(count: u64, total: u64) -> String {
+    use tracing_subscriber::fmt::format::Writer;
+    use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
+
     let mut time = String::new();
     // Without the time the line is still of use.
     let _ = SystemTime.format_time(&mut Writer::new(&mut time));
@@ -161,6 +164,7 @@ fn write_through(mut bytes: &[u8]) -> io::Result<()> {
 
 /// The queue and the panic hook belong to the whole process, so the test runs itself as a child.
 #[test]
+#[cfg(feature = "cli")]
 fn a_full_pipe_stops_neither_lines_nor_panics_and_every_line_is_written_or_counted() {
     use std::io::{BufRead, BufReader};
     use std::process::{Command, Stdio};

@@ -153,8 +153,9 @@ impl NodeStatus {
             let seconds = waited_us / 1_000_000;
             return Some(("disk-stalled", format!("its disk has not answered for {seconds} s")));
         } else if let Some(reason) = &self.repair {
-            let problem =
-                format!("{reason}; it rejoins by itself once a quorum of the others runs");
+            let problem = format!(
+                "{reason}; it rejoins by itself once a quorum of the others and f+1 replicas run"
+            );
             return Some(("repairing", problem));
         }
         let (state, problem) = match replica.map(|replica| replica.standing) {

@@ -9,8 +9,8 @@ use std::path::Path;
 
 /// A module may import those of later lines. Within a line, only circles are ruled out.
 const LAYERS: &[&[&str]] = &[
-    &["cli", "fuzzing", "parts"],
-    &["bench", "admin", "redis"],
+    &["cli", "fuzzing", "parts", "testing"],
+    &["bench", "admin", "redis", "typed"],
     &["node", "client", "store", "baseline", "status"],
     &["net", "storage", "protocol"],
     &["machine", "cluster"],

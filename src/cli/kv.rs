@@ -6,8 +6,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use super::{ClusterFile, Failure, print, values};
-use crate::Client;
-use crate::store::{Command, MAX_VALUE_BYTES, Reply};
+use crate::store::{Command, MAX_VALUE_BYTES, Reply, Store};
+use crate::{Client, StateMachine};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -59,7 +59,7 @@ fn read_value() -> Result<Vec<u8>, Failure> {
 }
 
 pub(super) fn run(mut arguments: Arguments) -> Result<(), Failure> {
-    let cluster = arguments.cluster.load()?;
+    let cluster = arguments.cluster.load()?.running(Store::NAME);
     let command = match &mut arguments.action {
         Action::Get { key, .. } => Command::Get(key.as_bytes()).to_bytes(),
         Action::Del { key } => Command::Delete(key.as_bytes()).to_bytes(),

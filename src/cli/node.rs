@@ -36,7 +36,7 @@ pub(super) struct Arguments {
     /// The kernel interface for sockets
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     io: Io,
-    /// The most commands in a vertex [default: the cluster file's, or 1000]
+    /// The most commands in a leader's batch [default: the cluster file's, or 1000]
     #[arg(long, value_name = "N", value_parser = values::count::<1, MAX_BATCH_SIZE>)]
     batch_size: Option<usize>,
     /// Where to listen [default: the node's address]

@@ -25,8 +25,8 @@ pub enum ClientError {
         "not executed: over {MAX_PIPELINE} commands or 1 GiB are outstanding; wait for replies"
     )]
     Busy,
-    /// The session was closed before the command was submitted.
-    #[error("not executed: the session is closed; open another")]
+    /// The session was closed before the command was submitted, or is another client's.
+    #[error("not executed: the session is closed, or is another client's; open one on this client")]
     SessionClosed,
     /// No leader or no replica could be reached. It holds the reason for each node.
     #[error("not executed: cannot reach the cluster ({0}); check that its nodes run")]
@@ -51,6 +51,12 @@ pub enum ClientError {
     /// The state machine's reply was over [`MAX_REPLY_BYTES`].
     #[error("executed, but the reply was over the limit of {MAX_REPLY_BYTES} bytes")]
     ReplyTooLarge,
+    /// A [typed](crate::typed) command could not be encoded, or the replica could not decode it.
+    #[error("not executed: {0}")]
+    BadCommand(String),
+    /// A [typed](crate::typed) reply could not be encoded or decoded.
+    #[error("executed, but {0}")]
+    BadReply(String),
     /// The operating system refused to wait on the client's sockets.
     #[error("outcome unknown: {0}")]
     System(String),
@@ -61,11 +67,10 @@ impl ClientError {
     pub fn outcome(&self) -> Outcome {
         use ClientError::*;
         match self {
-            TooLarge(_) | Busy | SessionClosed | Unreachable(_) | NotSent | LogFull => {
-                Outcome::NotExecuted
-            }
+            TooLarge(_) | Busy | SessionClosed | Unreachable(_) | NotSent | LogFull
+            | BadCommand(_) => Outcome::NotExecuted,
             TimedOut | SessionExpired | System(_) => Outcome::Unknown,
-            ReplyLost | ReplyTooLarge => Outcome::Executed,
+            ReplyLost | ReplyTooLarge | BadReply(_) => Outcome::Executed,
         }
     }
 }

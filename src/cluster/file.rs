@@ -37,8 +37,15 @@ const NODE_KEYS: &[&str] = &["name", "address", "roles", "redis", "metrics"];
 /// Paths in the file are relative to `base`.
 pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
     let table: Table = source.parse().map_err(|error| syntax_error(source, &error))?;
+    from_table(table, base)
+}
+
+pub(super) fn from_table(table: Table, base: &Path) -> Result<Cluster, String> {
     check_keys(&table, CLUSTER_KEYS)?;
-    let name = name(&table)?;
+    let name = name(
+        &table,
+        "the cluster's \"name\" is missing; add one like name = \"orders\" above the first [[node]]",
+    )?;
     let protocol = string(&table, "protocol")?.map_or(Ok(Protocol::Bpaxos), |text| {
         (Protocol::ALL
             .into_iter()
@@ -93,6 +100,7 @@ pub(super) fn parse(source: &str, base: &Path) -> Result<Cluster, String> {
             .collect(),
         nodes,
         epoch: Default::default(),
+        machine: None,
     })
 }
 
@@ -101,8 +109,6 @@ fn syntax_error(source: &str, error: &toml::de::Error) -> String {
     let line: String = source.lines().nth(number - 1).unwrap_or("").chars().take(120).collect();
     let hint = if line.contains(['“', '”', '‘', '’']) {
         "use straight quotes"
-    } else if line.chars().any(|c| !c.is_ascii() && (c.is_whitespace() || c == '\u{200b}')) {
-        "replace the invisible character with a plain space"
     } else {
         "mend the TOML there"
     };
@@ -115,7 +121,7 @@ fn nodes(table: &Table) -> Result<Vec<Member>, String> {
     let mut nodes = Vec::new();
     for (position, value) in tables.iter().enumerate() {
         let table = value.as_table().ok_or("\"node\" must hold tables; write [[node]]")?;
-        nodes.push(node(table).map_err(|problem| match name(table) {
+        nodes.push(node(table).map_err(|problem| match name(table, "") {
             Ok(name) => format!("node {name:?}: {problem}"),
             Err(_) => format!("[[node]] number {}: {problem}", position + 1),
         })?);
@@ -143,7 +149,7 @@ fn node(table: &Table) -> Result<Member, String> {
             .map_err(|problem| format!("{key} {problem}"))
     };
     Ok(Member {
-        name: name(table)?,
+        name: name(table, "\"name\" is missing; add one like name = \"a\"")?,
         address: address("address")?
             .ok_or("\"address\" is missing; add one like address = \"127.0.0.1:7101\"")?,
         roles: roles(table)?,
@@ -193,8 +199,8 @@ fn check_keys(table: &Table, known: &[&str]) -> Result<(), String> {
     }
 }
 
-fn name(table: &Table) -> Result<String, String> {
-    let name = string(table, "name")?.ok_or("\"name\" is missing; add one like name = \"a\"")?;
+fn name(table: &Table, if_missing: &str) -> Result<String, String> {
+    let name = string(table, "name")?.ok_or(if_missing)?;
     let name = name.trim();
     if !is_name(name) {
         return Err(format!("name {name:?} must be 1 to {MAX_NAME_BYTES} bytes of printable text"));

@@ -4,6 +4,7 @@
 //! derives the same numbering however its tables are arranged.
 
 mod address;
+mod builder;
 pub(crate) mod change;
 mod charter;
 mod file;
@@ -24,6 +25,7 @@ use std::str::FromStr;
 
 pub(crate) use address::Address;
 use bpaxos_wire::handshake::Identity;
+pub use builder::ClusterBuilder;
 pub(crate) use change::Vetting;
 pub(crate) use charter::{Charter, Epoch, Waypoint, first_level};
 pub(crate) use known_epochs::{KnownEpochs, Profile, Sighting};
@@ -46,7 +48,8 @@ pub(crate) const DEFAULT_TIMEOUT_MS: u64 = 60;
 pub struct ClusterError(String);
 
 /// Where votes and checkpoints live.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Storage {
     Memory,
@@ -62,7 +65,8 @@ impl Storage {
     }
 }
 
-/// A checked cluster file. Read one with [`Cluster::load`], or parse one from a string.
+/// A checked cluster file. Read one with [`Cluster::load`], parse one from a string, or make one with
+/// [`Cluster::builder`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cluster {
     pub(crate) name: String,
@@ -80,6 +84,8 @@ pub struct Cluster {
     pub(crate) epoch: Epoch,
     /// The address of each name in the file, whichever epoch `nodes` are of.
     pub(crate) listed: BTreeMap<String, Listing>,
+    /// The state machine that its clients insist on.
+    pub(crate) machine: Option<&'static str>,
 }
 
 impl Cluster {
@@ -89,9 +95,14 @@ impl Cluster {
         let read = || {
             let bytes = crate::util::read_at_most(path, MAX_FILE_BYTES)
                 .map_err(|error| format!("cannot read it: {error}; check the path"))?;
-            file::parse(&text::decode(&bytes)?, path.parent().unwrap_or(path))
+            file::parse(&text::decode_toml(&bytes)?, path.parent().unwrap_or(path))
         };
         read().map_err(|problem| ClusterError(format!("cluster file {path:?}: {problem}")))
+    }
+
+    /// Describes a cluster in code, in place of a file.
+    pub fn builder(name: &str) -> ClusterBuilder {
+        ClusterBuilder::new(name)
     }
 
     /// The cluster's name.
@@ -102,6 +113,10 @@ impl Cluster {
     /// The names of its nodes, sorted.
     pub fn node_names(&self) -> impl Iterator<Item = &str> {
         self.nodes.iter().map(|node| node.name.as_str())
+    }
+
+    pub(crate) fn running(&self, machine: &'static str) -> Cluster {
+        Cluster { machine: Some(machine), ..self.clone() }
     }
 
     /// The position of the node called `name`.
@@ -146,7 +161,8 @@ impl FromStr for Cluster {
     type Err = ClusterError;
 
     fn from_str(source: &str) -> Result<Cluster, ClusterError> {
-        (text::decode(source.as_bytes()).and_then(|source| file::parse(&source, Path::new(""))))
-            .map_err(|problem| ClusterError(format!("cluster file: {problem}")))
+        (text::decode_toml(source.as_bytes())
+            .and_then(|source| file::parse(&source, Path::new(""))))
+        .map_err(|problem| ClusterError(format!("cluster file: {problem}")))
     }
 }

@@ -3,11 +3,12 @@
 use bpaxos_wire::ids::Role;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Protocol {
     Bpaxos,
-    #[value(alias = "multi-paxos")]
+    #[cfg_attr(feature = "cli", value(alias = "multi-paxos"))]
     Multipaxos,
     Epaxos,
     Unreplicated,

@@ -15,7 +15,7 @@ fn clean() -> String {
 }
 
 fn read(bytes: &[u8]) -> Result<Cluster, String> {
-    file::parse(&text::decode(bytes)?, Path::new(""))
+    file::parse(&text::decode_toml(bytes)?, Path::new(""))
 }
 
 #[test]
@@ -31,6 +31,32 @@ fn files_from_other_editors_read_like_the_clean_one() {
             assert_eq!(read(bytes).unwrap(), expected);
         }
     }
+}
+
+#[test]
+fn a_comment_may_hold_any_byte_and_a_space_may_be_of_any_kind() {
+    let expected: Cluster = clean().parse().unwrap();
+    let pasted = clean().replace(" = ", "\u{a0}=\u{2009}\u{200b}");
+    assert_eq!(
+        read(&[b"# caf\xe9 \"\n", pasted.as_bytes(), b" # \xff"].concat()).unwrap(),
+        expected
+    );
+    let named = |name: &str| clean().replace("\"zoë\"", name).parse::<Cluster>().unwrap().name;
+    assert_eq!(named("\"a\u{a0}#\\\"#\\\\\" # b"), "a\u{a0}#\"#\\");
+    assert_eq!(named("'\\#\"' # b"), "\\#\"");
+}
+
+#[test]
+fn a_cluster_built_in_code_equals_its_file() {
+    let nodes = [("c", 3), ("a", 1), ("b", 2)].into_iter();
+    let built = nodes.fold(Cluster::builder("zoë"), |built, (name, port)| {
+        built.node(name, format!("127.0.0.1:{port}"))
+    });
+    assert_eq!(built.clone().build().unwrap(), clean().parse().unwrap());
+    let settings = "storage = 'memory'\nbatch_size = 5\nmax_memory = '2MB'\ninsecure = true\n";
+    let tuned = built.clone().in_memory().batch_size(5).max_memory_bytes(2_000_000).insecure();
+    assert_eq!(tuned.build().unwrap(), format!("{settings}{}", clean()).parse().unwrap());
+    assert!(built.faults(2).build().unwrap_err().to_string().contains("on at least 5 nodes"));
 }
 
 #[test]
@@ -75,7 +101,7 @@ fn errors_name_the_item_and_the_fix() {
         ("127.0.0.1:2", "::1:2", "has no valid host"),
         ("127.0.0.1:2", "127.0.0.256:2", "has no valid host"),
         ("\"b\"", "“b”", "use straight quotes"),
-        ("name = \"b\"", "name\u{a0}= \"b\"", "line 8"),
+        ("name = \"zoë\"", "", "name = \"orders\" above the first [[node]]"),
         ("name = \"b\"", "name = \"b\"\nstorage = \"disk\"", "move it above the first [[node]]"),
         ("faults = 1", "faults = 1\nstorage = \"dsik\"", "did you mean \"disk\"?"),
     ];

@@ -16,6 +16,35 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// The same for TOML. It takes any bytes in a comment, and any kind of space between words, as text that
+/// was copied from a web page has.
+pub(super) fn decode_toml(bytes: &[u8]) -> Result<String, String> {
+    let text = decode(bytes).or_else(|problem| {
+        let lossy =
+            decode(String::from_utf8_lossy(bytes).as_bytes()).ok().filter(|_| !bytes.contains(&0));
+        lossy.map(|text| plain(&text)).filter(|text| !text.contains('\u{fffd}')).ok_or(problem)
+    })?;
+    Ok(plain(&text))
+}
+
+/// Without comments, and with plain spaces outside quotes. Every line keeps its number.
+fn plain(source: &str) -> String {
+    let (mut quote, mut is_escaped, mut is_comment) = (None, false, false);
+    let clean = |c: char| {
+        is_comment = c != '\n' && (is_comment || (c == '#' && quote.is_none()));
+        match quote {
+            _ if is_comment => return None,
+            None if c == '"' || c == '\'' => quote = Some(c),
+            None if !c.is_ascii() && (c.is_whitespace() || c == '\u{200b}') => return Some(' '),
+            Some(open) if c == open && !is_escaped => quote = None,
+            _ => {}
+        }
+        is_escaped = quote == Some('"') && c == '\\' && !is_escaped;
+        Some(c)
+    };
+    source.chars().filter_map(clean).collect()
+}
+
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
     let units: Vec<u16> = pairs.iter().copied().map(unit).collect();

@@ -37,6 +37,9 @@ pub enum Flaw {
         "with {0} executors the replies or the state differ: deal a command only to a part that holds all it touches"
     )]
     WrongDeal(usize),
+    /// A [typed](crate::typed) command could not be encoded, or not be decoded again.
+    #[error("command {0} does not survive its encoding: {1}")]
+    BadCommand(usize, String),
 }
 
 /// The snapshot's bytes and digest.
@@ -103,10 +106,14 @@ fn wake_if_due<M: StateMachine>(machine: &mut M, now_us: u64) {
     }
 }
 
-fn check_deals<M: StateMachine>(commands: &[&[u8]], conditions: Conditions) -> Result<(), Flaw> {
+fn check_deals<M: StateMachine>(
+    initial: &impl Fn() -> M,
+    commands: &[&[u8]],
+    conditions: Conditions,
+) -> Result<(), Flaw> {
     let bad = |error: io::Error| Flaw::BadSnapshot(commands.len(), error.to_string());
     let start = || {
-        let mut machine = M::default();
+        let mut machine = initial();
         machine.set_conditions(conditions);
         machine.set_time(time_of(0));
         machine
@@ -137,13 +144,20 @@ fn check_deals<M: StateMachine>(commands: &[&[u8]], conditions: Conditions) -> R
 /// # Ok::<(), bpaxos::Flaw>(())
 /// ```
 pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(), Flaw> {
+    check_from(&M::default, commands)
+}
+
+pub(crate) fn check_from<M: StateMachine>(
+    initial: &impl Fn() -> M,
+    commands: &[impl AsRef<[u8]>],
+) -> Result<(), Flaw> {
     let commands: Vec<&[u8]> = commands.iter().map(AsRef::as_ref).collect();
     let footprint = |command: &[u8]| {
         let mut footprint = Footprint::default();
         M::footprint(command, &mut footprint);
         footprint
     };
-    let (mut machine, mut twin) = (M::default(), M::default());
+    let (mut machine, mut twin) = (initial(), initial());
     let usual = Conditions::default();
     machine.set_conditions(usual);
     twin.set_conditions(usual);
@@ -189,8 +203,8 @@ pub fn check_machine<M: StateMachine>(commands: &[impl AsRef<[u8]>]) -> Result<(
             }
         }
     }
-    check_deals::<M>(&commands, usual)?;
-    check_deals::<M>(&commands, Conditions { is_out_of_memory: true, ..usual })
+    check_deals(initial, &commands, usual)?;
+    check_deals(initial, &commands, Conditions { is_out_of_memory: true, ..usual })
 }
 
 #[cfg(test)]

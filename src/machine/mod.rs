@@ -4,11 +4,14 @@ pub(crate) mod check;
 mod conditions;
 mod dealer;
 mod footprint;
+pub(crate) mod name;
 pub(crate) mod records;
 
 use std::io;
+use std::sync::Arc;
 
 use bpaxos_wire::request::{Entries, Request, operation};
+pub(crate) use check::check_from;
 pub use check::{Flaw, check_machine};
 pub use conditions::{Conditions, Time};
 pub use dealer::{Dealer, Part};
@@ -22,6 +25,10 @@ pub use records::{RecordReader, RecordWriter};
 /// Commands come from clients, so they can be any bytes. None may cause a panic: answer a malformed
 /// command with an error reply.
 pub trait StateMachine: Default + Send + 'static {
+    /// Up to 64 bytes. Nodes whose machines have different names refuse each other, and each other's data
+    /// directories. A machine without a name passes for any but the [store](crate::kv::Store).
+    const NAME: &'static str = "";
+
     /// Opts in to the agreed time: [`StateMachine::set_time`], [`StateMachine::next_deadline_us`] and
     /// [`StateMachine::wake`]. They work from feature level 2.
     const KEEPS_TIME: bool = false;
@@ -225,20 +232,28 @@ impl<M: StateMachine> Machine for M {
 pub(crate) type Declare = fn(&[u8], &mut Footprint);
 
 /// The functions of a [`StateMachine`] that need no instance.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct MachineType {
+    pub name: &'static str,
     pub keeps_time: bool,
     pub footprint: Declare,
-    pub initial: fn() -> Box<dyn Machine>,
+    pub initial: Arc<dyn Fn() -> Box<dyn Machine> + Send + Sync>,
     pub restore: fn(&mut RecordReader<'_>) -> io::Result<Box<dyn Machine>>,
 }
 
 impl MachineType {
     pub fn of<M: StateMachine>() -> MachineType {
+        MachineType::starting_from(M::default)
+    }
+
+    pub fn starting_from<M: StateMachine>(
+        initial: impl Fn() -> M + Send + Sync + 'static,
+    ) -> MachineType {
         MachineType {
+            name: M::NAME,
             keeps_time: M::KEEPS_TIME,
             footprint: M::footprint,
-            initial: || Box::new(M::default()),
+            initial: Arc::new(move || Box::new(initial())),
             restore: |records| Ok(Box::new(M::restore(records)?)),
         }
     }

@@ -225,7 +225,9 @@ fn introduce(
     hello: &Hello,
     credentials: Option<&Weak<dyn Credentials>>,
 ) -> io::Result<Answer> {
-    let Some(credentials) = credentials else { return dial::dial(cluster, hello, &[]) };
+    let Some(credentials) = credentials else {
+        return dial::dial(cluster, hello, cluster.machine.unwrap_or_default().as_bytes());
+    };
     let held = || credentials.upgrade().ok_or(io::ErrorKind::Interrupted);
     let own = held()?.present();
     let answer = dial::dial(cluster, hello, &own)?;

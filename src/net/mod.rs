@@ -40,14 +40,15 @@ pub(crate) use secure::{Channel, Secure};
 pub(crate) use team::Team;
 
 /// Which kernel interface drives the sockets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Io {
     /// io_uring where it is allowed, otherwise epoll.
     #[default]
     Auto,
     /// io_uring, which needs Linux 6.1.
-    #[value(aliases = ["io_uring", "io-uring", "iouring"])]
+    #[cfg_attr(feature = "cli", value(aliases = ["io_uring", "io-uring", "iouring"]))]
     Uring,
     /// epoll.
     Epoll,

@@ -9,17 +9,17 @@ use bpaxos_wire::level;
 use super::error::{NodeError, find};
 use super::options::NodeOptions;
 use crate::cluster::{Charter, Cluster, KnownEpochs, Member, Profile, Storage};
-use crate::machine::MachineType;
+use crate::machine::{MachineType, name};
 use crate::net::dial;
 use crate::protocol::Config;
 use crate::protocol::membership::Record;
 use crate::protocol::replica::checkpoint::Image;
-use crate::storage::MemoryFolder;
 use crate::storage::backup::Backup;
 use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::directory::{Directory, other_members};
 use crate::storage::lock::{self, Lock};
 use crate::storage::watched::{Calls, Watched};
+use crate::storage::{Folder, MemoryFolder, label};
 use crate::store::Store;
 use crate::util::random;
 
@@ -126,6 +126,25 @@ impl Data {
         let directory = Directory(Arc::new(folder));
         let record = directory.open(&file.charter(), &me.name)?;
         Ok((Data { directory, calls: Some(calls), lock: Some(lock) }, record))
+    }
+
+    /// Refuses a replica's directory that is another state machine's. Returns it if it has yet to be labelled.
+    pub fn check_label(
+        &self,
+        me: &Member,
+        own: &str,
+    ) -> Result<Option<Arc<dyn Folder>>, NodeError> {
+        let Some(lock) = self.lock.as_ref().filter(|_| me.is_replica()) else { return Ok(None) };
+        let check = || match label::read(&*self.directory.0)? {
+            Some(known) if !name::may_mix(&known, own) => Err(io::Error::other(format!(
+                "it holds {}, and this program runs {}; start the program that it belongs to",
+                name::describe(&known),
+                name::describe(own)
+            ))),
+            known => Ok(known.is_none_or(|known| known.is_empty() && !own.is_empty())),
+        };
+        let is_due = check().map_err(data_error(&lock.folder.path("")))?;
+        Ok(is_due.then(|| Arc::clone(&self.directory.0)))
     }
 
     /// A directory of a first epoch fits no other `file`, unless the cluster has changed meanwhile.

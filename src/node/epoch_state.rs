@@ -7,9 +7,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use bpaxos_wire::ids::{Instance, InstanceSet, Role};
-use crossbeam::channel::{Sender, bounded};
-use crossbeam::queue::ArrayQueue;
+use crossbeam_channel::{Sender, bounded};
+use crossbeam_queue::ArrayQueue;
 
+use super::allegiance::Allegiance;
 use super::executors::ExecutorThreads;
 use super::lifetime::Lifetime;
 use super::memory;
@@ -68,6 +69,7 @@ pub(super) struct ShardAddress {
 }
 
 pub(super) struct EpochState {
+    pub allegiance: Allegiance,
     pub node: Arc<NodeState>,
     pub seat: Seat,
     pub cluster: Arc<Cluster>,
@@ -127,8 +129,9 @@ impl EpochState {
             Ok(ShardAddress { instances, core, worker, mailbox, frame_bytes, spare, status })
         };
         let config = Arc::new(config(node, &cluster));
-        let checkpoints = CheckpointFiles::new(folder, Arc::clone(&config), node.machine);
+        let checkpoints = CheckpointFiles::new(folder, Arc::clone(&config), node.machine.clone());
         Ok(EpochState {
+            allegiance: Allegiance::new(&seat, node.machine.name),
             node: Arc::clone(node),
             seat,
             config,
@@ -179,6 +182,10 @@ impl EpochState {
         self.is_admitted.load(Ordering::Acquire)
     }
 
+    pub fn roster(&self) -> Vec<u8> {
+        self.node.decider().roster(&self.seat.charter)
+    }
+
     pub fn admit(&self) {
         self.is_admitted.store(true, Ordering::Release);
         self.shards.iter().for_each(|shard| shard.mailbox.waker.wake());
@@ -207,10 +214,11 @@ impl EpochState {
 
 impl Credentials for EpochState {
     fn present(&self) -> Vec<u8> {
-        self.node.decider().roster(&self.seat.charter)
+        self.allegiance.append(self.roster())
     }
 
     fn accept(&self, tail: &[u8]) -> io::Result<()> {
+        let (tail, machine) = self.allegiance.split(tail);
         let deadline = Instant::now() + SAVE_PATIENCE;
         let mut outcome = self.node.tell(|decider, _| decider.on_roster(&self.seat.charter, tail));
         while outcome == Err(Refusal::Saving) && Instant::now() < deadline {
@@ -223,6 +231,7 @@ impl Credentials for EpochState {
         outcome.map_err(|refusal| match refusal {
             Refusal::Saving => io::Error::new(dial::BUSY, "it has yet to record this peer"),
             Refusal::Mismatch(problem) => io::Error::new(dial::MISMATCH, problem),
-        })
+        })?;
+        machine.map_or(Ok(()), |name| self.allegiance.check_peer(name))
     }
 }

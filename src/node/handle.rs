@@ -17,7 +17,8 @@ use super::view::SharedView;
 use super::worker::{Worker, Workers};
 use crate::cluster::Cluster;
 use crate::cluster::tls::Tls;
-use crate::machine::{MachineType, StateMachine};
+use crate::machine::{MachineType, StateMachine, name};
+use crate::storage::label;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
 pub struct Node {
@@ -75,7 +76,7 @@ impl Node {
         Node::start_machine(cluster, name, options, MachineType::of::<M>())
     }
 
-    fn start_machine(
+    pub(crate) fn start_machine(
         cluster: &Cluster,
         name: &str,
         mut options: NodeOptions,
@@ -85,9 +86,16 @@ impl Node {
         let tls = cluster.tls.as_ref().map(|tls| Tls::new(&tls.directory, Some(name)));
         tls.as_ref().map(|tls| tls.accept(true)).transpose()?;
         options.check(cluster, node).map_err(NodeError::Usage)?;
+        if machine.name.len() > name::MAX_BYTES {
+            return Err(NodeError::Usage(format!(
+                "the state machine's name is over {} bytes",
+                name::MAX_BYTES
+            )));
+        }
         let (data, record) = Data::open(cluster, &cluster.nodes[node], &options)?;
+        let unlabelled = data.check_label(&cluster.nodes[node], machine.name)?;
         options.io = options.io.resolve()?;
-        let file = Cluster { tls, ..cluster.clone() };
+        let file = Cluster { tls, machine: None, ..cluster.clone() };
         let record = data.catch_up_with(&file, record)?;
         let view = SharedView::new(&file);
         let state = NodeState::new(file, node, options, machine, record, data.calls.clone());
@@ -96,6 +104,12 @@ impl Node {
         let metrics = monitor::bind(&state)?;
         monitor::watch_disk(&state, data.directory.clone())?;
         let driver = Driver::start(&state, &view, &running.workers, data)?;
+        // Only now, as the machine has shown that it can read the checkpoint.
+        if let Some(Err(error)) =
+            unlabelled.map(|folder| label::write(&*folder, state.machine.name))
+        {
+            tracing::warn!(%error, "cannot write {}; the next start tries again", label::LABEL);
+        }
         running.threads.push(state.spawn("epochs", |_| driver.run())?);
         if let Some(listener) = metrics {
             running.threads.push(state.spawn("metrics", move |state| {

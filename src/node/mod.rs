@@ -4,6 +4,7 @@
 //! [`membership`](crate::protocol::membership) decides, and [`worker`]s run them. [`listener`] brings them connections, and
 //! [`monitor`] tells how they are. The other files hold what these share.
 
+mod allegiance;
 mod audience;
 mod data;
 mod descriptors;

@@ -16,7 +16,7 @@ pub struct NodeOptions {
     pub pin: PinMap,
     /// Which kernel interface drives the sockets.
     pub io: Io,
-    /// The most commands in a vertex, in place of the cluster file's.
+    /// The most commands in a leader's batch, in place of the cluster file's.
     pub batch_size: Option<usize>,
     /// Where to listen, if not at the address that the others dial.
     pub listen: Option<String>,

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use bpaxos_wire::ids::{Instance, InstanceSet, Role};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::cluster::parse_role;
 
@@ -44,7 +45,8 @@ pub(crate) struct Threads<Count> {
 }
 
 pub(crate) fn allowed_cores() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
+    let allowed = sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect()
 }
 
 /// One allowed thread of each physical core.
@@ -58,7 +60,12 @@ pub(crate) fn physical_cores() -> Vec<usize> {
 }
 
 pub(crate) fn pin_thread(core: usize) -> Result<(), String> {
-    (core_affinity::set_for_current(core_affinity::CoreId { id: core }).then_some(()))
+    let mut only = CpuSet::new();
+    if core < CpuSet::MAX_CPU {
+        only.set(core);
+    }
+    sched_setaffinity(None, &only)
+        .ok()
         .ok_or_else(|| format!("the system refuses to pin a thread to core {core}; choose another"))
 }
 

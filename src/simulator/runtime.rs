@@ -76,7 +76,8 @@ impl Runtime {
             (Arc::new(first.under(&seat.charter)), MachineType::of::<Registers>());
         let (folder, incarnation) =
             (directory.folder_of(&seat.charter), decider.record().incarnation);
-        let checkpoints = CheckpointFiles::new(Arc::clone(&folder), Arc::clone(&config), machine);
+        let checkpoints =
+            CheckpointFiles::new(Arc::clone(&folder), Arc::clone(&config), machine.clone());
         let owner = Owner { identity: config.identity, incarnation };
         let source = Source {
             seat: &seat,
@@ -88,7 +89,7 @@ impl Runtime {
         let mut roles = Vec::new();
         for (salt, instance) in (0..).zip(config.membership.instances_on(seat.node).iter()) {
             let mut actor =
-                crate::baseline::start(instance, &config, machine, id.wrapping_add(salt));
+                crate::baseline::start(instance, &config, machine.clone(), id.wrapping_add(salt));
             // Replicas differ in their executors, and change them when they restart.
             actor
                 .iter_mut()

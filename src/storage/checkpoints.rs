@@ -138,7 +138,7 @@ impl CheckpointFiles {
 
     fn read(&self, blob: &Arc<dyn Blob>, is_copy: bool) -> io::Result<(u64, Done)> {
         let (state, summary) =
-            Opened::new(&mut blob.reader(0))?.load(&self.config, self.machine)?;
+            Opened::new(&mut blob.reader(0))?.load(&self.config, &self.machine)?;
         let summary = Summary { bytes: blob.length()?, is_copy, ..summary };
         Ok((summary.barrier, Done::Loaded(Box::new(state), summary)))
     }

@@ -8,6 +8,7 @@ pub(crate) mod checkpoints;
 pub(crate) mod directory;
 mod epoch;
 mod folder;
+pub(crate) mod label;
 pub(crate) mod lock;
 pub(crate) mod log;
 mod manifest;

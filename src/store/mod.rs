@@ -7,6 +7,7 @@ mod database;
 mod entry;
 pub(crate) mod events;
 mod hasher;
+#[cfg(feature = "lua")]
 mod lua;
 pub(crate) mod number;
 mod page;
@@ -35,7 +36,9 @@ use script::Script;
 use sources::Sources;
 use trimmer::Trimmer;
 
-use crate::machine::{Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine, Time};
+use crate::machine::{
+    Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine, Time, name,
+};
 
 pub(crate) const DATABASES: u8 = 16;
 
@@ -117,6 +120,8 @@ impl Store {
 }
 
 impl StateMachine for Store {
+    const NAME: &'static str =
+        if cfg!(feature = "lua") { name::STORE } else { name::STORE_WITHOUT_LUA };
     const KEEPS_TIME: bool = true;
 
     #[inline]

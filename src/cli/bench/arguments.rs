@@ -64,7 +64,7 @@ pub(in crate::cli) struct Arguments {
     /// Where votes and checkpoints live; disk uses a directory under TMPDIR
     #[arg(long, value_enum, ignore_case = true, value_delimiter = ',', default_value = "memory", help_heading = SHAPE)]
     pub storage: Vec<Storage>,
-    /// The most commands in a vertex; 1 is the paper's unbatched case [default: 1,10,100,1000, or a running cluster's own]
+    /// The most commands in a leader's batch; 1 is the paper's unbatched case [default: 1,10,100,1000, or a running cluster's own]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, MAX_BATCH_SIZE>)]
     pub batch_size: Vec<usize>,
     /// Closed-loop clients [default: 3200]

@@ -30,6 +30,8 @@ const MAX_HELD_BYTES: usize = 1 << 30;
 pub(crate) struct Core {
     lines: Vec<Line>,
     free: Vec<u32>,
+    /// Even and random, so that another client's sessions fit none of these lines.
+    first_generation: u32,
     /// For each slot of the cluster's session table, the line that last had it.
     by_slot: Vec<u32>,
     /// The lines whose commands wait for room or for a connection, and those with reads to send.
@@ -70,6 +72,7 @@ impl Core {
         Core {
             lines: Vec::new(),
             free: Vec::new(),
+            first_generation: (seed as u32) << 1,
             by_slot: Vec::new(),
             backlog: VecDeque::new(),
             runs: 0,
@@ -125,7 +128,9 @@ impl Core {
     /// The cluster hears of the session with its first command.
     pub fn open(&mut self) -> Session {
         let index = self.free.pop().unwrap_or_else(|| {
-            self.lines.push(Line::default());
+            let mut line = Line::default();
+            line.generation = self.first_generation;
+            self.lines.push(line);
             self.lines.len() as u32 - 1
         });
         // A line's generation is odd while it is in use.

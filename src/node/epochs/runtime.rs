@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::message::{Fixed, Moved, Position};
-use crossbeam::channel::Receiver;
+use crossbeam_channel::Receiver;
 
 use super::witness;
 use crate::cluster::Charter;
@@ -49,8 +49,12 @@ fn load_roles(
     for address in &state.shards {
         let (mut roles, mut out) = (Vec::new(), Outbox::default());
         for instance in address.instances.iter() {
-            let mut actor =
-                crate::baseline::start(instance, &state.config, state.node.machine, random());
+            let mut actor = crate::baseline::start(
+                instance,
+                &state.config,
+                state.node.machine.clone(),
+                random(),
+            );
             if let Some((actor, executors)) = actor.as_mut().zip(state.executors.as_ref()) {
                 actor.use_executors(Executors::new(Arc::<Team>::clone(&executors.team)));
             }
@@ -93,7 +97,7 @@ impl Runtime {
         let (threads, _data) = (Vec::new(), Arc::clone(data));
         let mut runtime =
             Runtime { state: Arc::clone(&state), start, ends: Vec::new(), threads, _data };
-        let (on_sighting, sightings) = crossbeam::channel::bounded(1);
+        let (on_sighting, sightings) = crossbeam_channel::bounded(1);
         let (incarnation, life, start) = (incarnation.into(), life.into(), start.map(U64::new));
         let own = Position { incarnation, life, start, end: start };
         let positions = Positions::new(seat.reports_position().then_some(own), on_sighting);

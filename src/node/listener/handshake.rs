@@ -183,14 +183,17 @@ fn admit(
         // From the roster, the peer can tell whether it has been recorded.
         purpose::GREETING => {
             let _ = epoch.accept(tail);
-            return Ok(Decision::Answer(epoch.present()));
+            return Ok(Decision::Answer(epoch.roster()));
         }
         purpose::BACKUP => {
             let barrier = u64::from_le_bytes(tail.try_into().map_err(|_| malformed())?);
             return Ok(Decision::Run(AdminRequest::Lend(Arc::clone(epoch), barrier)));
         }
         purpose::PEER => Peer::Shard(hello.instances),
-        purpose::CLIENT if hello.sender != 0 => Peer::Client(hello.sender.get()),
+        purpose::CLIENT if hello.sender != 0 => {
+            epoch.allegiance.check_client(tail)?;
+            Peer::Client(hello.sender.get())
+        }
         _ => return Err(malformed()),
     };
     let shard = target_shard(epoch, hello)?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Sender, bounded};
+use crossbeam_channel::{Sender, bounded};
 
 use crate::node::epoch_state::{EpochState, Mail};
 use crate::protocol::{Actor, Micros, NEVER};

@@ -9,7 +9,7 @@ use bpaxos_wire::WireError;
 use bpaxos_wire::frame::Frame;
 use bpaxos_wire::ids::InstanceSet;
 use bpaxos_wire::message::{Fixed, Message, Position};
-use crossbeam::channel::Sender;
+use crossbeam_channel::Sender;
 
 use crate::net::links::PEER_QUEUE_BYTES;
 use crate::net::{SendQueue, Token};

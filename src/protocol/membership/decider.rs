@@ -295,7 +295,7 @@ impl Decider {
     pub fn on_damage(&mut self, problem: String) {
         self.actions.push_back(Action::Warn(format!(
             "{problem}. This node will not vote with that log again, and rejoins by itself once a \
-             quorum of the others runs"
+             quorum of the others and f+1 replicas run"
         )));
         self.records.wanted.retire(self.random.draw().max(1));
         self.damage = Some(problem);

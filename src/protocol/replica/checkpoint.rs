@@ -129,7 +129,7 @@ impl<'a> Opened<'a> {
     }
 
     /// Reads and checks the rest.
-    pub fn load(mut self, config: &Config, machine: MachineType) -> io::Result<(State, Summary)> {
+    pub fn load(mut self, config: &Config, machine: &MachineType) -> io::Result<(State, Summary)> {
         if self.identity != config.identity || self.executed.len() != config.columns() {
             return Err(damaged("it belongs to another cluster"));
         }

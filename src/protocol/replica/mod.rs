@@ -91,7 +91,7 @@ impl Replica {
         let me = Instance { role: Role::Replica, index };
         Replica {
             index,
-            machine,
+            machine: machine.clone(),
             graph: Graph::new(&config),
             chosen: vec![0; config.columns()],
             peer_marks: vec![Vec::new(); config.membership.count(Role::Replica)],

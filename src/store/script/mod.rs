@@ -9,6 +9,7 @@ mod budget;
 mod call;
 mod control;
 mod databases;
+#[cfg(feature = "lua")]
 mod eval;
 mod expiry;
 pub(crate) mod glob;
@@ -215,7 +216,10 @@ impl Store {
         match spec.family {
             Family::Control => return self.run_control(verb, words, context, out),
             Family::Store => return self.run_across(verb, words, context, out),
+            #[cfg(feature = "lua")]
             Family::Lua => return self.run_lua(verb, words, context, out),
+            #[cfg(not(feature = "lua"))]
+            Family::Lua => return Err("ERR this program is built without the feature `lua`".into()),
             _ => {}
         }
         let call = &mut self.call(verb, words, context, out);

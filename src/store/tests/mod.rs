@@ -1,6 +1,7 @@
 mod budget;
 mod executors;
 mod expiry;
+#[cfg(feature = "lua")]
 mod lua;
 mod memory;
 #[path = "../../../tests/support/random_commands.rs"]

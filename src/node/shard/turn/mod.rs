@@ -15,7 +15,7 @@ use bpaxos_wire::frame::{Frame, HEADER_BYTES};
 use bpaxos_wire::handshake::{Hello, purpose};
 use bpaxos_wire::ids::{Instance, InstanceSet};
 use bpaxos_wire::message::Accepted;
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::clients::Clients;
 use super::positions::Positions;
