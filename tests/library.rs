@@ -139,6 +139,28 @@ fn the_check_finds_a_hash_map() {
 }
 
 #[test]
+fn the_deepest_command_fits_into_the_state_and_a_deeper_one_is_refused() {
+    use serde_json::{Value, json};
+    #[derive(Clone, Default, Serialize, Deserialize)]
+    struct Documents(Vec<BTreeMap<u8, Value>>);
+    impl Service for Documents {
+        const NAME: &str = "documents";
+        type Command = Value;
+        type Reply = ();
+        fn apply(&mut self, value: Value, _: &Context) {
+            self.0.push([(0, value)].into());
+        }
+    }
+    let nested = |depth| (0..depth).fold(json!(1), |inner, _| json!([inner]));
+    assert_eq!(typed::check(&Documents::default(), &[nested(64), nested(1)]), Ok(()));
+    let nodes = TestCluster::start_typed(Documents::default()).unwrap();
+    let error = Client::<Documents>::connect(nodes.cluster(), PATIENCE)
+        .unwrap()
+        .call(&nested(65), PATIENCE);
+    assert!(matches!(error, Err(ClientError::NotUnderstood(_))), "{error:?}");
+}
+
+#[test]
 fn a_session_is_refused_by_another_client() {
     let nodes = TestCluster::start::<kv::Store>().unwrap();
     let [mut one, mut other] =
@@ -221,7 +243,7 @@ fn the_kv_command_does_not_run_on_a_machine_without_a_name() {
 #[test]
 fn a_cluster_is_backed_up_restored_and_changed_by_calls() {
     let (old, (plan, directory)) =
-        (TestCluster::start_typed(counters::<false>()).unwrap(), plan(&[ALL; 4]));
+        (TestCluster::start_typed(counters::<false>()).unwrap(), plan(&[ALL; 5]));
     let backup = directory.path().join("backup");
     assert_eq!(add(&mut connect(old.cluster())), 7);
     admin::backup(old.cluster(), &backup, PATIENCE).unwrap();
@@ -241,6 +263,11 @@ fn a_cluster_is_backed_up_restored_and_changed_by_calls() {
     };
     let [removed, _kept @ ..] = [0, 1, 2, 3].map(start);
     assert_eq!(add(&mut connect(&first)), 14);
+    let (mistaken, own) = (plan(&[0, 1, 2, 4]), options(&directory, 4));
+    Node::init_joining(&mistaken, "4", own.data.as_ref().unwrap()).unwrap();
+    let _store = Node::start::<kv::Store>(&mistaken, "4", own).unwrap();
+    let error = admin::reconfigure(&first, &mistaken, PATIENCE).unwrap_err().to_string();
+    assert!(error.contains("nothing was changed") && error.contains("bpaxos.kv"), "{error}");
     let epoch = admin::reconfigure(&first, &second, PATIENCE).unwrap();
     drop(removed);
     let status = admin::status(&second, PATIENCE);

@@ -51,9 +51,13 @@ pub enum ClientError {
     /// The state machine's reply was over [`MAX_REPLY_BYTES`].
     #[error("executed, but the reply was over the limit of {MAX_REPLY_BYTES} bytes")]
     ReplyTooLarge,
-    /// A [typed](crate::typed) command could not be encoded, or the replica could not decode it.
+    /// A [typed](crate::typed) command could not be encoded.
     #[error("not executed: {0}")]
     BadCommand(String),
+    /// The replica that answered could not decode a [typed](crate::typed) command. The command is in the log, so
+    /// a replica with a later version of the program may run it.
+    #[error("outcome unknown: a replica cannot decode the command: {0}")]
+    NotUnderstood(String),
     /// A [typed](crate::typed) reply could not be encoded or decoded.
     #[error("executed, but {0}")]
     BadReply(String),
@@ -69,7 +73,7 @@ impl ClientError {
         match self {
             TooLarge(_) | Busy | SessionClosed | Unreachable(_) | NotSent | LogFull
             | BadCommand(_) => Outcome::NotExecuted,
-            TimedOut | SessionExpired | System(_) => Outcome::Unknown,
+            TimedOut | SessionExpired | NotUnderstood(_) | System(_) => Outcome::Unknown,
             ReplyLost | ReplyTooLarge | BadReply(_) => Outcome::Executed,
         }
     }

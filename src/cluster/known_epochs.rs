@@ -76,6 +76,9 @@ pub(crate) struct Profile {
     /// How far it has seen the logs of other voters come.
     #[serde(default)]
     pub sightings: Vec<Sighting>,
+    /// The name of its program's state machine. Programs of the first level tell none.
+    #[serde(default)]
+    pub machine: Option<String>,
 }
 
 /// The furthest that a node has seen a voter's two logs in one epoch.
@@ -168,6 +171,7 @@ mod tests {
             newest_level: level::NEWEST,
             address: None,
             sightings: Vec::new(),
+            machine: None,
         };
         profile.learns_from(&KnownEpochs::settled(news))
     }

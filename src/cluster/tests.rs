@@ -41,7 +41,9 @@ fn a_comment_may_hold_any_byte_and_a_space_may_be_of_any_kind() {
         read(&[b"# caf\xe9 \"\n", pasted.as_bytes(), b" # \xff"].concat()).unwrap(),
         expected
     );
-    let named = |name: &str| clean().replace("\"zoë\"", name).parse::<Cluster>().unwrap().name;
+    let valid = clean().replace("\"zoë\"", "'''Zoë's\u{a0}#1'''");
+    assert_eq!(valid.parse::<Cluster>().unwrap().name, "Zoë's\u{a0}#1");
+    let named = |name: &str| pasted.replace("\"zoë\"", name).parse::<Cluster>().unwrap().name;
     assert_eq!(named("\"a\u{a0}#\\\"#\\\\\" # b"), "a\u{a0}#\"#\\");
     assert_eq!(named("'\\#\"' # b"), "\\#\"");
 }

@@ -24,7 +24,7 @@ pub(super) fn decode_toml(bytes: &[u8]) -> Result<String, String> {
             decode(String::from_utf8_lossy(bytes).as_bytes()).ok().filter(|_| !bytes.contains(&0));
         lossy.map(|text| plain(&text)).filter(|text| !text.contains('\u{fffd}')).ok_or(problem)
     })?;
-    Ok(plain(&text))
+    Ok(if text.parse::<toml::Table>().is_ok() { text } else { plain(&text) })
 }
 
 /// Without comments, and with plain spaces outside quotes. Every line keeps its number.

@@ -1,7 +1,7 @@
 //! The state machine that a node works for in one epoch, which its handshakes tell and check.
 //!
-//! Only leaders and replicas use the machine. Any other node may be of any program: it takes the name of
-//! the first peer that has one, and so keeps that peer's rivals from reaching a quorum through it.
+//! Only leaders and replicas use the machine, so any other node may be of any program. Such a node, and one
+//! whose machine has no name, takes the name of the first peer that has one. So no two names reach a quorum through it.
 
 use std::io;
 use std::sync::Mutex;
@@ -9,6 +9,7 @@ use std::sync::Mutex;
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::level;
 
+use crate::cluster::{Member, Profile};
 use crate::machine::name;
 use crate::net::dial;
 use crate::protocol::membership::Seat;
@@ -19,19 +20,32 @@ const NAMED: u8 = 1;
 
 pub(super) struct Allegiance {
     name: Mutex<Option<String>>,
-    uses_machine: bool,
     is_told: bool,
     /// With the level.
     roster_bytes: usize,
 }
 
+fn uses_machine(node: &Member) -> bool {
+    node.roles.iter().any(|role| matches!(role, Role::Leader | Role::Replica))
+}
+
+/// Why `me`, whose program has the machine `own`, and `peer` would refuse each other, if they would.
+pub(super) fn rivalry(me: &Member, own: &str, peer: &Member, profile: &Profile) -> Option<String> {
+    let theirs = name::read(profile.machine.as_ref()?.as_bytes());
+    (uses_machine(me) && uses_machine(peer) && !name::may_mix(own, &theirs)).then(|| {
+        format!(
+            "it runs {}, and node {:?} runs {}",
+            name::describe(own),
+            peer.name,
+            name::describe(&theirs)
+        )
+    })
+}
+
 impl Allegiance {
     pub fn new(seat: &Seat, own: &str) -> Allegiance {
-        let uses_machine =
-            seat.member().roles.iter().any(|role| matches!(role, Role::Leader | Role::Replica));
         Allegiance {
-            name: Mutex::new(uses_machine.then(|| own.to_owned())),
-            uses_machine,
+            name: Mutex::new(uses_machine(seat.member()).then(|| own.to_owned())),
             is_told: seat.charter.epoch.level >= level::APPLICATIONS,
             roster_bytes: 8 * (seat.charter.nodes.len() + 1),
         }
@@ -58,13 +72,12 @@ impl Allegiance {
             Some(own) if !name::may_mix(own, &theirs) => {
                 let [own, theirs] = [own.as_str(), &theirs].map(name::describe);
                 let problem = format!(
-                    "one of the two works for {own} and the other for {theirs}; stop the wrong one"
+                    "one of the two works for {own} and the other for {theirs}; stop the wrong one, \
+                     and if this goes on, restart the nodes that it has met"
                 );
                 return Err(io::Error::new(dial::MISMATCH, problem));
             }
-            own if !self.uses_machine && own.as_ref().is_none_or(String::is_empty) => {
-                *own = Some(theirs)
-            }
+            own if own.as_ref().is_none_or(String::is_empty) => *own = Some(theirs),
             _ => {}
         }
         Ok(())

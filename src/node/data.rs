@@ -137,7 +137,8 @@ impl Data {
         let Some(lock) = self.lock.as_ref().filter(|_| me.is_replica()) else { return Ok(None) };
         let check = || match label::read(&*self.directory.0)? {
             Some(known) if !name::may_mix(&known, own) => Err(io::Error::other(format!(
-                "it holds {}, and this program runs {}; start the program that it belongs to",
+                "it holds {}, and this program runs {}; start the program that it belongs to, or if \
+                 this is that program, delete machine.json",
                 name::describe(&known),
                 name::describe(own)
             ))),

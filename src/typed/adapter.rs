@@ -33,7 +33,7 @@ impl<S: Service> StateMachine for Adapter<S> {
     const KEEPS_TIME: bool = S::KEEPS_TIME;
 
     fn footprint(command: &[u8], footprint: &mut Footprint) {
-        match codec::decode(command) {
+        match codec::decode_command(command) {
             Ok(command) => S::footprint(&command, footprint),
             // A replica with a later version of the program may understand it.
             Err(_) => {
@@ -46,7 +46,7 @@ impl<S: Service> StateMachine for Adapter<S> {
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
         let context = self.context;
         codec::put_reply(
-            codec::decode(command).map(|command| self.service().apply(command, &context)),
+            codec::decode_command(command).map(|command| self.service().apply(command, &context)),
             reply,
         );
     }

@@ -17,8 +17,10 @@ const BAD_REPLY: u8 = 2;
 const FORMAT: u8 = 1;
 const RECORD_BYTES: usize = 1 << 20;
 
-/// Deeper nesting is an error, so that no command can overflow a thread's stack.
-const MAX_DEPTH: usize = 128;
+/// Deeper nesting is an error, so that no command can overflow a thread's stack. A reply or the state has room for a
+/// command's value inside its own containers.
+const MAX_COMMAND_DEPTH: usize = 64;
+const MAX_DEPTH: usize = 192;
 const MAX_PROBLEM_CHARS: usize = 200;
 
 pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>, String> {
@@ -26,8 +28,12 @@ pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>, String> {
     ciborium::into_writer(value, &mut bytes).map(|()| bytes).map_err(|error| error.to_string())
 }
 
-pub(super) fn decode<T: DeserializeOwned>(mut bytes: &[u8]) -> Result<T, String> {
-    match ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH) {
+pub(super) fn decode_command<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    decode(bytes, MAX_COMMAND_DEPTH)
+}
+
+fn decode<T: DeserializeOwned>(mut bytes: &[u8], depth: usize) -> Result<T, String> {
+    match ciborium::de::from_reader_with_recursion_limit(&mut bytes, depth) {
         Ok(value) if bytes.is_empty() => Ok(value),
         Ok(_) => Err("bytes follow its end".to_owned()),
         Err(error) => Err(error.to_string().chars().take(MAX_PROBLEM_CHARS).collect()),
@@ -48,13 +54,10 @@ pub(super) fn put_reply(result: Result<impl Serialize, String>, reply: &mut Vec<
 pub(super) fn read_reply<T: DeserializeOwned>(reply: &[u8]) -> Result<T, ClientError> {
     let text = |bytes| crate::util::printable(&String::from_utf8_lossy(bytes));
     match reply {
-        [REPLY, body @ ..] => decode(body).map_err(|problem| {
+        [REPLY, body @ ..] => decode(body, MAX_DEPTH).map_err(|problem| {
             ClientError::BadReply(format!("its reply cannot be decoded: {problem}"))
         }),
-        [BAD_COMMAND, problem @ ..] => Err(ClientError::BadCommand(format!(
-            "the replica cannot decode the command: {}",
-            text(problem)
-        ))),
+        [BAD_COMMAND, problem @ ..] => Err(ClientError::NotUnderstood(text(problem))),
         [BAD_REPLY, problem @ ..] => {
             Err(ClientError::BadReply(format!("its reply cannot be encoded: {}", text(problem))))
         }
@@ -68,7 +71,7 @@ pub(super) fn save<T: Serialize + DeserializeOwned>(
     records: &mut RecordWriter<'_>,
 ) -> io::Result<()> {
     let bytes = encode(state).map_err(io::Error::other)?;
-    decode::<T>(&bytes).map_err(|problem| {
+    decode::<T>(&bytes, MAX_DEPTH).map_err(|problem| {
         io::Error::other(format!("the state cannot be decoded again: {problem}"))
     })?;
     let mut pieces = (0u64..).zip(bytes.chunks(RECORD_BYTES));
@@ -87,6 +90,6 @@ pub(super) fn load<T: DeserializeOwned>(records: &mut RecordReader<'_>) -> io::R
         };
         bytes.extend_from_slice(piece);
     }
-    decode(&bytes)
+    decode(&bytes, MAX_DEPTH)
         .map_err(|problem| io::Error::other(format!("the state cannot be decoded: {problem}")))
 }

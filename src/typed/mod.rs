@@ -43,7 +43,7 @@ pub fn start<S: Service>(
 pub fn check<S: Service>(initial: &S, commands: &[S::Command]) -> Result<(), Flaw> {
     let encode = |(at, command)| {
         let bytes = codec::encode(command).map_err(|problem| Flaw::BadCommand(at, problem))?;
-        codec::decode::<S::Command>(&bytes)
+        codec::decode_command::<S::Command>(&bytes)
             .map(|_| bytes)
             .map_err(|problem| Flaw::BadCommand(at, problem))
     };

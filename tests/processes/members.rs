@@ -42,7 +42,9 @@ fn all_three_nodes_are_replaced_in_turn(io: &str) {
     }
     assert_eq!(cluster.members(), (["n3", "n4", "n5"].map(String::from).to_vec(), 6));
     eventually("the earlier epochs' files are gone", || {
-        files(&cluster, 3).iter().all(|name| name == "node.json" || name.starts_with("epoch-6."))
+        files(&cluster, 3)
+            .iter()
+            .all(|name| name.ends_with(".json") || name.starts_with("epoch-6."))
     });
     cluster.kill_all();
     (3..6).for_each(|node| cluster.start(node));
@@ -157,7 +159,9 @@ fn a_node_that_missed_the_change_learns_of_it_and_a_removed_one_only_points_the_
     cluster.kill(3);
     cluster.start_with(3, &first);
     eventually("n3 knows", || cluster.log(3).contains("not a member"));
-    assert_eq!(files(&cluster, 3), ["node.json"]);
+    let mut left = files(&cluster, 3);
+    left.sort();
+    assert_eq!(left, ["machine.json", "node.json"]);
     cluster.kill(0);
     assert_eq!(get(&mut idle, b"k").unwrap(), b"v");
     let only_n3 = fs::read_to_string(&first).unwrap();

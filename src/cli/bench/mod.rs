@@ -153,7 +153,6 @@ fn progress_bar(points: Option<usize>) -> ProgressBar {
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let running = arguments.cluster.as_ref().map(Cluster::load).transpose()?;
-    let running = running.map(|cluster| cluster.running(crate::machine::name::STORE));
     let ios = arguments.io.iter().map(|io| io.resolve()).collect::<Result<Vec<Io>, _>>()?;
     let points = points::points(arguments, &ios).map_err(Failure::Usage)?;
     let mut warnings: BTreeSet<String> = points::doubtful_lists(arguments).collect();

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bpaxos_wire::handshake::{Hello, purpose};
+use bpaxos_wire::level;
 use bpaxos_wire::request::operation;
 
 use crate::client::Client;
-use crate::cluster::{Charter, Cluster};
+use crate::cluster::{Charter, Cluster, Member, Profile};
 use crate::net::dial;
+use crate::node::allegiance::rivalry;
 use crate::node::state::NodeState;
 use crate::protocol::membership::{Ask, Greeting};
 
@@ -19,12 +21,25 @@ const ORDER_TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) fn ask(node: &Arc<NodeState>, ask: Ask) {
     let unasked = ask.clone();
     let thread = node.spawn("ask", move |node| {
-        let profile = dial::exchange(&node.file, &ask.peer, ask.news.as_ref()).ok();
+        let mut profile = dial::exchange(&node.file, &ask.peer, ask.news.as_ref()).ok();
+        profile.iter_mut().for_each(|profile| hold_level(node, &ask.peer, profile));
         node.tell(|decider, now| decider.on_answer(ask, profile, now));
         Ok(())
     });
     if thread.is_err() {
         node.tell(|decider, now| decider.on_answer(unasked, None, now));
+    }
+}
+
+/// The first level knows no machines' names. Leaving it would cut off a peer that has another.
+fn hold_level(node: &NodeState, peer: &Member, profile: &mut Profile) {
+    let is_first =
+        profile.known.as_ref().is_some_and(|known| known.current.epoch.level == level::FIRST);
+    if is_first && let Some(problem) = rivalry(&node.me, node.machine.name, peer, profile) {
+        profile.newest_level = level::FIRST;
+        if node.may_warn() {
+            tracing::warn!("this node does not raise the feature level: {problem}");
+        }
     }
 }
 

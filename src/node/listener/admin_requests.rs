@@ -11,6 +11,7 @@ use bpaxos_wire::ids::InstanceSet;
 use super::bind::bind;
 use crate::cluster::Vetting;
 use crate::net::{Channel, dial, listen};
+use crate::node::allegiance::rivalry;
 use crate::node::epoch_state::EpochState;
 use crate::node::state::NodeState;
 use crate::node::welcome::{dismiss, welcome};
@@ -71,7 +72,8 @@ fn vet(node: &NodeState, vetting: &Vetting) -> Result<(), String> {
     }
     let answers = dial::ask_all(peers, |peer| dial::exchange(&node.file, peer, None));
     for (peer, answer) in peers.iter().zip(answers) {
-        answer.map_err(|error| format!("it cannot reach {}", peer.blame(error)))?;
+        let profile = answer.map_err(|error| format!("it cannot reach {}", peer.blame(error)))?;
+        rivalry(place, node.machine.name, peer, &profile).map_or(Ok(()), Err)?;
     }
     Ok(())
 }

@@ -130,6 +130,7 @@ fn decide(node: &NodeState, view: &View, stream: &Channel, bytes: &[u8]) -> io::
 
 fn profile(node: &NodeState, view: &View) -> Profile {
     let mut profile = node.decider().profile();
+    profile.machine = Some(node.machine.name.to_owned());
     for epoch in &view.epochs {
         profile.sightings.extend(locked(&epoch.witness).sightings(epoch.seat.epoch()));
     }

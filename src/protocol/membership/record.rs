@@ -125,6 +125,7 @@ impl Record {
             newest_level,
             address: None,
             sightings: Vec::new(),
+            machine: None,
         }
     }
 
