@@ -43,6 +43,8 @@ impl Rig {
 
     fn connect(&mut self) -> (Token, TcpStream) {
         let peer = TcpStream::connect(self.address).unwrap();
+        peer.set_read_timeout(Some(PATIENCE)).unwrap();
+        peer.set_write_timeout(Some(PATIENCE)).unwrap();
         self.until(|rig| !rig.accepted.is_empty());
         (self.reactor.attach(self.accepted.remove(0).into()).unwrap(), peer)
     }
@@ -260,7 +262,7 @@ fn a_half_closed_connection_sends_all_before_it_finishes() {
         let mut got = Vec::new();
         let reader = std::thread::spawn(move || peer.read_to_end(&mut got).map(|_| got).unwrap());
         rig.until(|rig| !rig.closed.is_empty());
-        rig.closed.clear();
+        // The socket in `closed` is still open, as it is while a kernel worker holds it.
         assert!(reader.join().unwrap() == bytes);
         assert_eq!(rig.ended, [token]);
     });

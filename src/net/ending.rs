@@ -19,8 +19,11 @@ impl Ending {
         if !self.is_finishing {
             return false;
         }
+        // Closing would not do: a kernel worker that made the last send can hold the socket open
+        // until the ring is next entered, and the peer would wait for the end until then.
         let is_first = !std::mem::replace(&mut self.has_output_ended, true);
-        self.has_input_ended || (is_first && stream.shutdown(Shutdown::Write).is_err())
+        let has_failed = is_first && stream.shutdown(Shutdown::Write).is_err();
+        has_failed || self.has_input_ended
     }
 }
 
