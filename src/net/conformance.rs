@@ -90,8 +90,9 @@ fn reads_in_place_and_events_take_turns_without_a_gap() {
         let ((token, mut peer), bytes) = (rig.connect(), noise(20 << 20));
         let (sent, mut random, mut in_place) = (bytes.clone(), fastrand::Rng::with_seed(3), 0);
         let writer = std::thread::spawn(move || peer.write_all(&sent).map(|()| peer).unwrap());
-        for turn in 0..100_000 {
-            if rig.received.len() == bytes.len() {
+        let start = Instant::now();
+        for turn in 0.. {
+            if rig.received.len() >= bytes.len() || start.elapsed() >= PATIENCE {
                 break;
             }
             rig.turn(Duration::from_millis(10));
@@ -303,7 +304,7 @@ fn the_waker_ends_every_wait() {
             let thread = std::thread::spawn(move || waker.wake());
             rig.turn(PATIENCE);
             thread.join().unwrap();
+            assert!(start.elapsed() < PATIENCE);
         }
-        assert!(start.elapsed() < PATIENCE);
     });
 }

@@ -36,7 +36,7 @@ impl Waker {
         self.0.1.fetch_and(!CALLED, Ordering::SeqCst);
     }
 
-    /// The thread is about to look for work. It promises to ask [`Waker::may_sleep`] before it does that.
+    /// The thread is about to look for work. It must ask [`Waker::may_sleep`] before it sleeps.
     pub fn stay_awake(&self) {
         self.0.1.swap(AWAKE, Ordering::SeqCst);
     }

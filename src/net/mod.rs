@@ -1,6 +1,7 @@
 //! Sockets: io_uring and epoll behind one interface, and the connections built on them.
 //!
-//! All of the crate's `unsafe` is in [`uring`], [`socket`], [`team`], [`scheduling`] and [`heap`].
+//! Apart from the store's Lua callbacks, all of the crate's `unsafe` is in [`uring`], [`socket`],
+//! [`team`], [`scheduling`] and [`heap`].
 
 #[cfg(test)]
 mod conformance;
@@ -136,7 +137,9 @@ pub(crate) trait Reactor {
     /// While a connection is paused TCP pushes back on its peer. A little may still arrive.
     fn set_paused(&mut self, token: Token, is_paused: bool);
 
-    /// Drops what is queued. Nothing more is received, and `Closed` follows.
+    /// Drops what is queued. Nothing more is received, and `Closed` follows. The socket is not shut
+    /// down, so it can be attached again. Under io_uring, its peer may learn that it was dropped only
+    /// at the next `wait`.
     fn close(&mut self, token: Token);
 
     /// Sends, and then sleeps until something happens, the waker is used, or `timeout` passes.

@@ -21,7 +21,7 @@ const NAMED: u8 = 1;
 pub(super) struct Allegiance {
     name: Mutex<Option<String>>,
     is_told: bool,
-    /// With the level.
+    /// The length of the roster that starts a handshake's tail, with its feature level.
     roster_bytes: usize,
 }
 

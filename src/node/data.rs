@@ -26,7 +26,7 @@ use crate::util::random;
 /// The directory stays locked for as long as any thread holds this.
 pub(super) struct Data {
     pub directory: Directory,
-    /// Those to a real disk.
+    /// The calls to the disk that are under way. None for a directory in memory.
     pub calls: Option<Calls>,
     lock: Option<Lock>,
 }

@@ -30,7 +30,8 @@ pub(crate) trait Tenant {
     /// the node stops.
     fn end_turn(&mut self, reactor: &mut dyn Reactor) -> io::Result<Option<Duration>>;
 
-    /// Queues what is least urgent. Sockets are written in the order in which they were first queued to.
+    /// Queues what is least urgent. io_uring writes to sockets in the order in which they were first
+    /// queued to.
     fn before_wait(&mut self, _reactor: &mut dyn Reactor) {}
 }
 

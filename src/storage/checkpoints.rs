@@ -24,7 +24,7 @@ const DIVERGED: &str = "checkpoint.diverged";
 /// Empty. It is there while the state goes back to a copy that is not confirmed.
 const COPIED: &str = "checkpoint.copied";
 
-/// The name of every file that holds a checkpoint.
+/// The name of every file that this module writes.
 pub(super) const NAMES: [&str; 7] =
     [CHECKPOINT, SAVING, RECEIVING, SPARE, DAMAGED, DIVERGED, COPIED];
 

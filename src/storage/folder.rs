@@ -71,6 +71,16 @@ impl dyn Folder + '_ {
             outcome => outcome,
         }
     }
+
+    /// Writes `bytes` to the file `draft` and renames it, so that a power cut leaves the file `name`
+    /// either as it was or whole.
+    pub fn replace(&self, name: &str, draft: &str, bytes: &[u8]) -> io::Result<()> {
+        let blob = self.create(draft)?;
+        blob.write_at(bytes, 0)?;
+        blob.sync()?;
+        self.rename(draft, name)?;
+        self.sync()
+    }
 }
 
 pub(crate) struct DiskFolder(pub PathBuf);

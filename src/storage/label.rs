@@ -31,9 +31,6 @@ pub(crate) fn read(folder: &dyn Folder) -> io::Result<Option<String>> {
 }
 
 pub(crate) fn write(folder: &dyn Folder, name: &str) -> io::Result<()> {
-    let blob = folder.create(NEW_LABEL)?;
-    blob.write_at(&serde_json::to_vec(&Label { format: FORMAT, name: name.to_owned() })?, 0)?;
-    blob.sync()?;
-    folder.rename(NEW_LABEL, LABEL)?;
-    folder.sync()
+    let bytes = serde_json::to_vec(&Label { format: FORMAT, name: name.to_owned() })?;
+    folder.replace(LABEL, NEW_LABEL, &bytes)
 }

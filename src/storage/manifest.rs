@@ -80,11 +80,8 @@ impl Manifest {
             checksum: 0,
         };
         manifest.checksum = manifest.proper_checksum();
-        let blob = folder.create(NEW_MANIFEST)?;
-        blob.write_at(format!("{}\n", serde_json::to_string_pretty(&manifest)?).as_bytes(), 0)?;
-        blob.sync()?;
-        folder.rename(NEW_MANIFEST, MANIFEST)?;
-        folder.sync()
+        let text = format!("{}\n", serde_json::to_string_pretty(&manifest)?);
+        folder.replace(MANIFEST, NEW_MANIFEST, text.as_bytes())
     }
 
     pub fn read(folder: &dyn Folder) -> io::Result<Manifest> {

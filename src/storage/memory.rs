@@ -11,7 +11,7 @@ use crate::util::locked;
 pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);
 
 #[derive(Default)]
-pub(crate) struct MemoryBlob(Mutex<Vec<u8>>);
+struct MemoryBlob(Mutex<Vec<u8>>);
 
 impl Blob for MemoryBlob {
     fn length(&self) -> io::Result<u64> {

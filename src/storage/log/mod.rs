@@ -102,7 +102,7 @@ pub(crate) struct Log {
     /// The sequence after the last block with records. Only lost votes can make it fall.
     end: u64,
     /// What is being written: the last mark and, unless that is all, a block and its own mark.
-    pub block: Vec<u8>,
+    block: Vec<u8>,
     placement: Placement,
     /// A write failed, and may have left bytes after `offset`.
     is_dirty: bool,
