@@ -38,7 +38,8 @@ pub fn backup(
 /// Moves a running cluster to the nodes, roles, addresses and `faults` of `new`, and returns its new epoch.
 ///
 /// Start each new node first, from [`Node::init_joining`](crate::Node::init_joining). `timeout` is for each
-/// step, such as the copy of the state. After a failure the cluster keeps serving, and the same call goes on.
+/// step, such as the copy of the state. After a failure the cluster keeps serving, and calling this
+/// again resumes the change.
 pub fn reconfigure(old: &Cluster, new: &Cluster, timeout: Duration) -> Result<u64, AdminError> {
     plan::check_files(old, new).map_err(AdminError)?;
     let change =

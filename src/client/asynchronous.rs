@@ -13,7 +13,7 @@ use crate::net::slab::Slab;
 use crate::net::{Epoll, Mailbox, Secure, Waker};
 
 const MAX_CALLS: usize = 65_536;
-/// They have room for all calls, and for the timed-out ones that still wait to be skipped.
+/// The sessions that writes share. They have room for all calls, and for the timed-out ones that still wait to be skipped.
 const SHARED_SESSIONS: usize = 512;
 
 struct Call {

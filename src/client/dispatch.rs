@@ -17,7 +17,7 @@ const TURN_COMMANDS: usize = 2048;
 #[derive(Default)]
 struct Nearness {
     /// Those that the client reaches without a network.
-    home: u64,
+    local: u64,
     distant: Laggards,
     silent: u64,
 }
@@ -41,7 +41,7 @@ impl Nearness {
     #[inline]
     fn best(&self, trusted: u64, reachable: u64) -> u64 {
         let heard = trusted & !self.silent;
-        let tiers = [heard & self.home, heard & !self.distant.mask, heard, trusted];
+        let tiers = [heard & self.local, heard & !self.distant.mask, heard, trusted];
         tiers.into_iter().find(|&mask| mask != 0).unwrap_or(reachable)
     }
 }
@@ -86,8 +86,8 @@ pub(super) struct Dispatch {
 }
 
 impl Dispatch {
-    pub fn new(config: &Config, home: InstanceSet, seed: u64) -> Dispatch {
-        let nearness = |role| Nearness { home: home.mask(role), ..Nearness::default() };
+    pub fn new(config: &Config, local: InstanceSet, seed: u64) -> Dispatch {
+        let nearness = |role| Nearness { local: local.mask(role), ..Nearness::default() };
         Dispatch {
             batch_size: 0,
             has_runs: false,

@@ -14,6 +14,7 @@ use crate::protocol::Micros;
 /// Once it could work, a new client waits this long for the rest of its connections.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
 
+/// A caller that has not run a turn for this long counts as absent.
 const ABSENCE_US: Micros = 5000;
 
 pub(crate) struct Driver<R: Reactor + ?Sized> {

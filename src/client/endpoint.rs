@@ -14,7 +14,7 @@ use bpaxos_wire::message::Message;
 
 use super::Completion;
 use super::core::Core;
-use super::home::{Home, Host};
+use super::home::{Host, LocalNode};
 use crate::cluster::{Charter, Cluster};
 use crate::net::links::{Links, News, PEER_QUEUE_BYTES};
 use crate::net::{Event, Reactor, Token, Waker, dial};
@@ -29,25 +29,25 @@ pub(crate) struct Endpoint {
     id: u64,
     waker: Waker,
     links: Links,
-    home: Option<Home>,
+    local: Option<LocalNode>,
     /// Why each unreachable node is so.
     pub(super) problems: BTreeMap<usize, io::Error>,
     broken: Vec<Token>,
     started: Instant,
 }
 
-/// The leaders and replicas, apart from those of node `home`.
-fn dialled(cluster: &Cluster, home: Option<usize>) -> InstanceSet {
+/// The leaders and replicas, apart from those of node `local`.
+fn dialled(cluster: &Cluster, local: Option<usize>) -> InstanceSet {
     let is_wanted = |instance: &Instance| {
         matches!(instance.role, Role::Leader | Role::Replica)
-            && Some(cluster.membership.node_of(*instance)) != home
+            && Some(cluster.membership.node_of(*instance)) != local
     };
     cluster.membership.instances().filter(is_wanted).collect()
 }
 
-fn links(cluster: &Arc<Cluster>, home: Option<usize>, id: u64, waker: &Waker) -> Links {
+fn links(cluster: &Arc<Cluster>, local: Option<usize>, id: u64, waker: &Waker) -> Links {
     let hello = Hello { sender: id.into(), ..dial::hello(cluster, purpose::CLIENT, 0) };
-    Links::new(Arc::clone(cluster), hello, dialled(cluster, home), waker.clone())
+    Links::new(Arc::clone(cluster), hello, dialled(cluster, local), waker.clone())
 }
 
 fn hear(told: &mut Option<Charter>, charter: Charter) {
@@ -77,8 +77,8 @@ fn on_frame(
 impl Endpoint {
     /// `host` is the node of this process, if there is one.
     pub fn new(cluster: Arc<Cluster>, host: Option<Box<dyn Host>>, waker: Waker) -> Endpoint {
-        let (id, home) = (crate::util::random(), host.map(Home::new));
-        let node = home.as_ref().and_then(|home| home.node(&cluster));
+        let (id, local) = (crate::util::random(), host.map(LocalNode::new));
+        let node = local.as_ref().and_then(|local| local.node(&cluster));
         Endpoint {
             core: Core::new(&Config::new(&cluster), node, id),
             links: links(&cluster, node, id, &waker),
@@ -86,7 +86,7 @@ impl Endpoint {
             told: None,
             id,
             waker,
-            home,
+            local,
             problems: BTreeMap::new(),
             broken: Vec::new(),
             started: Instant::now(),
@@ -101,8 +101,8 @@ impl Endpoint {
         self.now().saturating_add(timeout.as_micros().try_into().unwrap_or(Micros::MAX))
     }
 
-    fn home_node(&self) -> Option<usize> {
-        self.home.as_ref()?.node(&self.cluster)
+    fn local_node(&self) -> Option<usize> {
+        self.local.as_ref()?.node(&self.cluster)
     }
 
     /// Its connections to nodes.
@@ -115,7 +115,7 @@ impl Endpoint {
         let target = |instance| {
             (self.cluster.membership.node_of(instance), self.links.route(instance).is_some())
         };
-        dialled(&self.cluster, self.home_node()).iter().map(target)
+        dialled(&self.cluster, self.local_node()).iter().map(target)
     }
 
     /// Takes an event of one of its connections, and gives any other back.
@@ -150,23 +150,23 @@ impl Endpoint {
 
     /// Takes what the node of this process has sent.
     #[inline]
-    pub fn receive_from_home(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
-        let Endpoint { core, home: Some(home), told, .. } = self else { return };
-        for (_, pipe) in &mut home.pipes {
+    pub fn receive_local(&mut self, now: Micros, sink: &mut impl FnMut(Completion<'_>)) {
+        let Endpoint { core, local: Some(local), told, .. } = self else { return };
+        for (_, pipe) in &mut local.pipes {
             let mut frames = pipe.receive();
             while let Ok(Some(frame)) = Frame::take(&mut frames) {
                 on_frame(frame, (core, told), now, sink)
                     .expect("its own node has written the frame");
             }
         }
-        if home.pipes.iter().any(|(_, pipe)| pipe.is_closed()) {
-            home.disconnect().iter().for_each(|instance| core.on_link(instance, false, now));
+        if local.pipes.iter().any(|(_, pipe)| pipe.is_closed()) {
+            local.disconnect().iter().for_each(|instance| core.on_link(instance, false, now));
         }
     }
 
     /// The node of this process is stopping, so whatever is still to be said goes to the others.
-    pub fn leave_home(&mut self) {
-        let (lost, now) = (self.home.take().map(|mut home| home.disconnect()), self.now());
+    pub fn disconnect_local(&mut self) {
+        let (lost, now) = (self.local.take().map(|mut local| local.disconnect()), self.now());
         lost.unwrap_or_default()
             .iter()
             .for_each(|instance| self.core.on_link(instance, false, now));
@@ -181,7 +181,7 @@ impl Endpoint {
         sink: &mut impl FnMut(Completion<'_>),
     ) -> Micros {
         self.broken.drain(..).for_each(|token| reactor.close(token));
-        let mut has_news = self.poll_home(now) | self.poll_links(reactor, now);
+        let mut has_news = self.poll_local(now) | self.poll_links(reactor, now);
         let due = self.core.end_turn(now, &mut |completion| {
             has_news = true;
             sink(completion);
@@ -191,12 +191,12 @@ impl Endpoint {
             let receiver = Instance { role, index: mask.trailing_zeros() as u8 };
             if let Some(token) = self.links.route(receiver) {
                 reactor.queue(token).offer(parcel.head, parcel.tail, PEER_QUEUE_BYTES);
-            } else if let Some(pipe) = self.home.as_ref().and_then(|home| home.route(receiver)) {
+            } else if let Some(pipe) = self.local.as_ref().and_then(|local| local.route(receiver)) {
                 pipe.offer(&parcel.parts(), PEER_QUEUE_BYTES);
             }
         }
         self.core.outbox().clear();
-        let connect_at = self.home.as_ref().and_then(|home| home.connect_at);
+        let connect_at = self.local.as_ref().and_then(|local| local.connect_at);
         if has_news { now } else { due.min(connect_at.unwrap_or(NEVER)) }
     }
 
@@ -208,17 +208,17 @@ impl Endpoint {
         }
     }
 
-    fn poll_home(&mut self, now: Micros) -> bool {
-        let Some(home) =
-            self.home.as_mut().filter(|home| home.connect_at.is_some_and(|at| now >= at))
+    fn poll_local(&mut self, now: Micros) -> bool {
+        let Some(local) =
+            self.local.as_mut().filter(|local| local.connect_at.is_some_and(|at| now >= at))
         else {
             return false;
         };
-        let latest = home.host.cluster();
+        let latest = local.host.cluster();
         if latest.epoch.number > self.cluster.epoch.number {
             hear(&mut self.told, latest.charter());
         }
-        let (instances, offers) = home.connect(&self.cluster, self.id, &self.waker, now);
+        let (instances, offers) = local.connect(&self.cluster, self.id, &self.waker, now);
         self.on_up(instances, offers, now);
         instances != InstanceSet::default()
     }
@@ -226,7 +226,7 @@ impl Endpoint {
     /// A node that has not answered yet may still be in this client's epoch.
     fn weigh_problems(&mut self) {
         let nodes: BTreeSet<usize> = self.targets().map(|(node, _)| node).collect();
-        let others = nodes.len() - self.problems.len() + usize::from(self.home_node().is_some());
+        let others = nodes.len() - self.problems.len() + usize::from(self.local_node().is_some());
         if let Some(later) = dial::later_epoch(&self.cluster.epoch, self.problems.values(), others)
         {
             hear(&mut self.told, later.clone());
@@ -238,10 +238,10 @@ impl Endpoint {
             self.told.take().filter(|told| told.epoch.may_follow(&self.cluster.epoch))
         {
             self.cluster = Arc::new(self.cluster.under(&later));
-            let home = self.home_node();
-            self.core.move_to(&Config::new(&self.cluster), home, self.id, now);
-            self.links.replace(links(&self.cluster, home, self.id, &self.waker), reactor);
-            self.home.as_mut().map(Home::disconnect);
+            let local = self.local_node();
+            self.core.move_to(&Config::new(&self.cluster), local, self.id, now);
+            self.links.replace(links(&self.cluster, local, self.id, &self.waker), reactor);
+            self.local.as_mut().map(LocalNode::disconnect);
             self.problems.clear();
         }
         self.links.poll(reactor)

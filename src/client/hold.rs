@@ -5,7 +5,7 @@
 
 use crate::protocol::{Config, Micros};
 
-/// The hold ends after this many questions without a notice.
+/// The hold ends once the leaders have been polled this many times without a new notice.
 const LAPSE_POLLS: u64 = 3;
 
 pub(super) struct Hold {

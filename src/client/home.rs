@@ -8,10 +8,11 @@ use crate::cluster::Cluster;
 use crate::net::{Pipe, Waker};
 use crate::protocol::Micros;
 
-const FIRST_REST_US: Micros = 2000;
-const LAST_REST_US: Micros = 100_000;
+/// The wait between attempts to connect grows from the first of these to the second.
+const FIRST_RETRY_US: Micros = 2000;
+const MAX_RETRY_US: Micros = 100_000;
 /// For a node that has nothing to connect to in this epoch.
-const IDLE_REST_US: Micros = 1_000_000;
+const IDLE_RETRY_US: Micros = 1_000_000;
 
 /// What a node lets a client of its own process do.
 pub(crate) trait Host: Send {
@@ -30,17 +31,17 @@ pub(crate) struct Welcome {
     pub offers: u8,
 }
 
-pub(super) struct Home {
+pub(super) struct LocalNode {
     pub host: Box<dyn Host>,
     pub pipes: Vec<(InstanceSet, Pipe)>,
     /// When to connect, unless it has.
     pub connect_at: Option<Micros>,
-    rest_us: Micros,
+    retry_us: Micros,
 }
 
-impl Home {
-    pub fn new(host: Box<dyn Host>) -> Home {
-        Home { host, pipes: Vec::new(), connect_at: Some(0), rest_us: FIRST_REST_US }
+impl LocalNode {
+    pub fn new(host: Box<dyn Host>) -> LocalNode {
+        LocalNode { host, pipes: Vec::new(), connect_at: Some(0), retry_us: FIRST_RETRY_US }
     }
 
     /// Its node's position in `cluster`.
@@ -55,7 +56,7 @@ impl Home {
 
     /// Returns the instances that it has reached until now.
     pub fn disconnect(&mut self) -> InstanceSet {
-        (self.connect_at, self.rest_us) = (Some(0), FIRST_REST_US);
+        (self.connect_at, self.retry_us) = (Some(0), FIRST_RETRY_US);
         self.pipes.drain(..).flat_map(|(instances, _)| instances.iter()).collect()
     }
 
@@ -68,13 +69,14 @@ impl Home {
         now: Micros,
     ) -> (InstanceSet, u8) {
         let Some(Welcome { pipes, offers }) = self.host.connect(cluster, client, waker) else {
-            self.connect_at = Some(now + self.rest_us);
-            let longest_us = if self.node(cluster).is_some() { LAST_REST_US } else { IDLE_REST_US };
-            self.rest_us = longest_us.min(self.rest_us * 9 / 8);
+            self.connect_at = Some(now + self.retry_us);
+            let longest_us =
+                if self.node(cluster).is_some() { MAX_RETRY_US } else { IDLE_RETRY_US };
+            self.retry_us = longest_us.min(self.retry_us * 9 / 8);
             return Default::default();
         };
         // Without a pipe, only asking again can tell it of a later epoch.
-        (self.connect_at, self.pipes) = (pipes.is_empty().then_some(now + IDLE_REST_US), pipes);
+        (self.connect_at, self.pipes) = (pipes.is_empty().then_some(now + IDLE_RETRY_US), pipes);
         (self.pipes.iter().flat_map(|(instances, _)| instances.iter()).collect(), offers)
     }
 }

@@ -5,7 +5,6 @@ pub(crate) mod core;
 mod dispatch;
 pub(crate) mod driver;
 pub(crate) mod endpoint;
-mod errands;
 mod error;
 mod hold;
 pub(crate) mod home;
@@ -14,6 +13,7 @@ mod load;
 mod pace;
 pub(crate) mod pool;
 mod read_queue;
+mod sessionless;
 mod stalls;
 pub(crate) mod survey;
 

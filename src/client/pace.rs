@@ -120,8 +120,9 @@ impl Pace {
         waited_us >= self.timing.progress_us.max(8 * self.commands.usual_us)
     }
 
-    /// A difference between two nodes' delays that means nothing. Under a heavy load, pings wait behind the
-    /// client's own commands, and leaving out the node with the longest queue only lengthens the others.
+    /// Nodes whose delays differ by less than this count as equally near. Under a heavy load, pings
+    /// wait behind the client's own commands, and leaving out the node with the longest queue only
+    /// lengthens the others.
     pub fn margin_us(&self) -> Micros {
         let latency_us = self.commands.recent_us.max(self.reads.recent_us);
         let queued_us = if self.in_flight.count >= HEAVY_LOAD { 2 * latency_us } else { 0 };

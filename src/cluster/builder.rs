@@ -56,7 +56,7 @@ impl ClusterBuilder {
         self
     }
 
-    /// How many nodes may fail. It takes twice as many, and one more.
+    /// How many nodes may fail. The cluster needs at least `2 * faults + 1` nodes.
     pub fn faults(self, faults: usize) -> Self {
         self.set("faults", number(faults))
     }

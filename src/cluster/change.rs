@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Charter, Epoch, Member, Storage, Waypoint};
 
-/// Asks a node whether it could take a `place`. Nothing changes by it.
+/// Asks a node whether it could run as the member `place`. Asking changes nothing.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Vetting {
     pub place: Member,

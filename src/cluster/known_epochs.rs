@@ -64,13 +64,13 @@ pub(crate) struct Profile {
     pub is_admitted: bool,
     /// It was prepared for a cluster that runs already, and takes no part in a first epoch.
     pub is_joiner: bool,
-    /// A joiner starts without one.
+    /// A joiner knows none at first.
     #[serde(rename = "outlook")]
     pub known: Option<KnownEpochs>,
     /// The highest feature level that its program has.
     #[serde(default = "first_level")]
     pub newest_level: u32,
-    /// The one that its own cluster file gives it.
+    /// Its address in its own cluster file.
     #[serde(default)]
     pub address: Option<Address>,
     /// How far it has seen the logs of other voters come.
@@ -86,7 +86,7 @@ pub(crate) struct Profile {
 pub(crate) struct Sighting {
     pub epoch: u64,
     pub incarnation: u64,
-    /// That of the voter's process which has reported `end`.
+    /// The id of the voter's process that has reported `end`.
     pub life: u64,
     pub end: [u64; 2],
 }

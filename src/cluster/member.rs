@@ -16,7 +16,8 @@ pub(crate) struct Member {
     /// Sorted. Leader and proposer may repeat.
     #[serde(serialize_with = "write_roles", deserialize_with = "read_roles")]
     pub roles: Vec<Role>,
-    /// The one that holds this place, or 0 if that is not known, as in a cluster file.
+    /// Tells the data that this node has now from any that a node of its name had before. It is 0 if
+    /// that is not known, as in a cluster file.
     pub incarnation: u64,
     /// These two are the node's own affair, and no part of a charter.
     #[serde(skip)]

@@ -12,16 +12,16 @@ pub(crate) struct Membership {
     pub protocol: Protocol,
     pub faults: usize,
     /// For each role, the node of each instance.
-    homes: [Vec<usize>; 5],
+    placement: [Vec<usize>; 5],
 }
 
 impl Membership {
     /// Numbers the instances of `nodes`, which lists each node's roles.
     pub fn new(protocol: Protocol, faults: usize, nodes: &[&[Role]]) -> Result<Membership, String> {
-        let mut homes: [Vec<usize>; 5] = Default::default();
+        let mut placement: [Vec<usize>; 5] = Default::default();
         for (node, roles) in nodes.iter().enumerate() {
             for &role in *roles {
-                homes[role as usize].push(node);
+                placement[role as usize].push(node);
             }
         }
         if let Some(layout) = protocol.layout(faults) {
@@ -45,7 +45,7 @@ impl Membership {
                     protocol.name()
                 ));
             }
-            return Ok(Membership { protocol, faults, homes });
+            return Ok(Membership { protocol, faults, placement });
         }
         for role in Role::ALL {
             let needed = match role {
@@ -60,18 +60,18 @@ impl Membership {
                     needed - found
                 ));
             }
-            let count = homes[role as usize].len();
+            let count = placement[role as usize].len();
             if count > MAX_INSTANCES {
                 return Err(format!(
                     "role \"{role}\" is listed {count} times; the limit is {MAX_INSTANCES}"
                 ));
             }
         }
-        Ok(Membership { protocol, faults, homes })
+        Ok(Membership { protocol, faults, placement })
     }
 
     pub fn count(&self, role: Role) -> usize {
-        self.homes[role as usize].len()
+        self.placement[role as usize].len()
     }
 
     /// The length of a dependency vector.
@@ -90,7 +90,7 @@ impl Membership {
     }
 
     pub fn node_of(&self, instance: Instance) -> usize {
-        self.homes[instance.role as usize][usize::from(instance.index)]
+        self.placement[instance.role as usize][usize::from(instance.index)]
     }
 
     pub fn instances(&self) -> impl Iterator<Item = Instance> + '_ {
@@ -105,7 +105,10 @@ impl Membership {
     /// The first instance of `role` on the node of `instance`.
     pub fn beside(&self, instance: Instance, role: Role) -> Option<u8> {
         let node = self.node_of(instance);
-        self.homes[role as usize].iter().position(|&home| home == node).map(|index| index as u8)
+        self.placement[role as usize]
+            .iter()
+            .position(|&other| other == node)
+            .map(|index| index as u8)
     }
 
     /// The instance of `role` that `instance` turns to first: one on its own node if there is any.

@@ -134,7 +134,8 @@ fn check_deals<M: StateMachine>(
 /// From every state on the way it runs the next command twice, restores a snapshot, and swaps pairs
 /// of commands whose footprints say that they commute, with and without
 /// [`Conditions::is_out_of_memory`]. It also runs them all with several numbers of executors. Commands
-/// come a quarter of a second apart, from January 2027 on, with the wake-ups that fall due. It can only find what the commands bring about.
+/// come a quarter of a second apart, from January 2027 on, with the wake-ups that fall due. It can
+/// only find what the commands bring about.
 ///
 /// ```
 /// use bpaxos::kv::{Command, Store};

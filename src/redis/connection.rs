@@ -99,8 +99,8 @@ pub(super) struct Connection {
     socket: Socket,
     _admission: Admission,
     pub session: Session,
-    /// Until a script has, none goes to a shared session. Without a quorum its own does not open, so a new
-    /// connection can be told that its command has not run.
+    /// Whether one of its scripts has committed. Until then none goes to a shared session: without a
+    /// quorum its own does not open, so a new connection can be told that its command has not run.
     pub has_committed: bool,
     /// The session of a write whose outcome is unknown. Until one has run, scripts follow it there, so that it
     /// cannot run after them.

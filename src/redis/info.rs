@@ -52,7 +52,7 @@ impl Wanted {
         })
     }
 
-    /// `census` is the store's reply to that step, if it has given one.
+    /// `census` is the store's reply to the `Census` step, if it has given one.
     pub fn render(self, facts: &Facts, census: &[u8]) -> String {
         let words = census
             .strip_prefix(b"+")

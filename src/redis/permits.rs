@@ -10,8 +10,8 @@ const PERMITS: usize = 16;
 /// With this much in requests, a connection that sends large ones needs a permit.
 const CROWDED_BYTES: usize = 32 << 20;
 
-/// From the first figure until the second is reached again, every connection needs one: the port
-/// learns that a connection sends large requests only by taking some.
+/// From `FULL_BYTES` until requests are below `RELIEVED_BYTES` again, every connection needs one: the
+/// port learns that a connection sends large requests only by taking some.
 const FULL_BYTES: usize = 64 << 20;
 const RELIEVED_BYTES: usize = 48 << 20;
 

@@ -62,13 +62,18 @@ impl RedisPort {
         let arrivals: Vec<_> =
             workers.iter().map(|worker| Arrivals::new(limit, worker.waker.clone())).collect();
         let mut first = Some((self.listener, Listener::new(arrivals.clone(), limit)));
-        let stranger_room = limit.div_ceil(2 * workers.len());
+        let unauthenticated_limit = limit.div_ceil(2 * workers.len());
         for (worker, arrivals) in workers.iter().zip(arrivals) {
             let (loopback, facts, (socket, listener)) =
                 (loopback.clone(), Arc::clone(&facts), first.take().unzip());
             worker.host(move |reactor| {
                 socket.map_or(Ok(()), |socket| reactor.listen(socket))?;
-                Ok(Box::new(PortThread::new(loopback, facts, (listener, arrivals), stranger_room)))
+                Ok(Box::new(PortThread::new(
+                    loopback,
+                    facts,
+                    (listener, arrivals),
+                    unauthenticated_limit,
+                )))
             });
         }
         Ok(())

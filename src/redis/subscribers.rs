@@ -44,7 +44,7 @@ impl Subscribers {
     }
 
     /// Those that may have missed a message below `number`.
-    pub fn cheated_before(&self, number: u64) -> Vec<usize> {
+    pub fn with_gap_before(&self, number: u64) -> Vec<usize> {
         let members = self
             .channels
             .values()

@@ -25,7 +25,7 @@ pub(super) struct PortThread {
     listener: Option<Listener>,
     arrivals: Arc<Arrivals>,
     admissions_left: usize,
-    stranger_room: usize,
+    unauthenticated_limit: usize,
     server: Server,
     client: Endpoint,
     events: crate::Listener,
@@ -39,7 +39,7 @@ impl PortThread {
         node: Loopback,
         facts: Arc<Facts>,
         (listener, arrivals): (Option<Listener>, Arc<Arrivals>),
-        stranger_room: usize,
+        unauthenticated_limit: usize,
     ) -> PortThread {
         let client =
             Endpoint::new(node.cluster(), Some(Box::new(node.clone())), arrivals.waker.clone());
@@ -51,7 +51,7 @@ impl PortThread {
             listener,
             arrivals,
             admissions_left: usize::MAX,
-            stranger_room,
+            unauthenticated_limit,
             server: Server::default(),
             client,
             now_us: 0,
@@ -101,19 +101,24 @@ impl Tenant for PortThread {
         let (client, server, facts, now_us) =
             (&mut self.client, &mut self.server, &*self.facts, self.now_us);
         if self.node.is_stopping() {
-            client.leave_home();
+            client.disconnect_local();
             client.core.close_all();
             // Sessions whose close does not get out expire later.
             client.end_turn(reactor, now_us, &mut |_| {});
             return Ok(None);
         }
-        client.receive_from_home(now_us, &mut |done| server.on_completion(done, facts));
+        client.receive_local(now_us, &mut |done| server.on_completion(done, facts));
         let tls = client.cluster.tls.as_ref().filter(|_| client.cluster.has_redis_tls);
         self.admissions_left =
             self.admissions_left.min(if tls.is_some() { HANDSHAKES_PER_TURN } else { usize::MAX });
         for arrival in std::iter::from_fn(|| self.arrivals.take()).take(self.admissions_left) {
             self.admissions_left -= 1;
-            server.admit(arrival, (reactor, &mut client.core), (facts, tls), self.stranger_room);
+            server.admit(
+                arrival,
+                (reactor, &mut client.core),
+                (facts, tls),
+                self.unauthenticated_limit,
+            );
         }
         self.events.take_all().iter().for_each(|heard| server.hear(heard, reactor));
         server.turn(reactor, &mut client.core, facts, now_us);

@@ -16,11 +16,11 @@ use bpaxos_wire::message::Pong;
 use bpaxos_wire::request::{LONG, Request, operation};
 
 use super::dispatch::Dispatch;
-use super::errands::{Errands, Purpose};
 use super::hold::Hold;
 use super::line::Line;
 use super::load::Load;
 use super::pace::Pace;
+use super::sessionless::{Purpose, SessionlessRequests};
 use super::{ClientError, Completion, Session};
 use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::{Config, Micros, NEVER, Outbox};
@@ -28,6 +28,7 @@ use crate::protocol::{Config, Micros, NEVER, Outbox};
 const MAX_HELD_BYTES: usize = 1 << 30;
 
 pub(crate) struct Core {
+    /// One for each session, by its index.
     lines: Vec<Line>,
     free: Vec<u32>,
     /// Even and random, so that another client's sessions fit none of these lines.
@@ -43,7 +44,7 @@ pub(crate) struct Core {
     /// The commands since it last let the gauge send a ping, and when that was.
     unpinged: u32,
     pinged_at: Micros,
-    errands: Errands,
+    sessionless: SessionlessRequests,
     dispatch: Dispatch,
     pace: Pace,
     /// The leaders whose outstanding requests are to be resent at once.
@@ -59,16 +60,16 @@ fn failure(session: Session, tag: u64, error: ClientError) -> Completion<'static
     Completion { session, tag, result: Err(error), is_logged: false }
 }
 
-fn routing(config: &Config, home: Option<usize>, seed: u64) -> (Dispatch, Gauge) {
-    let instances = home.map(|node| config.membership.instances_on(node)).unwrap_or_default();
-    let gauge = Gauge::new(Arc::new(config.clone()), Holder::Client { home });
+fn routing(config: &Config, local_node: Option<usize>, seed: u64) -> (Dispatch, Gauge) {
+    let instances = local_node.map(|node| config.membership.instances_on(node)).unwrap_or_default();
+    let gauge = Gauge::new(Arc::new(config.clone()), Holder::Client { home: local_node });
     (Dispatch::new(config, instances, seed), gauge)
 }
 
 impl Core {
-    /// `home` is the node that it reaches without a network, if any.
-    pub fn new(config: &Config, home: Option<usize>, seed: u64) -> Core {
-        let (dispatch, gauge) = routing(config, home, seed);
+    /// `local_node` is the node that it reaches without a network, if any.
+    pub fn new(config: &Config, local_node: Option<usize>, seed: u64) -> Core {
+        let (dispatch, gauge) = routing(config, local_node, seed);
         Core {
             lines: Vec::new(),
             free: Vec::new(),
@@ -80,7 +81,7 @@ impl Core {
             gauge,
             unpinged: 0,
             pinged_at: 0,
-            errands: Errands::default(),
+            sessionless: SessionlessRequests::default(),
             dispatch,
             pace: Pace::new(config),
             urgent: 0,
@@ -104,9 +105,9 @@ impl Core {
 
     /// Turns to the members of a later epoch, none of which is reachable yet. Sessions carry over,
     /// and whatever has no reply is sent again.
-    pub fn move_to(&mut self, config: &Config, home: Option<usize>, seed: u64, now: Micros) {
+    pub fn move_to(&mut self, config: &Config, local_node: Option<usize>, seed: u64, now: Micros) {
         let batch_size = self.dispatch.batch_size;
-        (self.dispatch, self.gauge) = routing(config, home, seed);
+        (self.dispatch, self.gauge) = routing(config, local_node, seed);
         self.dispatch.batch_size = batch_size;
         self.hold = Hold::new(config);
         (0..self.lines.len() as u32).for_each(|index| self.repeat_reads(index));
@@ -247,15 +248,16 @@ impl Core {
 
     /// Orders a request outside sessions. Its completion has [`Session::NONE`].
     pub fn call(&mut self, operation: u8, body: &[u8], tag: u64, deadline: Micros) {
-        self.add_errand(Purpose::Call { operation, tag, deadline }, body);
+        self.add_sessionless(Purpose::Call { operation, tag, deadline }, body);
     }
 
-    fn add_errand(&mut self, purpose: Purpose, body: &[u8]) {
-        self.errands.add(purpose, body);
+    fn add_sessionless(&mut self, purpose: Purpose, body: &[u8]) {
+        self.sessionless.add(purpose, body);
         self.sweep_at = 0;
     }
 
-    /// Sends what a line has not sent yet, if it `has_turn` and there is room. Else it gets in line.
+    /// Sends what a line has not sent yet, if it `has_turn` and there is room. The rest waits in the
+    /// backlog.
     #[inline(always)]
     fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
         let line = &mut self.lines[index as usize];
@@ -267,7 +269,7 @@ impl Core {
             return;
         } else if line.id == 0 {
             if line.has_unsent() && !std::mem::replace(&mut line.is_opening, true) {
-                self.add_errand(Purpose::Open(self.session(index)), &[]);
+                self.add_sessionless(Purpose::Open(self.session(index)), &[]);
             }
             return;
         }
@@ -370,7 +372,7 @@ impl Core {
             }
         }
         self.dispatch.flush();
-        let is_idle = self.held.count == 0 && self.errands.is_empty() && !self.hold.is_on();
+        let is_idle = self.held.count == 0 && self.sessionless.is_empty() && !self.hold.is_on();
         self.gauge.due().min(if is_idle { NEVER } else { self.sweep_at })
     }
 

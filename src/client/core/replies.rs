@@ -5,7 +5,7 @@ use bpaxos_wire::request::{Entries, Reply, Run, session_slot, status};
 use zerocopy::FromBytes;
 
 use super::{Core, failure};
-use crate::client::errands::Purpose;
+use crate::client::sessionless::Purpose;
 use crate::client::{ClientError, Completion, Session};
 use crate::protocol::Micros;
 
@@ -24,7 +24,7 @@ impl Core {
     ) {
         for (reply, body) in replies {
             if reply.session == 0 {
-                self.on_errand_reply(reply, body, now, sink);
+                self.on_sessionless_reply(reply, body, now, sink);
                 continue;
             }
             let Some(index) = self.line_of(reply.session.get()) else { continue };
@@ -65,7 +65,7 @@ impl Core {
         }
     }
 
-    fn on_errand_reply(
+    fn on_sessionless_reply(
         &mut self,
         reply: &Reply,
         body: &[u8],
@@ -76,12 +76,12 @@ impl Core {
             self.sweep_at = if self.hold.is_on() { self.sweep_at } else { 0 };
             return self.hold.on_notice(now);
         }
-        // An open that found the table full stays an errand, and is tried again.
+        // An open that found the table full stays pending, and is tried again.
         let Ok(number) = U64::read_from_bytes(body).map(U64::get) else { return };
         if reply.status != status::OK {
             return;
         }
-        match self.errands.finish(reply.sequence.get()) {
+        match self.sessionless.finish(reply.sequence.get()) {
             Some(Purpose::Call { tag, .. }) => {
                 sink(Completion { session: Session::NONE, tag, result: Ok(body), is_logged: true });
             }

@@ -3,8 +3,8 @@
 use bpaxos_wire::ids::members;
 
 use super::{Core, failure};
-use crate::client::errands::Purpose;
 use crate::client::load::Load;
+use crate::client::sessionless::Purpose;
 use crate::client::{ClientError, Completion, Session};
 use crate::protocol::Micros;
 
@@ -17,10 +17,10 @@ impl Core {
         self.pace.on_sweep();
         self.dispatch.on_sweep(now, &self.pace.timing);
         let mut longest_wait_us =
-            self.errands.waiting_since().map_or(0, |since| now.saturating_sub(since));
+            self.sessionless.waiting_since().map_or(0, |since| now.saturating_sub(since));
         let urgent = if self.is_connected() { std::mem::take(&mut self.urgent) } else { 0 };
         let fail = |tag, error| sink(failure(Session::NONE, tag, error));
-        let late = self.errands.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
+        let late = self.sessionless.sweep(&mut self.dispatch, &self.pace, urgent, now, fail);
         self.suspect(late);
         let was_held = self.hold.is_on();
         if self.hold.poll(now) && self.is_connected() {
@@ -82,6 +82,6 @@ impl Core {
     fn suspect(&mut self, leaders: u64) {
         let fresh = self.dispatch.suspect(leaders);
         self.urgent |= fresh;
-        members(fresh).for_each(|leader| self.errands.add(Purpose::Probe(leader), &[]));
+        members(fresh).for_each(|leader| self.sessionless.add(Purpose::Probe(leader), &[]));
     }
 }

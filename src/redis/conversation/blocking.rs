@@ -30,7 +30,7 @@ impl Blocked {
 
 /// None unless the command is to wait. The store says what is wrong with a malformed one.
 fn patience_us(spec: &Spec, words: &[&[u8]]) -> Option<u64> {
-    let us = match spec.verb {
+    let wait_us = match spec.verb {
         Verb::XRead => {
             let options =
                 words.as_chunks::<2>().0.iter().take_while(|[name, _]| !is(name, "streams"));
@@ -40,7 +40,7 @@ fn patience_us(spec: &Spec, words: &[&[u8]]) -> Option<u64> {
         Verb::BLMPop | Verb::BZMPop => timeout_us(words.first()?).ok()?,
         _ => timeout_us(words.last()?).ok()?,
     };
-    Some(if us == 0 { u64::MAX } else { us })
+    Some(if wait_us == 0 { u64::MAX } else { wait_us })
 }
 
 impl Conversation {

@@ -81,7 +81,7 @@ pub(crate) struct Conversation {
     pub has_input_ended: bool,
     pub(super) interests: Vec<Interest>,
     pub(super) profile: Profile,
-    /// Whether its scripts are wide.
+    /// Whether its scripts have the format of feature level 2 (wide), and not that of level 1 (narrow).
     is_wide: bool,
     transaction: Option<Transaction>,
     watched: Watched,
@@ -138,7 +138,7 @@ impl Conversation {
     }
 
     /// Whether it is the one with this `id`, and has not given the password.
-    pub fn is_stranger(&self, id: u64) -> bool {
+    pub fn is_unauthenticated(&self, id: u64) -> bool {
         self.profile.id == id && !self.profile.is_authenticated
     }
 

@@ -61,7 +61,7 @@ impl Server {
     pub fn hear(&mut self, heard: &Heard, reactor: &mut dyn Reactor) {
         let Heard::Event(bytes) = heard else {
             self.signal(self.waiters.all());
-            return self.close_cheated(u64::MAX, reactor);
+            return self.close_subscribers_with_gap(u64::MAX, reactor);
         };
         match Event::decode(bytes) {
             Some(Event::Ready(database, kind, key)) if !self.waiters.is_empty() => {
@@ -70,7 +70,7 @@ impl Server {
             Some(Event::Dropped) => self.hear(&Heard::Gap, reactor),
             Some(Event::AnyReady) => self.signal(self.waiters.all()),
             Some(Event::Message { number, channel, text }) => {
-                self.close_cheated(number, reactor);
+                self.close_subscribers_with_gap(number, reactor);
                 for (pattern, keys) in self.subscribers.route(number, channel) {
                     keys.into_iter().for_each(|key| {
                         self.deliver(key, pattern.as_deref(), [channel, text], reactor)
@@ -81,8 +81,8 @@ impl Server {
         }
     }
 
-    fn close_cheated(&mut self, number: u64, reactor: &mut dyn Reactor) {
-        for key in self.subscribers.cheated_before(number) {
+    fn close_subscribers_with_gap(&mut self, number: u64, reactor: &mut dyn Reactor) {
+        for key in self.subscribers.with_gap_before(number) {
             if !self.wake(key).conversation.is_over {
                 tracing::warn!("closing a Redis subscriber that may have missed a message");
                 self.wake(key).close(reactor);

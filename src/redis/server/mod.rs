@@ -35,12 +35,13 @@ const MAX_RETRIES: u8 = 8;
 /// `INFO` waits this long for the store's figures, and then goes without.
 const OPTIONAL_US: u64 = 1_000_000;
 
-/// The last resort, for memory that waiting does not free, such as that of thousands of small
-/// unfinished requests. It is checked whenever a sixteenth of it has passed.
+/// Over this, the connections that hold the most are closed. It is for memory that waiting does not
+/// free, such as that of thousands of small unfinished requests. It is checked each time a sixteenth
+/// as many bytes have been received or answered.
 const PORT_BYTES: usize = 256 << 20;
 
-/// From this many scripts in a turn on, writes share sessions: up to so many, with so many in each.
-const CROWD: usize = 8;
+/// With at least this many scripts waiting, writes share a pool of sessions.
+const POOL_FROM_SCRIPTS: usize = 8;
 const SHARED_SESSIONS: usize = 256;
 const WRITES_PER_SESSION: usize = 128;
 
@@ -92,13 +93,13 @@ impl Server {
         (0..self.by_token.len()).filter_map(|token| Some((token, self.key_of(token)?))).collect()
     }
 
-    /// A connection has to give the password before `stranger_room` more have come.
+    /// A connection has to give the password before `unauthenticated_limit` more have come.
     pub fn admit(
         &mut self,
         (stream, admission): (TcpStream, Admission),
         (reactor, core): (&mut dyn Reactor, &mut Core),
         (facts, tls): (&Facts, Option<&Tls>),
-        stranger_room: usize,
+        unauthenticated_limit: usize,
     ) {
         let addresses = [stream.peer_addr(), stream.local_addr()]
             .map(|address| address.map_or(String::new(), |it| it.to_string()));
@@ -118,7 +119,7 @@ impl Server {
         self.by_token[token] = Some(key);
         self.wake(key);
         self.newcomers.extend(facts.password.is_some().then_some((token, id)));
-        self.dismiss_stranger(reactor, stranger_room);
+        self.close_unauthenticated(reactor, unauthenticated_limit);
     }
 
     /// Does what is due.
@@ -150,15 +151,15 @@ impl Server {
         .min(self.waiters.next_deadline_us())
     }
 
-    /// Closes a connection that has not authenticated by the time that `room` more have come, so
+    /// Closes a connection that has not authenticated by the time that `limit` more have come, so
     /// those without the password cannot keep the others out.
-    fn dismiss_stranger(&mut self, reactor: &mut dyn Reactor, room: usize) {
-        if self.newcomers.len() > room
+    fn close_unauthenticated(&mut self, reactor: &mut dyn Reactor, limit: usize) {
+        if self.newcomers.len() > limit
             && let Some((token, id)) = self.newcomers.pop_front()
             && let Some(key) = self.key_of(token)
         {
             let connection = self.connections.live(key);
-            if connection.conversation.is_stranger(id) {
+            if connection.conversation.is_unauthenticated(id) {
                 connection.close(reactor);
             }
         }
@@ -217,7 +218,7 @@ impl Server {
         if self.shared.unsent_bytes >= FULL_UNSENT_BYTES {
             return self.shared.window.excuse(now_us);
         }
-        let is_crowded = self.shared.window.waiting_count() >= CROWD;
+        let is_crowded = self.shared.window.waiting_count() >= POOL_FROM_SCRIPTS;
         while let Some(next) = self.shared.window.next(now_us) {
             let (key, deadline_us) = match next {
                 Next::Send(key, deadline_us) => (key, deadline_us),

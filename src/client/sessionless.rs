@@ -1,4 +1,7 @@
 //! Requests outside sessions: opens, barriers, and pings that test the cluster or one leader.
+//!
+//! Each is sent again until it has a reply, its deadline passes, or (for a probe) its leader is no
+//! longer suspected. So the cluster may see one more than once.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +25,7 @@ pub(super) enum Purpose {
     },
 }
 
-struct Errand {
+struct Pending {
     purpose: Purpose,
     body: Vec<u8>,
     /// Through which leader it last went, and when.
@@ -31,31 +34,33 @@ struct Errand {
 }
 
 #[derive(Default)]
-pub(super) struct Errands {
-    by_token: BTreeMap<u64, Errand>,
+pub(super) struct SessionlessRequests {
+    by_token: BTreeMap<u64, Pending>,
     last_token: u64,
 }
 
-impl Errands {
+impl SessionlessRequests {
     pub fn is_empty(&self) -> bool {
         self.by_token.is_empty()
     }
 
     pub fn add(&mut self, purpose: Purpose, body: &[u8]) {
         self.last_token += 1;
-        self.by_token
-            .insert(self.last_token, Errand { purpose, body: body.to_vec(), sent: None, tries: 0 });
+        self.by_token.insert(
+            self.last_token,
+            Pending { purpose, body: body.to_vec(), sent: None, tries: 0 },
+        );
     }
 
     /// When the one that has waited longest was last sent. A probe may wait for good, and does not count.
     pub fn waiting_since(&self) -> Option<Micros> {
         let awaited =
-            self.by_token.values().filter(|errand| !matches!(errand.purpose, Purpose::Probe(_)));
-        awaited.filter_map(|errand| Some(errand.sent?.1)).min()
+            self.by_token.values().filter(|pending| !matches!(pending.purpose, Purpose::Probe(_)));
+        awaited.filter_map(|pending| Some(pending.sent?.1)).min()
     }
 
     pub fn finish(&mut self, token: u64) -> Option<Purpose> {
-        self.by_token.remove(&token).map(|errand| errand.purpose)
+        self.by_token.remove(&token).map(|pending| pending.purpose)
     }
 
     /// Sends what is new, late, or went through a leader in `urgent`. Fails calls that are overdue.
@@ -69,31 +74,33 @@ impl Errands {
         mut fail: impl FnMut(u64, ClientError),
     ) -> u64 {
         let mut late = 0;
-        self.by_token.retain(|&token, errand| {
-            let (operation, deadline, tag) = match errand.purpose {
+        self.by_token.retain(|&token, pending| {
+            let (operation, deadline, tag) = match pending.purpose {
                 Purpose::Open(_) => (operation::OPEN, NEVER, 0),
                 Purpose::Probe(leader) if dispatch.suspected >> leader & 1 == 0 => return false,
                 Purpose::Probe(_) => (operation::PING, NEVER, 0),
                 Purpose::Call { operation, tag, deadline } => (operation, deadline, tag),
             };
             if now >= deadline {
-                fail(tag, errand.sent.map_or(ClientError::NotSent, |_| ClientError::TimedOut));
+                fail(tag, pending.sent.map_or(ClientError::NotSent, |_| ClientError::TimedOut));
                 return false;
             }
-            let is_late = errand.sent.is_some_and(|(_, at)| now >= at + pace.wait_us(errand.tries));
-            let is_due = is_late || errand.sent.is_none_or(|(leader, _)| urgent >> leader & 1 == 1);
+            let is_late =
+                pending.sent.is_some_and(|(_, at)| now >= at + pace.wait_us(pending.tries));
+            let is_due =
+                is_late || pending.sent.is_none_or(|(leader, _)| urgent >> leader & 1 == 1);
             if is_due && dispatch.is_connected() {
-                let last = errand.sent.map(|(leader, _)| leader).filter(|_| is_late);
+                let last = pending.sent.map(|(leader, _)| leader).filter(|_| is_late);
                 late |= last.map_or(0, |leader| 1 << leader);
-                errand.tries = if is_late { errand.tries.saturating_add(1) } else { 0 };
-                let leader = match errand.purpose {
+                pending.tries = if is_late { pending.tries.saturating_add(1) } else { 0 };
+                let leader = match pending.purpose {
                     Purpose::Probe(leader) => leader,
                     _ => dispatch.pick_again(last),
                 };
-                let (sequence, length) = (token.into(), (errand.body.len() as u32).into());
+                let (sequence, length) = (token.into(), (pending.body.len() as u32).into());
                 let request = Request { sequence, length, operation, ..Request::default() };
-                dispatch.send(leader, request, &errand.body, errand.sent.is_some());
-                errand.sent = Some((leader, now));
+                dispatch.send(leader, request, &pending.body, pending.sent.is_some());
+                pending.sent = Some((leader, now));
             }
             true
         });
