@@ -16,6 +16,14 @@
 //! A role takes messages and the time, and writes to buffers that its host owns. It has no socket,
 //! clock, thread or ambient randomness, so the simulator runs the very code that the server runs.
 //! No role imports another. [`membership`] is built the same way, and decides which roles a node runs.
+//!
+//! Some words that the comments use throughout:
+//!
+//! - A *column* is the sequence of one leader's vertices.
+//! - A *life* is one run of a role or a process, from its start until it stops or crashes.
+//! - A *mask* is a set of the instances of one role, with a bit for each index.
+//! - An instance is *beside* another if both run on the same node.
+//! - An *idle beat* is the interval between the heartbeats of an idle cluster, `Timing::idle_us`.
 
 pub(crate) mod acceptor;
 pub(crate) mod dependency;
@@ -39,8 +47,8 @@ use crate::machine::{Executors, MachineType, Time};
 use replica::{Done, Job, ReplicaStatus, Tidings};
 
 /// What a host gives a leader when a client claims to be in a later epoch. All nodes that knew of
-/// that may be gone. The number is never the next, so the vertex does nothing, but it depends on the
-/// closing barrier if there is one, and so brings the replicas to it.
+/// that epoch may be gone. No barrier has the number 0, so the vertex does nothing, but it depends on
+/// the barrier that closes this epoch, if there is one, and so makes the replicas execute that.
 pub(crate) const SOUNDING: BarrierRequest = BarrierRequest { number: bpaxos_wire::U64::ZERO };
 
 /// What a host needs of a role. In each turn it delivers what has arrived, and then ends the turn.
@@ -101,7 +109,8 @@ pub(crate) trait Actor: Send {
         false
     }
 
-    /// The bytes of its log, and how [full](bpaxos_wire::message::fill) the log is that it relies on.
+    /// The bytes of its log, and how [full](bpaxos_wire::message::fill) that is. A leader has no log,
+    /// and gives the acceptors' fill as its proposer has reported it.
     fn log_status(&self, _now: Micros) -> Option<(usize, u8)> {
         None
     }

@@ -23,7 +23,8 @@ pub(super) struct Learner {
 }
 
 impl Learner {
-    /// Takes the proposer's word. Returns false if that is of another ballot than its earlier ones.
+    /// Takes the marks that the proposer reports. Returns false if they are of another ballot than its
+    /// earlier ones.
     #[inline]
     pub fn hear(&mut self, ballot: Ballot, chosen: u64, voted: u64) -> bool {
         let is_same = *self.ballot.get_or_insert(ballot) == ballot;

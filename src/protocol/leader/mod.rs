@@ -32,6 +32,7 @@ use super::support::stamper::Stamper;
 use super::{Actor, Config, Delays, Event, Micros, Outbox};
 use crate::machine::{Declare, Time};
 
+/// While the log is short of room, a leader orders a barrier once in this many idle beats.
 const FULL_BEATS_PER_BARRIER: u64 = 10;
 
 #[derive(Clone, Debug, Hash)]

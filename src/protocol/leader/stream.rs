@@ -13,6 +13,8 @@ use crate::protocol::support::random::Random;
 use crate::protocol::support::retry::Retry;
 use crate::protocol::{Config, Event, Micros, Outbox};
 
+/// On the short route, a proposer is suspected once it has ended more streams in a row than this
+/// without getting a vertex chosen.
 const MAX_FRUITLESS_STREAMS: u32 = 2;
 
 /// The voters at the two ends of the short route.

@@ -50,6 +50,7 @@ pub(crate) struct Ask {
 pub(crate) enum Reason {
     /// There is news, and this many tries to pass it on have failed.
     Announce(u32),
+    /// The periodic question to one peer after another.
     Patrol,
     RollCall,
 }

@@ -16,7 +16,7 @@ use crate::cluster::{Charter, Profile, Storage, VOTING_ROLES};
 use crate::protocol::{Micros, NEVER};
 
 const FIRST_REST_US: Micros = 5_000;
-const LAST_REST_US: Micros = 500_000;
+const LONGEST_REST_US: Micros = 500_000;
 
 /// Why two nodes cannot connect.
 #[derive(Debug, PartialEq, Eq)]
@@ -93,7 +93,7 @@ pub(super) fn follow_level(record: &mut Record, peer: &Profile, newest_level: u3
 enum Greeted {
     NotYet,
     InVain,
-    /// The cluster must not be founded again.
+    /// The peer works in a later epoch or with other members, so the cluster must not be founded again.
     Elsewhere,
     /// Each knows the other by another incarnation, so one of the two is from another cluster.
     Estranged,
@@ -167,7 +167,7 @@ impl Admission {
         let peer = &mut self.peers[node];
         peer.greeted = greeted;
         peer.greet_at = if greeted == Greeted::Recorded { NEVER } else { now + peer.rest_us };
-        peer.rest_us = LAST_REST_US.min(2 * peer.rest_us);
+        peer.rest_us = LONGEST_REST_US.min(2 * peer.rest_us);
         let estranged = self.peers.iter().filter(|peer| peer.greeted == Greeted::Estranged).count();
         if 2 * estranged > charter.nodes.iter().filter(|node| node.votes()).count() {
             Some(self.refusal(name))

@@ -23,7 +23,7 @@ pub(super) struct Running {
     /// The epochs that the host has last been told to arrange, and to clean up after.
     arranged: Option<KnownEpochs>,
     swept: Option<KnownEpochs>,
-    /// With the number of the epoch that it is for.
+    /// The state that an ended epoch has left, with the number of the epoch that starts from it.
     pub estate: Option<(u64, Box<Estate>)>,
 }
 
@@ -54,8 +54,8 @@ impl Running {
         listens_at: &dyn Fn(&Address) -> bool,
     ) -> Option<Action> {
         let (saved, known) = (&records.saved, records.saved.known.as_ref()?);
-        // A place without a vote may pass to another incarnation. If two claim it, it is the one's
-        // that has its address.
+        // A place without a vote may pass to another incarnation. If two claim it, it belongs to the
+        // one that listens at its address.
         let is_holder = |seat: &Seat| {
             let Member { incarnation, address, .. } = seat.member();
             seat.charter.is_founding()

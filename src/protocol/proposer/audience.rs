@@ -17,7 +17,7 @@ pub(super) struct Audience {
     unfit: u64,
     /// For each replica, when it was first sent a vertex after its last sign of life.
     owes_since: Vec<Micros>,
-    /// Whether every replica owes one, so that `owes_since` is up to date.
+    /// Whether every replica owes a sign of life, so that `owes_since` is up to date.
     all_owe: bool,
     fit: u64,
     repliers: u64,

@@ -3,7 +3,7 @@
 //! One full acceptor must not stop the cluster, as it may only be cut off from the replicas. So it is
 //! passed over while the others form a quorum.
 
-use bpaxos_wire::ids::{Role, members};
+use bpaxos_wire::ids::{Role, mask_of, members};
 use bpaxos_wire::message::fill::{FULL, ROOMY};
 
 use crate::protocol::support::fill::FillReport;
@@ -13,7 +13,7 @@ use crate::protocol::{Config, Micros};
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Room {
     reports: Vec<FillReport>,
-    /// That of the fullest acceptor whose vote is needed.
+    /// The fill of the fullest acceptor whose vote is needed.
     pub fill: u8,
     /// The acceptors to ask, while some are short of room.
     pub voters: Option<u64>,
@@ -34,10 +34,7 @@ impl Room {
         (self.fill, self.voters) = (fullest, None);
         let within = |fill: u8| {
             let fits = |acceptor: &u8| self.reports[usize::from(*acceptor)].at(now) <= fill;
-            (
-                fill,
-                members(acceptors.trusted()).filter(fits).fold(0u64, |mask, one| mask | 1 << one),
-            )
+            (fill, mask_of(members(acceptors.trusted()).filter(fits)))
         };
         let quorum = config.membership.quorum(Role::Acceptor) as u32;
         let mut emptier = (ROOMY..fullest.min(FULL)).map(within);

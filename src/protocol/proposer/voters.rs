@@ -44,8 +44,9 @@ impl Voters {
         self.room.review(&self.peers, now, config);
     }
 
-    /// The three acceptors less one. The vote of the leader's own is on the way to the client anyway, so
-    /// its distance costs nothing. The third is asked only in place of one that is clearly slower.
+    /// The mask of the acceptors to ask, normally the proposer's and the leader's. The route passes the
+    /// leader's node anyway, so its distance costs nothing. The third takes the place of one that is
+    /// clearly slower. All are asked if the leader's is far away, or if the cluster is not thrifty.
     pub fn for_short_route(&self, [own, leaders]: [u8; 2], config: &Config) -> u64 {
         let cost_us = |index: u8| match self.delays[usize::from(index)] {
             _ if !self.peers.is_trusted(index) => ENDLESS_US,

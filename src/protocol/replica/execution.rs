@@ -49,13 +49,13 @@ pub(super) struct Execution {
     pub state: State,
     /// Set by the vertex that ends the epoch.
     pub successor: Option<Charter>,
-    /// The vertices since the last barrier.
+    /// The bytes of the vertices since the last barrier.
     pub log_bytes: usize,
     /// The commands that have run since the process started.
     pub commands: u64,
     /// Whether any request since the last barrier may have changed the state.
     pub is_changed: bool,
-    /// Those of the rides in the last vertex.
+    /// The tickets of the reads that [ride](super::reader) on the last vertex.
     pub tickets: Vec<u64>,
     has_time: bool,
     /// The latest tick that has run here. It is no part of the state.

@@ -56,7 +56,7 @@ struct Queue {
 
 pub(super) struct Graph {
     executed: Vec<u64>,
-    /// For each column, how much of it reads, and the vertices of other columns, have depended on.
+    /// For each column, the highest count that a read or a vertex of another column has depended on.
     wanted: Vec<u64>,
     queues: Vec<Queue>,
     column_bytes: usize,

@@ -7,7 +7,7 @@
 use super::execution::State;
 use crate::cluster::Charter;
 
-/// What a replica leaves to the next on its node.
+/// The state that a replica passes to its node's replica of the next epoch.
 pub(crate) struct Estate {
     pub(super) state: State,
     pub(super) commands: u64,
@@ -28,14 +28,15 @@ pub(super) struct Handover {
     pub is_closed: bool,
     /// Some replica has passed it.
     pub is_superseded: bool,
-    legacy: Option<Tidings>,
+    /// The [`Tidings::Closed`] that the host has yet to take.
+    closing: Option<Tidings>,
     has_settled: bool,
 }
 
 impl Handover {
     pub fn close(&mut self, successor: Charter, estate: Estate) {
         self.is_closed = true;
-        self.legacy = Some(Tidings::Closed(successor, Box::new(estate)));
+        self.closing = Some(Tidings::Closed(successor, Box::new(estate)));
     }
 
     /// `is_settled` tells whether f+1 replicas have a checkpoint.
@@ -44,6 +45,6 @@ impl Handover {
             self.has_settled = true;
             return Some(Tidings::Settled);
         }
-        self.legacy.take()
+        self.closing.take()
     }
 }

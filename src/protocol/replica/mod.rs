@@ -112,7 +112,7 @@ impl Replica {
         }
     }
 
-    /// Only epoch 0 starts from nothing. Every other starts at a barrier.
+    /// Whether it still lacks the state that its epoch starts from. Only epoch 0 starts from nothing.
     #[inline]
     fn is_blank(&self) -> bool {
         self.execution.state.barriers == 0 && self.config.identity.epoch != 0
@@ -176,12 +176,12 @@ impl Replica {
             return self.archive.save(Image::new(state, self.graph.executed()));
         };
         out.count(Event::EpochClosed);
-        let husk = State::new((self.machine.initial)(), state.barriers);
-        let (state, is_copy) = (std::mem::replace(state, husk), self.archive.copied_at.is_some());
+        let empty = State::new((self.machine.initial)(), state.barriers);
+        let (state, is_copy) = (std::mem::replace(state, empty), self.archive.copied_at.is_some());
         self.handover.close(successor, Estate { state, commands: *commands, is_copy });
     }
 
-    /// A checkpoint from a peer may have come first.
+    /// Takes over the state of the epoch before, unless a checkpoint from a peer has come first.
     fn inherit(&mut self, mut estate: Estate, out: &mut Outbox) {
         if self.is_blank() {
             out.count(Event::StateInherited);

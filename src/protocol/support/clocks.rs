@@ -1,8 +1,9 @@
 //! Works out the median of the dependency nodes' clocks, so that a minority of wrong ones moves nothing.
 //!
-//! A pong bounds its sender's clock against the holder's steady one. While the sender is down the bounds
-//! widen with the drift, and still decide between the others. With some clocks unknown the median has two bounds: the
-//! latest time that a majority has reached, and the earliest that a majority has not passed.
+//! A pong bounds its sender's clock against the holder's steady one. While the sender is down the
+//! bounds widen with the drift, and still decide between the others. With some clocks unknown the
+//! median has two bounds: the latest time that a majority has reached, and the earliest that a
+//! majority has not passed.
 
 use bpaxos_wire::ids::{Instance, Role, members};
 use bpaxos_wire::limits::MAX_COUNTER;

@@ -60,9 +60,9 @@ impl Collection {
     ) -> u64 {
         let reports = self.reports.iter().flatten();
         let state_bytes = reports.clone().map(|report| report.checkpoint_bytes).max().unwrap_or(0);
-        let budget = HELD_INTERVALS * config.limits.checkpoint_interval_bytes(state_bytes);
+        let budget_bytes = HELD_INTERVALS * config.limits.checkpoint_interval_bytes(state_bytes);
         let is_live = |report: &&Report| now < report.heard_at + 2 * config.timing.idle_us;
         let needed = reports.filter(is_live).map(|report| report.executed[column].get()).min();
-        needed.filter(|_| log_bytes < budget).unwrap_or(u64::MAX)
+        needed.filter(|_| log_bytes < budget_bytes).unwrap_or(u64::MAX)
     }
 }

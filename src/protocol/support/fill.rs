@@ -7,6 +7,7 @@ use bpaxos_wire::message::fill::{FULL, ROOMY};
 
 use super::config::{Config, Micros};
 
+/// A report holds for this many idle beats.
 const LAPSE_BEATS: u64 = 3;
 
 #[derive(Clone, Copy, Debug, Default, Hash)]

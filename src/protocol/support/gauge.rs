@@ -57,7 +57,7 @@ pub(crate) struct Gauge {
     due: Micros,
     has_news: bool,
     delays: Delays,
-    /// That of its own node. The host keeps it up to date.
+    /// The delay of its own node's disk. The host keeps it up to date.
     pub disk: DiskDelay,
     pub clocks: Clocks,
     /// When all clocks are read again, if they are wanted.
@@ -128,8 +128,8 @@ impl Gauge {
     /// Only for a connection that takes pings.
     pub fn on_link(&mut self, instance: Instance, is_up: bool, now: Micros) {
         let node = self.delays.config.membership.node_of(instance);
-        let is_idle = matches!(self.holder, Holder::Shard { chooses: false, .. });
-        if is_idle || Some(node) == self.own_node() {
+        let only_answers = matches!(self.holder, Holder::Shard { chooses: false, .. });
+        if only_answers || Some(node) == self.own_node() {
             return;
         }
         let peer = &mut self.peers[node];

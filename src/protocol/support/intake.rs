@@ -61,7 +61,7 @@ impl Batch {
         &self.bytes[self.value_length..]
     }
 
-    /// With a tick, it conflicts with everything.
+    /// Appends `stamp` to the value. With a tick, the batch conflicts with everything.
     fn add_stamp(&mut self, stamp: &Stamp) {
         let request = Request {
             length: (size_of::<Stamp>() as u32).into(),
@@ -111,7 +111,7 @@ pub(crate) struct Intake {
     waiting_bytes: usize,
     /// A batch that is not full starts only while fewer vertices than this are in flight.
     pub eager_vertices: usize,
-    /// With fewer requests than this, it waits for one vertex more to end.
+    /// A batch with fewer requests than this waits for one vertex more to end.
     pub least_requests: usize,
     pub pool: Pool,
     /// For a state machine that keeps time.

@@ -20,7 +20,8 @@ impl Retry {
         Retry { first_wait_us, armed_at: 0, due: NEVER, tries: 0 }
     }
 
-    /// It also holds for the wait under way, which may have begun while delays were very different.
+    /// Sets the first wait. That also changes the wait under way, which may have begun while delays
+    /// were very different.
     pub fn set_wait(&mut self, first_wait_us: Micros) {
         self.first_wait_us = first_wait_us;
         if ![0, NEVER].contains(&self.due) {

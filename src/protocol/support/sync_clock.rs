@@ -13,7 +13,7 @@ pub(crate) struct DiskDelay {
 }
 
 impl DiskDelay {
-    /// That of a voter whose logs cannot be trusted.
+    /// What a voter reports whose logs cannot be trusted.
     pub const MUTED: DiskDelay = DiskDelay { sync_us: 0, stall_us: MAX_COUNTER };
 }
 

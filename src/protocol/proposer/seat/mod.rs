@@ -276,7 +276,7 @@ impl Seat {
         }
     }
 
-    /// It goes ahead of the marks that let the leader start more vertices.
+    /// Tells the leader how full the log is, ahead of the marks that let it start more vertices.
     fn tell_room(&mut self, now: Micros, me: &Common, out: &mut Outbox) {
         let fill = me.voters.room.fill;
         let has_tally = self.route.is_some_and(|route| route.has_news);

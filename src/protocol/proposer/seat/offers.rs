@@ -16,7 +16,7 @@ struct Offer {
     answered: u64,
 }
 
-/// They follow on from the seat's window.
+/// Their indexes follow on from the seat's window.
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Offers {
     queue: VecDeque<Offer>,

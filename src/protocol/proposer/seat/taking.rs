@@ -146,8 +146,8 @@ impl Seat {
         out.count(Event::Preempted);
         // The first refusal only teaches a newcomer the round, so it tries again at once.
         if self.defeats > 0 {
-            let range = me.config.timing.progress_us << self.defeats.min(MAX_BACK_OFF_DOUBLINGS);
-            self.back_off_until = now + me.random.draw() % (range / 2 + 1);
+            let range_us = me.config.timing.progress_us << self.defeats.min(MAX_BACK_OFF_DOUBLINGS);
+            self.back_off_until = now + me.random.draw() % (range_us / 2 + 1);
         }
         self.defeats = self.defeats.saturating_add(1);
         self.retry.reset();

@@ -51,10 +51,11 @@ enum Stage {
 struct Flight {
     batch: Batch,
     stage: Stage,
-    /// Of its query, or its ticket. It is random, so that nothing from an earlier life is taken for it.
+    /// Names its query, and is its ticket if it rides. It is random, so that nothing from an earlier
+    /// life is taken for it.
     id: u64,
     started_at: Micros,
-    /// The same by the agreed time.
+    /// When it started, by the agreed time.
     time_us: u64,
     /// For several keys, the executed vector at which they were read. Empty for one key.
     read_at: Vec<u64>,
@@ -97,7 +98,7 @@ pub(super) struct Reader {
     patience_us: Micros,
     dependency_nodes: Peers,
     leaders: Peers,
-    /// It runs for the oldest query, which has this id.
+    /// The timer runs for the oldest query, whose id is `timed_query`.
     retry: Retry,
     timed_query: Option<u64>,
     random: Random,
