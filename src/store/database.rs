@@ -25,18 +25,18 @@ pub(super) struct Database {
     pub watches: Watches,
     /// The time at which the store was last woken.
     pub woken_ms: u64,
-    /// The rest is in step with the heads in the table.
     pub side: Side,
     scratch: Vec<u8>,
 }
 
+/// What is kept beside the table, in step with the heads of its entries.
 #[derive(Default)]
 pub(super) struct Side {
     /// How many entries have a head. While none has, a write need not look at what it replaces.
     pub marked: usize,
     pub large: Large,
     large_bytes: usize,
-    /// The keys that have one, in their order.
+    /// The keys that have a deadline, the earliest first.
     deadlines: Tree,
 }
 

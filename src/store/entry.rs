@@ -1,11 +1,11 @@
 //! What the table holds for a key.
 //!
-//! A string without a deadline is held as it is. Anything else starts with [`MARK`], a byte of flags and
-//! the deadline if there is one. So does a string that would look like that.
+//! A string without a deadline is held as it is. Anything else starts with a *head*: [`MARK`], a byte of
+//! flags and the deadline if there is one. So does a string that would look like that.
 
 /// Long enough that random values hardly ever start with it.
 const MARK: [u8; 4] = [0xf5, 0xa7, 0xc1, 0x9e];
-/// With the flags.
+/// The length of the mark and the flags.
 pub(super) const MARKED_BYTES: usize = MARK.len() + 1;
 const KIND_MASK: u8 = 0x3f;
 const HAS_DEADLINE: u8 = 0x40;

@@ -1,4 +1,5 @@
-//! The key-value store, public as `bpaxos::kv`. It uses only what any state machine can use.
+//! The key-value store, public as `bpaxos::kv`. Apart from handing freed memory back to the kernel, it
+//! uses only what any state machine can use.
 
 mod cell;
 mod collection;
@@ -55,7 +56,7 @@ pub struct Store {
     /// Those from number 1 on, as far as they have been used.
     others: Vec<Database>,
     sources: Sources,
-    /// The count of messages.
+    /// How many messages `PUBLISH` has sent.
     published: u64,
     /// The keys that this process has freed at their deadlines. It is no part of the state.
     reaped: u64,
@@ -111,7 +112,7 @@ impl Store {
         self.first.put(key, Entry::string(value, None));
     }
 
-    /// Replicas of the first level know only the first kind of script.
+    /// A wide script is invalid before the feature level that added it, as older replicas cannot run it.
     #[inline]
     fn script<'a>(&self, command: &'a [u8]) -> Option<Script<'a>> {
         Script::decode(command)

@@ -22,6 +22,7 @@ const CLASSES: usize = 160;
 
 #[derive(Clone)]
 struct Books {
+    /// The offset of the first byte that has never been allocated.
     top: usize,
     /// For each class, the offset of its first free block, or 0. Each starts with that of the next.
     free: [u32; CLASSES],

@@ -51,7 +51,7 @@ pub(super) struct Machine {
 ///
 /// # Safety
 /// `state` is new. Nothing here fails, so nothing jumps.
-unsafe fn furnish(state: *mut lua_State) {
+unsafe fn initialize(state: *mut lua_State) {
     let libraries: [(&CStr, lua_CFunction); 5] = [
         (c"", ffi::luaopen_base),
         (c"table", ffi::luaopen_table),
@@ -129,7 +129,7 @@ impl Machine {
         let state = unsafe {
             let state =
                 ffi::lua_newstate(callbacks::allocate, Rc::as_ptr(&shared).cast_mut().cast());
-            furnish(state);
+            initialize(state);
             state
         };
         let blank = shared.heap.borrow().save();

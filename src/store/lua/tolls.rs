@@ -16,8 +16,9 @@ const MAX_RESULTS: f64 = 8000.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Toll {
-    /// It reads all its strings, or all but the first.
+    /// It reads all its strings.
     Plain,
+    /// It reads all its strings but the first.
     Slice,
     /// It reads just this argument, and returns what it was given.
     Reads(c_int),

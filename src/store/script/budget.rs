@@ -56,7 +56,9 @@ pub(super) struct Budget {
     spent_units: u64,
     /// For the current command, as are the fields below.
     left_units: u64,
+    /// Whether it has made its one free pass over the keys.
     has_passed: bool,
+    /// The keys whose copying it has paid for, and the SHA-1s of the scripts whose compiling it has.
     changed: BTreeSet<Vec<u8>>,
 }
 
@@ -157,8 +159,8 @@ impl Budget {
         )
     }
 
-    /// Lua counts down by itself, between these two.
-    pub fn left(&self) -> u64 {
+    /// Lua counts down from this by itself, and reports what remains to [`Budget::keep_only`].
+    pub fn left_units(&self) -> u64 {
         self.left_units
     }
 

@@ -71,7 +71,7 @@ impl<'a> Call<'a> {
         (self.time.earliest_us / 1000).max(self.database.woken_ms) as i64
     }
 
-    /// One that the call surely was not made after. A time to live counts from here.
+    /// The latest time at which the call can have been made. A time to live counts from here.
     pub fn latest_ms(&self) -> i64 {
         self.time.latest_us.div_ceil(1000).max(self.database.woken_ms) as i64
     }

@@ -1,4 +1,4 @@
-//! The steps that the port makes of `MULTI`, `EXEC`, `WATCH` and `UNWATCH`.
+//! The steps that the Redis port makes of `MULTI`, `EXEC`, `WATCH` and `UNWATCH`.
 //!
 //! The first argument is the steps of a transaction, or else the reply. The second names a watcher, and the
 //! rest are its keys.

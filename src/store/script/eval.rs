@@ -79,7 +79,7 @@ impl Host for Caller<'_> {
             Err(error) => out.error(&error),
         }
         self.context.budget.note_bytes(if out.is_full() { out.bytes.len() } else { 0 });
-        *units = self.context.budget.left();
+        *units = self.context.budget.left_units();
         (!out.is_full()).then_some(reply)
     }
 }
@@ -116,7 +116,7 @@ impl Store {
         )?;
         require(!(may_write && self.refuses_growth() && !allows_growth), OUT_OF_MEMORY)?;
         context.budget.charge_script(&sha, source.len())?;
-        let (home, mut units) = (context.database, context.budget.left());
+        let (home, mut units) = (context.database, context.budget.left_units());
         context.has_lua_written = allows_growth;
         let seed = context.draw();
         let caller =

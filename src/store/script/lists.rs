@@ -1,4 +1,4 @@
-//! The commands on lists. A blocking one that finds nothing replies null, and the port does the waiting.
+//! The commands on lists. A blocking one that finds nothing replies null, and the Redis port waits.
 
 use super::call::Call;
 use super::verbs::Verb;

@@ -236,7 +236,7 @@ impl Store {
             Family::Algebra => call.run_algebra(),
             Family::Streams => call.run_stream(),
             Family::Sort => call.run_sort(),
-            // Lua may call these two of the port's.
+            // The Redis port answers `PING` and `ECHO` itself, but Lua may call them too.
             _ => words::ping(verb == Verb::Ping, words, &mut call.out),
         }
     }

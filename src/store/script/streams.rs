@@ -223,7 +223,7 @@ impl Call<'_> {
         Ok(())
     }
 
-    /// For the port, one that finds nothing replies with the ids after which it has looked.
+    /// If [`Verb::XAwait`] finds nothing, it tells the Redis port the ids after which it has looked.
     fn read_streams(&mut self) -> Outcome {
         let (mut rest, mut most) = (self.words, usize::MAX);
         let (keys, words) = loop {

@@ -29,7 +29,7 @@ pub(crate) enum Family {
     Algebra,
     Streams,
     Sort,
-    /// Those that concern more than one database.
+    /// Those that concern more than one database, or none.
     Store,
     Lua,
     Control,
@@ -68,8 +68,9 @@ pub(crate) const BLOCKS: u16 = 16;
 pub(crate) const NO_LUA: u16 = 32;
 /// It reads, or with [`WRITES`] writes, the count of published messages.
 pub(crate) const MESSAGES: u16 = 64;
-/// These are for the port's own: it runs before `AUTH`, and its reply can be queued in a transaction.
+/// The port runs it even before `AUTH`.
 pub(crate) const NO_AUTH: u16 = 128;
+/// The port answers it itself, and can queue that reply in a transaction.
 pub(crate) const QUEUES: u16 = 256;
 /// A connection in RESP2 may send it while it is subscribed.
 pub(crate) const SUBSCRIBED: u16 = 512;

@@ -1,3 +1,5 @@
+//! Tests of the store as a whole, and the helpers that they share.
+
 mod budget;
 mod executors;
 mod expiry;
@@ -31,7 +33,7 @@ fn step(command: &str) -> Vec<u8> {
     step
 }
 
-/// An `EXEC` of `steps`, by the watcher that `WATCH reply token key...` names `t`.
+/// An `EXEC` of `steps`, by the watcher that `ADD-WATCHES reply t key...` names.
 fn transaction(steps: &[Vec<u8>], watched: &[&str]) -> Vec<u8> {
     let (steps, mut step) = (steps.concat(), Vec::new());
     let keys = watched.iter().map(|key| key.as_bytes());
@@ -82,9 +84,13 @@ fn say(store: &mut Store, command: &str) -> String {
 
 /// What a restart from a checkpoint makes of it.
 fn restarted(store: &mut Store) -> Store {
+    restored(store.snapshot())
+}
+
+fn restored(snapshot: Snapshot) -> Store {
     let mut bytes = Vec::new();
     let mut writer = RecordWriter::new(&mut bytes);
-    store.snapshot().write(&mut writer).and_then(|()| writer.end_section()).unwrap();
+    snapshot.write(&mut writer).and_then(|()| writer.end_section()).unwrap();
     Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap()
 }
 
@@ -144,13 +150,8 @@ fn the_largest_and_the_empty_entry_survive_a_snapshot() {
     let mut store = Store::default();
     run(&mut store, Command::Set(&key, &value));
     run(&mut store, Command::Set(b"", b""));
-    let mut bytes = Vec::new();
-    let mut writer = RecordWriter::new(&mut bytes);
-    store.snapshot().write(&mut writer).unwrap();
-    writer.end_section().unwrap();
-    let mut restored = Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap();
     assert_eq!(
-        contents(restored.first.table.freeze()),
+        contents(restarted(&mut store).first.table.freeze()),
         BTreeMap::from([(key, value), (vec![], vec![])])
     );
 }

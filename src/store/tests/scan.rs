@@ -19,14 +19,6 @@ fn store_with(keys: impl IntoIterator<Item = Key>) -> Store {
     store
 }
 
-fn restored(store: &mut Store) -> Store {
-    let mut bytes = Vec::new();
-    let mut writer = RecordWriter::new(&mut bytes);
-    store.snapshot().write(&mut writer).unwrap();
-    writer.end_section().unwrap();
-    Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap()
-}
-
 /// The number in a line such as `*2` or `$8`.
 fn take_header(reply: &mut &[u8]) -> usize {
     let end = reply.iter().position(|&byte| byte == b'\n').unwrap();
@@ -52,6 +44,7 @@ fn scan(store: &mut Store, cursor: u64, options: &str) -> (u64, Vec<Key>) {
 fn batches(store: &mut Store, mut cursor: u64, options: &str) -> Vec<Vec<Key>> {
     let mut batches = Vec::new();
     loop {
+        assert!(batches.len() < 10_000, "the scan does not end");
         let (next, keys) = scan(store, cursor, options);
         batches.push(keys);
         if next == 0 {
@@ -65,6 +58,7 @@ fn batches(store: &mut Store, mut cursor: u64, options: &str) -> Vec<Vec<Key>> {
 fn assert_scans_cheaply(store: &mut Store) {
     let (mut cursor, mut calls, mut seen) = (0, 0, BTreeSet::new());
     while calls == 0 || cursor != 0 {
+        assert!(calls < 10_000, "the scan does not end");
         WALKED.set((0, 0));
         let (next, keys) = scan(store, cursor, "COUNT 20");
         let (pages, read) = WALKED.get();
@@ -120,7 +114,7 @@ fn a_cursor_alternates_between_unlike_stores_under_inserts_and_deletes() {
                 }
             }
             match random.u8(..60) {
-                0 => stores[0] = restored(&mut stores[1]),
+                0 => stores[0] = restarted(&mut stores[1]),
                 1..9 => _held = Some(stores[1].first.table.freeze()),
                 _ => {}
             }
@@ -154,7 +148,10 @@ fn colliding_keys_keep_pages_small_and_calls_cheap() {
 #[test]
 fn keys_may_come_and_go_in_the_order_of_a_scan_or_a_snapshot() {
     let mut source = store_with((0..30_000).map(plain));
-    assert_eq!((source.first.table.shape().0, restored(&mut source).first.table.shape().0), (0, 0));
+    assert_eq!(
+        (source.first.table.shape().0, restarted(&mut source).first.table.shape().0),
+        (0, 0)
+    );
     let (sorted, mut copy) = (batches(&mut source, 0, "COUNT 1000").concat(), Store::default());
     for keys in sorted.chunks(6000) {
         keys.iter().for_each(|key| copy.set(key, b"v"));

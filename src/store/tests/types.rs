@@ -117,6 +117,7 @@ fn a_scan_of_a_large_set_returns_what_stays_while_it_changes() {
     (0..5000).for_each(|number| _ = say(&mut store, &format!("SADD s stays{number} goes{number}")));
     let (mut cursor, mut seen) = ("0".to_owned(), Vec::new());
     for round in 0.. {
+        assert!(round < 10_000, "the scan does not end");
         let reply = say(&mut store, &format!("SSCAN s {cursor} COUNT 7"));
         seen.extend(reply.split(' ').filter(|word| word.starts_with("stays")).map(str::to_owned));
         cursor = reply.split(' ').nth(2).unwrap().to_owned();
@@ -135,11 +136,9 @@ fn a_snapshot_holds_a_large_collection_as_it_was_and_its_memory_is_counted() {
     let empty_bytes = store.memory_bytes();
     (0..20_000).for_each(|number| _ = say(&mut store, &format!("ZADD z {number} m{number}")));
     assert!(store.memory_bytes() > empty_bytes + 20_000 * 30);
-    let (snapshot, mut bytes) = (store.snapshot(), Vec::new());
+    let snapshot = store.snapshot();
     assert_eq!(say(&mut store, "ZREMRANGEBYSCORE z 10 +inf"), ":19990");
-    let mut writer = RecordWriter::new(&mut bytes);
-    snapshot.write(&mut writer).and_then(|()| writer.end_section()).unwrap();
-    let old = &mut Store::restore(&mut RecordReader::new(&mut &bytes[..], 0)).unwrap();
+    let old = &mut restored(snapshot);
     assert_eq!([say(old, "ZRANK z m19999"), say(&mut store, "DEL z")], [":19999", ":1"]);
     assert_eq!(store.memory_bytes(), empty_bytes);
 }

@@ -50,7 +50,7 @@ impl Tree {
         self.count
     }
 
-    /// Those of its items, packed.
+    /// The length of its items when packed.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -122,7 +122,7 @@ impl Tree {
         self.put_at(spot, old.map(|(_, value)| value.len()), item);
     }
 
-    /// The item there has so many bytes.
+    /// `bytes` is the [`item_bytes`] of the item at `spot`.
     pub fn remove_at(&mut self, spot: Spot, bytes: usize) {
         self.root.remove_one(spot, bytes);
         self.shrink(1, bytes);

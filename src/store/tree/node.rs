@@ -274,7 +274,7 @@ impl Node {
         }
     }
 
-    /// The item is so long.
+    /// `bytes` is the [`item_bytes`] of the item at `spot`.
     pub fn remove_one(&mut self, spot: Spot, bytes: usize) {
         let (children, (at, inner)) = match self {
             Node::Leaf(leaf) => return leaf.remove(spot.offset..spot.offset + bytes, 1),
