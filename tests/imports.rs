@@ -83,7 +83,7 @@ fn imports(module: &Module, modules: &BTreeMap<Module, String>) -> Vec<Module> {
 }
 
 /// The module that defines `path`, behind any exports.
-fn home(path: &[String], modules: &BTreeMap<Module, String>) -> Module {
+fn defining_module(path: &[String], modules: &BTreeMap<Module, String>) -> Module {
     let depth = (0..=path.len()).rev().find(|&depth| modules.contains_key(&path[..depth])).unwrap();
     let (module, item) = (path[..depth].to_vec(), path.get(depth));
     if module.is_empty() && item.is_some_and(|item| item == "kv") {
@@ -95,7 +95,7 @@ fn home(path: &[String], modules: &BTreeMap<Module, String>) -> Module {
     imports(&module, modules)
         .into_iter()
         .find(is_export)
-        .map_or(module, |export| home(&export, modules))
+        .map_or(module, |export| defining_module(&export, modules))
 }
 
 /// Pairs of modules with one parent, of which the first imports from the second.
@@ -103,7 +103,7 @@ fn edges() -> BTreeSet<(Module, Module)> {
     let (mut modules, mut edges) = (BTreeMap::new(), BTreeSet::new());
     read_modules(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &Vec::new(), &mut modules);
     for from in modules.keys() {
-        for to in imports(from, &modules).iter().map(|path| home(path, &modules)) {
+        for to in imports(from, &modules).iter().map(|path| defining_module(path, &modules)) {
             let shared = from.iter().zip(&to).take_while(|(one, other)| one == other).count();
             if shared < from.len().min(to.len()) {
                 edges.insert((from[..=shared].to_vec(), to[..=shared].to_vec()));

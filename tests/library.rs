@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::TcpListener;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bpaxos::testing::TestCluster;
 use bpaxos::typed::{self, Client, Context, Service};
@@ -190,7 +190,11 @@ fn another_machine_is_refused_as_a_client_as_a_peer_and_on_a_directory() {
             .as_ref()
             .is_some_and(|problem| !problem.contains("acceptor") && !problem.contains("dependency"))
     };
-    assert!((0..1000).any(|_| has_met_all()));
+    let start = Instant::now();
+    while !has_met_all() {
+        assert!(start.elapsed() < PATIENCE, "node 3 has not met the voters");
+        std::thread::sleep(Duration::from_millis(20));
+    }
 
     let error = Client::<Counters<true>>::connect(&cluster, Duration::from_secs(2)).err().unwrap();
     assert!(error.to_string().contains(r#"it runs the state machine "counters", and this client is for the state machine "other""#), "{error}");

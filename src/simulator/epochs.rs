@@ -67,7 +67,8 @@ impl World {
         }
     }
 
-    /// A client dials some node. One that it is ahead of sounds its own epoch.
+    /// A client dials some node and learns its epoch. If the client is ahead, the node looks for the
+    /// barrier that has ended its own.
     pub fn patrol(&mut self, party: usize) {
         let node = self.random.usize(..self.hosts.len());
         let known = self.hosts[node].known().map(|known| known.current.epoch.number);

@@ -28,8 +28,11 @@ use crate::storage::witness::WitnessFile;
 pub enum Work {
     /// With the role's position, and whether there are records or just a mark.
     Log(usize, bool),
+    /// Any job on checkpoints but lending.
     Keeping,
+    /// Reading a checkpoint for another replica.
     Lending,
+    /// Reading a page of votes from a log.
     Reading,
 }
 
@@ -157,6 +160,7 @@ impl Runtime {
         self.last().on_done(Done::Inherited(estate), now, out);
     }
 
+    /// Has its leader start an empty vertex, so that replicas execute any barrier that ends the epoch.
     pub fn sound(&mut self, now: Micros, out: &mut Outbox) {
         if let Some(leader) =
             self.roles.first_mut().filter(|role| role.instance.role == Role::Leader)

@@ -32,14 +32,11 @@ fn kv_keeps_any_bytes(io: &str) {
     let kv = |action: &str, flag: &str, input: &[u8]| {
         let mut command = Command::new(BINARY);
         command.args(["kv", "--cluster"]).arg(&cluster.file).arg(action).arg(key).arg(flag);
-        let mut child = command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        child.stdin.take().unwrap().write_all(input).unwrap();
-        child.wait_with_output().unwrap()
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut process = Process(command.spawn().unwrap());
+        let (mut stdin, input) = (process.0.stdin.take().unwrap(), input.to_vec());
+        in_time("it has read its input", move || stdin.write_all(&input)).unwrap();
+        process.output()
     };
     let value: Vec<u8> = (0..=kv::MAX_VALUE_BYTES).map(|at| (at % 251) as u8).collect();
     assert!(kv("set", "--stdin", &value[1..]).status.success());
@@ -211,7 +208,7 @@ fn up_that_is_killed_at_its_first_run_leaves_no_half_made_node() {
         let data = tempfile::tempdir().unwrap();
         let mut command = Command::new("strace");
         command.args(["-o/dev/null", "-einject=fdatasync:signal=KILL", BINARY, "up", "--data"]);
-        assert!(!command.arg(data.path()).output().unwrap().status.success());
+        assert!(!command.arg(data.path()).output_in_time().status.success());
         assert_eq!(data.path().read_dir().unwrap().count(), 1, "it had begun");
         assert!(!data.path().join("a").exists());
     }
@@ -232,7 +229,8 @@ fn up_resumes_its_cluster_and_restarts_a_killed_node() {
         command
     };
     let blocker = std::net::TcpListener::bind(ports[0].1).unwrap();
-    assert_eq!(up().args(["--port", &taken.to_string()]).status().unwrap().code(), Some(1));
+    let mut first = Process(up().args(["--port", &taken.to_string()]).spawn().unwrap());
+    assert_eq!(first.exit_status().code(), Some(1));
     drop(blocker);
     let mut addresses = ports.iter().map(|(_, address)| format!("address = \"{address}\""));
     let text = std::fs::read_to_string(&file).unwrap();
@@ -244,11 +242,9 @@ fn up_resumes_its_cluster_and_restarts_a_killed_node() {
 
     let start = || {
         let mut process = Process(up().spawn().unwrap());
-        let banner: Vec<String> = BufReader::new(process.0.stdout.take().unwrap())
-            .lines()
-            .take(4)
-            .map(Result::unwrap)
-            .collect();
+        let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        let banner: Vec<String> =
+            in_time("it has printed its banner", || lines.take(4).map(Result::unwrap).collect());
         (process, banner[1].rsplit(' ').next().unwrap().parse::<u32>().unwrap())
     };
     let run = |arguments: &[&str]| {

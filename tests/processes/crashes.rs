@@ -56,8 +56,8 @@ fn killing_every_node_at_once_loses_nothing(io: &str) {
     load.finish(&cluster);
 }
 
-/// Stops `node` while `name` is in its directory, and then kills it. `provoke` brings the file about.
-pub fn kill_while_file_exists(
+/// Kills `node` while `name` is in its directory. `provoke` brings the file about.
+fn kill_while_file_exists(
     cluster: &mut TestCluster,
     node: usize,
     name: &str,

@@ -148,13 +148,13 @@ fn a_replica_keeps_its_last_checkpoint_until_it_has_one_of_the_new_epoch() {
     let limit_files =
         |current| prlimit(process, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     limit_files(Some(1 << 20));
-    let change = cluster.reconfiguration(&with_another_leader(&cluster)).spawn().unwrap();
+    let change = Process(cluster.reconfiguration(&with_another_leader(&cluster)).spawn().unwrap());
     eventually("the old log is gone", || !first_segment(&cluster, 2).exists());
     assert!(old.exists() && !cluster.data(2).join("epoch-1.checkpoint").exists());
     limit_files(None);
     eventually("the old checkpoint is gone", || !old.exists());
     assert!(cluster.data(2).join("epoch-1.checkpoint").exists());
-    stdout(change.wait_with_output().unwrap());
+    stdout(change.output());
 }
 
 fn a_full_disk_stops_acknowledgements_until_there_is_room(io: &str) {
@@ -224,7 +224,8 @@ fn a_node_that_is_slow_to_stop_keeps_its_directory_locked() {
     let mut tracer =
         Process(Command::new("strace").args(flags).stderr(Stdio::piped()).spawn().unwrap());
     let mut notes = BufReader::new(tracer.0.stderr.take().unwrap()).lines();
-    assert!(notes.next().unwrap().unwrap().contains("attached"));
+    let (note, _notes) = in_time("strace has attached", move || (notes.next(), notes));
+    assert!(note.unwrap().unwrap().contains("attached"));
 
     signal(cluster.id(0), rustix::process::Signal::TERM);
     let (data, output) = (cluster.data(0), cluster.directory.path().join("backup"));
@@ -244,7 +245,7 @@ fn a_backup_is_made_from_a_read_only_directory_with_a_damaged_manifest() {
     let remount = |mode: &str| {
         let options = format!("-oremount,{mode}");
         eventually("it is remounted", || {
-            Command::new("mount").args([&options, data]).output().unwrap().status.success()
+            Command::new("mount").args([&options, data]).output_in_time().status.success()
         });
     };
     let back_up =

@@ -59,9 +59,9 @@ fn a_directory_of_another_node_or_cluster_or_in_use_is_refused() {
 
 #[test]
 fn a_directory_of_another_cluster_with_the_same_file_is_refused() {
-    let (mut cluster, twin) =
+    let (mut cluster, mut twin) =
         (TestCluster::coupled("auto", "disk"), TestCluster::coupled("auto", "disk"));
-    signal(twin.id(0), rustix::process::Signal::KILL);
+    twin.kill(0);
     cluster.kill_all();
     fs::remove_dir_all(cluster.data(0)).unwrap();
     fs::rename(twin.data(0), cluster.data(0)).unwrap();

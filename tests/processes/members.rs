@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::TcpStream;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
@@ -205,7 +205,7 @@ fn a_bad_target_is_refused_before_anything_changes() {
     cluster.nodes[2].address = own;
 
     cluster.join(new, &file);
-    let plan = stdout(cluster.reconfiguration(&file).arg("--dry-run").output().unwrap());
+    let plan = stdout(cluster.reconfiguration(&file).arg("--dry-run").output_in_time());
     assert!(plan.contains("in two steps") && plan.contains("Nothing was changed"), "{plan}");
     assert_eq!(cluster.members().1, 0);
     cluster.kill(0);
@@ -226,7 +226,8 @@ fn an_interrupted_change_is_finished_by_running_it_again() {
         // the rounds so does every node.
         let mut run = Process(cluster.reconfiguration(&file).spawn().unwrap());
         let lines = std::io::BufRead::lines(std::io::BufReader::new(run.0.stderr.take().unwrap()));
-        lines.map(Result::unwrap).filter(|line| line.starts_with("Starting")).nth(old % 2).unwrap();
+        let mut steps = lines.map(Result::unwrap).filter(|line| line.starts_with("Starting"));
+        in_time("it has asked for the step", move || steps.nth(old % 2)).unwrap();
         std::thread::sleep(Duration::from_millis(random.u64(..30)));
         drop(run);
         if old >= 2 {
@@ -256,9 +257,10 @@ fn of_two_changes_at_once_exactly_one_wins() {
             cluster.join(nodes[2], &file);
             (file, nodes)
         });
-        let runs =
-            targets.each_ref().map(|(file, _)| cluster.reconfiguration(file).spawn().unwrap());
-        let outputs = runs.map(|run| run.wait_with_output().unwrap());
+        let runs = targets
+            .each_ref()
+            .map(|(file, _)| Process(cluster.reconfiguration(file).spawn().unwrap()));
+        let outputs = runs.map(Process::output);
         let winner = outputs.iter().position(|output| output.status.success()).expect("one wins");
         assert_fails(&outputs[1 - winner], 1, &["another change"]);
         [members[0], targets[1 - winner].1[2]].into_iter().for_each(|node| cluster.kill(node));
@@ -285,7 +287,7 @@ fn get_stuck_halfway(cluster: &mut TestCluster) -> PathBuf {
         .arg("--to")
         .arg(&file);
     eventually("it is halfway", || {
-        assert_fails(&command.output().unwrap(), 1, &["gave up waiting"]);
+        assert_fails(&command.output_in_time(), 1, &["gave up waiting"]);
         cluster.status()["is_changing"] == true
     });
     cluster.kill(new);
@@ -326,14 +328,15 @@ fn a_redis_connection_counts_on_through_the_removal_of_its_node() {
     let nodes = [0; 3].map(|_| cluster.add_node());
     let file = cluster.describe_coupled(&nodes);
     nodes.into_iter().for_each(|node| cluster.join(node, &file));
-    let client = redis::Client::open(format!("redis://{}", ports[0].1)).unwrap();
-    let (mut connection, mut count) = (client.get_connection().unwrap(), 0);
+    let (mut connection, mut count) = (dial_redis(&format!("redis://{}", ports[0].1)), 0);
     let mut increment = || {
         count += 1;
         assert_eq!(redis::cmd("INCR").arg("n").query::<u64>(&mut connection).unwrap(), count);
     };
     let mut run = Process(cluster.reconfiguration(&file).spawn().unwrap());
+    let start = Instant::now();
     while run.0.try_wait().unwrap().is_none() {
+        assert!(start.elapsed() < 5 * PATIENCE, "the change does not end");
         increment();
     }
     assert!(run.exit_status().success());

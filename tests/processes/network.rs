@@ -20,7 +20,7 @@ crate::on_both_back_ends!(
 );
 
 fn shell(script: &str) {
-    stdout(Command::new("sh").args(["-ec", script]).output().unwrap());
+    stdout(Command::new("sh").args(["-ec", script]).output_in_time());
 }
 
 /// A namespace for each node, and a hub whose bridge joins them. The test's thread moves to the hub.

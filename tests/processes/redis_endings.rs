@@ -30,13 +30,6 @@ fn start(io: &str, is_tls: bool) -> (TestCluster, Ports) {
     (cluster.started(), ports)
 }
 
-fn connect(address: SocketAddr) -> TcpStream {
-    let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.set_write_timeout(Some(PATIENCE)).unwrap();
-    stream
-}
-
 fn connect_tls(
     cluster: &TestCluster,
     address: SocketAddr,
@@ -53,7 +46,7 @@ fn connect_tls(
         .with_root_certificates(roots)
         .with_no_client_auth();
     let session = ClientConnection::new(Arc::new(config), address.ip().into()).unwrap();
-    StreamOwned::new(session, connect(address))
+    StreamOwned::new(session, dial(address))
 }
 
 fn line(stream: &mut impl BufRead) -> String {
@@ -86,7 +79,7 @@ fn a_half_closed_client_gets_every_reply_and_one_that_has_gone_is_freed(io: &str
     let (cluster, ports) = start(io, false);
     let (requests, replies) = large_reads(&cluster);
     let half_close = |round| {
-        let mut stream = connect(ports[0].1);
+        let mut stream = dial(ports[0].1);
         stream.write_all(requests.as_bytes()).unwrap();
         await_run(&cluster, round);
         stream.write_all(b"GET k\r\nGET unfinis").unwrap();
@@ -103,7 +96,7 @@ fn a_half_closed_client_gets_every_reply_and_one_that_has_gone_is_freed(io: &str
             .filter(|target| target.to_string_lossy().starts_with("socket:"))
             .collect::<std::collections::BTreeSet<_>>()
     };
-    let (before, mut staying) = (sockets(), BufReader::new(connect(ports[0].1)));
+    let (before, mut staying) = (sockets(), BufReader::new(dial(ports[0].1)));
     drop(half_close(2));
     assert_eq!([ask(&mut staying, "QUIT"), line(&mut staying)], ["+OK", ""]);
     eventually("both sockets are closed", || sockets().is_subset(&before));
@@ -141,7 +134,7 @@ fn tls_ends_with_close_notify_after_every_reply(io: &str) {
 
 fn nothing_that_was_sent_behind_an_error_runs(io: &str) {
     let (cluster, ports) = start(io, false);
-    let [mut fresh, mut used, mut split] = [(); 3].map(|()| BufReader::new(connect(ports[0].1)));
+    let [mut fresh, mut used, mut split] = [(); 3].map(|()| BufReader::new(dial(ports[0].1)));
     assert_eq!(ask(&mut used, "SET k v"), "+OK");
     (1..3).for_each(|node| signal(cluster.id(node), Signal::STOP));
     fresh.get_mut().write_all("INCR behind\r\n".repeat(6000).as_bytes()).unwrap();
@@ -176,7 +169,7 @@ fn nothing_that_was_sent_behind_an_error_runs(io: &str) {
 #[test]
 fn a_write_that_timed_out_in_a_shared_session_never_runs_after_a_later_one() {
     let (cluster, ports) = start("auto", false);
-    let mut streams = [(); 40].map(|()| BufReader::new(connect(ports[0].1)));
+    let mut streams = [(); 40].map(|()| BufReader::new(dial(ports[0].1)));
     // The node finds all of them at once when it wakes, so they share a session.
     let append_all = |text: &str, streams: &mut [BufReader<TcpStream>]| -> Vec<String> {
         signal(cluster.id(0), Signal::STOP);
@@ -222,7 +215,7 @@ fn auth_and_hello_fail_in_the_words_of_redis() {
         let _server = Process(server.current_dir(&cluster.directory).spawn().unwrap());
         let mut sides = [address, ports[node].1].map(|address| {
             eventually("it listens", || TcpStream::connect(address).is_ok());
-            BufReader::new(connect(address))
+            BufReader::new(dial(address))
         });
         let commands = "AUTH|AUTH x|AUTH a b c|AUTH other x|AUTH default x|HELLO 4|HELLO x|\
             HELLO 3 AUTH other x|HELLO 3 AUTH default|HELLO 3 nonsense|PING|AUTH default sesame|\

@@ -1,7 +1,7 @@
 //! The Redis port under more large requests and replies than it may hold at once.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::sync::Barrier;
 
 use crate::support::*;
@@ -20,13 +20,6 @@ fn large_value() -> Vec<u8> {
 
 fn large_set() -> Vec<u8> {
     [b"*3\r\n".to_vec(), bulk(b"SET"), bulk(b"large"), large_value()].concat()
-}
-
-fn connect(address: SocketAddr) -> TcpStream {
-    let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.set_write_timeout(Some(PATIENCE)).unwrap();
-    stream
 }
 
 fn exchange(stream: &mut TcpStream, request: &[u8], mut expected: &[u8]) {
@@ -58,7 +51,7 @@ fn two_hundred_clients_with_large_values_are_slowed_and_none_fails(io: &str) {
     let cluster = TestCluster::plan(io, "disk", 1, &[ALL_ROLES, ALL_ROLES, ALL_ROLES, "proposer"]);
     let ports = cluster.add_ports("redis");
     let cluster = cluster.started();
-    let mut streams: Vec<TcpStream> = (0..200).map(|_| connect(ports[3].1)).collect();
+    let mut streams: Vec<TcpStream> = (0..200).map(|_| dial(ports[3].1)).collect();
     all_at_once(&mut streams, &large_set(), b"+OK\r\n");
     let pipeline = [b"MULTI\r\n", &large_set()[..], b"EXEC\r\n", &large_set()].concat();
     all_at_once(&mut streams[..64], &pipeline, b"+OK\r\n+QUEUED\r\n*1\r\n+OK\r\n+OK\r\n");
@@ -75,9 +68,9 @@ fn clients_that_stall_in_a_request_or_a_reply_do_not_starve_the_others() {
     let cluster = TestCluster::plan("auto", "memory", 1, &[ALL_ROLES; 3]);
     let ports = cluster.add_ports("redis");
     let (cluster, set) = (cluster.started(), large_set());
-    exchange(&mut connect(ports[1].1), &set, b"+OK\r\n");
+    exchange(&mut dial(ports[1].1), &set, b"+OK\r\n");
     let stall = |node: usize, request: &[u8]| {
-        let mut stream = connect(ports[node].1);
+        let mut stream = dial(ports[node].1);
         stream.write_all(request).unwrap();
         stream
     };
@@ -87,8 +80,8 @@ fn clients_that_stall_in_a_request_or_a_reply_do_not_starve_the_others() {
     let _senders: Vec<_> = (0..36).map(|_| stall(0, &half[..half.len() - 9])).collect();
 
     eventually("stalled clients are closed, and the others served", || {
-        exchange(&mut connect(ports[0].1), &set, b"+OK\r\n");
-        exchange(&mut connect(ports[1].1), b"GET large\r\n", &large_value());
+        exchange(&mut dial(ports[0].1), &set, b"+OK\r\n");
+        exchange(&mut dial(ports[1].1), b"GET large\r\n", &large_value());
         std::thread::sleep(std::time::Duration::from_millis(200));
         cluster.log(0).contains("does not finish its request")
             && cluster.log(1).contains("does not read its replies")

@@ -1,7 +1,7 @@
 //! The Redis-protocol port, through failures and under bad input.
 
 use std::io::{BufReader, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
@@ -16,6 +16,15 @@ crate::on_both_back_ends!(
     large_pipelines_scans_and_bad_requests,
     connections_without_the_password_keep_nobody_out,
 );
+
+/// Sets its flag even in a panic, as a scope would otherwise wait for its threads for ever.
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
 
 fn increments_and_transactions_run_exactly_once_through_faults(io: &str) {
     // The clients' own node has no role that matters, so their connections outlast every fault.
@@ -42,6 +51,7 @@ fn increments_and_transactions_run_exactly_once_through_faults(io: &str) {
         commits
     };
     let commits: u64 = std::thread::scope(|scope| {
+        let stop_workers = SetOnDrop(&is_over);
         let workers = [0, 1, 2].map(|name| scope.spawn(move || work(name)));
         let await_progress = || {
             let (goal, start) = (rounds.load(SeqCst) + 30, std::time::Instant::now());
@@ -59,7 +69,7 @@ fn increments_and_transactions_run_exactly_once_through_faults(io: &str) {
             cluster.start(node);
             await_progress();
         }
-        is_over.store(true, SeqCst);
+        drop(stop_workers);
         workers.map(|worker| worker.join().unwrap()).iter().sum()
     });
     assert!(rounds.load(SeqCst) >= 360);
@@ -70,10 +80,7 @@ fn increments_and_transactions_run_exactly_once_through_faults(io: &str) {
 fn large_pipelines_scans_and_bad_requests(io: &str) {
     let (cluster, ports) = start(io, "memory");
     let (address, value) = (ports[0].1, vec![b'v'; 1 << 20]);
-    let mut connection = redis::Client::open(format!("redis://{address}/?protocol=resp3"))
-        .unwrap()
-        .get_connection()
-        .unwrap();
+    let mut connection = dial_redis(&format!("redis://{address}/?protocol=resp3"));
     let () = connection.set("large", &value).unwrap();
     let mut pipeline = redis::pipe();
     (0..40).for_each(|_| _ = pipeline.get("large"));
@@ -130,7 +137,7 @@ fn connections_without_the_password_keep_nobody_out(io: &str) {
     let mut member = Wire::to(ports[0].1);
     assert_eq!(member.ask("AUTH sesame"), "+OK");
     let greeted = |_| {
-        let mut stranger = Wire(BufReader::new(TcpStream::connect(ports[0].1).unwrap()));
+        let mut stranger = Wire(BufReader::new(dial(ports[0].1)));
         assert!(stranger.ask("PING").starts_with("-NOAUTH"));
         stranger
     };
@@ -169,8 +176,7 @@ fn a_password_guards_the_port_and_redis_s_own_tools_work() {
     assert!(
         Wire::to(ports[0].1).ask("*2\r\n$4\r\nECHO\r\n$5000").starts_with("-ERR Protocol error")
     );
-    let mut flood = TcpStream::connect(ports[0].1).unwrap();
-    flood.set_write_timeout(Some(PATIENCE)).unwrap();
+    let mut flood = dial(ports[0].1);
     let error = (0..256)
         .try_for_each(|_| flood.write_all("GET k\r\n".repeat(100_000).as_bytes()))
         .unwrap_err();
@@ -178,7 +184,7 @@ fn a_password_guards_the_port_and_redis_s_own_tools_work() {
     if can_run(&["redis-cli", "--version"]) {
         let flags = ["-p", &ports[1].1.port().to_string(), "-a", "sesame"].map(String::from);
         let tool = |name: &str, rest: &str| {
-            stdout(Command::new(name).args(&flags).args(rest.split(' ')).output().unwrap())
+            stdout(Command::new(name).args(&flags).args(rest.split(' ')).output_in_time())
         };
         tool("redis-benchmark", "-q -t incr -n 2000 -c 200 -P 2");
         assert!(

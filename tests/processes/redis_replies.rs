@@ -119,7 +119,7 @@ fn the_port_describes_its_clients_and_its_keys_truly() {
     );
     assert_eq!(wire.ask("COMMAND GETKEYS ZUNIONSTORE to 2 a b WEIGHTS 1 2"), "*3 $2 to $1 a $1 b");
     let seconds: u64 = wire.ask("TIME").split(' ').nth(2).unwrap().parse().unwrap();
-    assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() - seconds < 60);
+    assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(seconds) < 60);
     (1..3).for_each(|node| cluster.kill(node));
     let info = wire.ask("INFO");
     assert!(info.contains("connected_clients:") && !info.contains("db3"), "{info}");

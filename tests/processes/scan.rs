@@ -12,7 +12,7 @@ fn a_cursor_moves_between_the_ports_while_other_keys_come_and_go() {
     let connect = |port: usize| {
         let address = ports[port].1;
         eventually("it listens", || TcpStream::connect(address).is_ok());
-        redis::Client::open(format!("redis://{address}/")).unwrap().get_connection().unwrap()
+        dial_redis(&format!("redis://{address}/"))
     };
     let mut connections = [0, 1, 2].map(connect);
     let names = |prefix: &str, count: usize| -> Vec<String> {

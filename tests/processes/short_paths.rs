@@ -20,10 +20,10 @@ fn total(status: &Value, event: &str) -> u64 {
 }
 
 fn connect(address: std::net::SocketAddr) -> redis::Connection {
-    redis::Client::open(format!("redis://{address}")).unwrap().get_connection().unwrap()
+    dial_redis(&format!("redis://{address}"))
 }
 
-/// Nothing in it times out, however slow the machine is.
+/// Its timeout is long, so that a slow machine causes no retries.
 fn patient(io: &str) -> TestCluster {
     let cluster = TestCluster::plan(io, "disk", 1, &[ALL_ROLES; 3]);
     cluster.edit("faults = 1", "faults = 1\ntimeout_ms = 6000");

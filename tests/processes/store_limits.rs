@@ -10,8 +10,7 @@ const OVER: &str = "-ERR over the budget of work for one command or transaction"
 /// Pipelines inline `commands`, and returns the first `lines` lines of their replies.
 fn ask(address: SocketAddr, commands: &str, lines: usize) -> Vec<String> {
     eventually("it listens", || TcpStream::connect(address).is_ok());
-    let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let stream = dial(address);
     std::thread::scope(|scope| {
         scope.spawn(|| (&stream).write_all(commands.as_bytes()).unwrap());
         BufReader::new(&stream).lines().take(lines).map(Result::unwrap).collect()

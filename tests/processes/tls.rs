@@ -81,8 +81,7 @@ fn the_redis_port_speaks_tls() {
                 .args(["-p", &ports[0].1.port().to_string()])
                 .args(flags.split(' '))
                 .current_dir(&cluster.directory)
-                .output()
-                .unwrap()
+                .output_in_time()
         };
         assert!(!ask("incr k").status.success());
         assert_eq!(stdout(ask("--tls --cacert certs/ca.pem incr k")), "1\n");

@@ -76,8 +76,7 @@ fn the_host_script_shows_applies_and_undoes_inside_a_namespace() {
         Command::new("unshare")
             .args(["--net", "--mount", "sh", "-ec", script, TUNING])
             .arg(scratch.path())
-            .output()
-            .unwrap(),
+            .output_in_time(),
     );
     let looks: Vec<&str> = output.lines().filter(|line| line.starts_with("now ")).collect();
     assert!(

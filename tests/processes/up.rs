@@ -25,11 +25,12 @@ fn a_second_up_fails_without_saying_that_it_is_up_and_leaves_the_first_alone() {
     let (cluster, twin) = (plan(), plan());
     let mut first = Process(up(cluster.directory.path()).stdout(Stdio::piped()).spawn().unwrap());
     let mut banner = BufReader::new(first.0.stdout.take().unwrap()).lines();
-    assert!(banner.next().unwrap().unwrap().contains("is up"));
+    let (line, _banner) = in_time("it has printed its banner", move || (banner.next(), banner));
+    assert!(line.unwrap().unwrap().contains("is up"));
 
     std::fs::copy(&cluster.file, &twin.file).unwrap();
     for (data, cause) in [(&cluster, "another `bpaxos up` is running"), (&twin, "is in use")] {
-        let output = up(data.directory.path()).output().unwrap();
+        let output = up(data.directory.path()).output_in_time();
         assert_fails(&output, 1, &[cause]);
         assert_eq!(output.stdout, b"");
     }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
-use super::{ALL_ROLES, BINARY, TestCluster, TestNode, stdout};
+use super::{ALL_ROLES, BINARY, OutputInTime, TestCluster, TestNode, stdout};
 
 impl TestCluster {
     /// Makes a node that is in no file yet, and returns its number.
@@ -49,7 +49,7 @@ impl TestCluster {
                 .arg(data)
                 .arg("--cluster")
                 .arg(file);
-            stdout(init.output().unwrap());
+            stdout(init.output_in_time());
         } else if !self.nodes[node].flags.contains(&"--join".to_owned()) {
             self.nodes[node].flags.push("--join".to_owned());
         }
@@ -70,7 +70,7 @@ impl TestCluster {
     }
 
     pub fn try_reconfigure(&self, to: &Path) -> Output {
-        self.reconfiguration(to).output().unwrap()
+        self.reconfiguration(to).output_in_time()
     }
 
     /// Changes to the members of `to`, which is the cluster's file from then on.

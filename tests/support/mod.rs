@@ -1,4 +1,7 @@
 //! Clusters of real `bpaxos` processes on loopback, and a load that checks what they answer.
+//!
+//! A wait for a process, a pipe or a socket has a time limit, so that a bug fails its test and does
+//! not hang the run.
 
 pub mod history;
 pub mod load;
@@ -9,7 +12,8 @@ pub mod redis_load;
 pub mod wire;
 
 use std::fs::{self, File};
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
@@ -48,7 +52,7 @@ macro_rules! on_both_back_ends {
 static SKIPPED: std::sync::Mutex<std::collections::BTreeSet<String>> =
     std::sync::Mutex::new(std::collections::BTreeSet::new());
 
-/// The harness knows no skips at run time, so this follows its total.
+/// The harness counts a skipped test as passed, so this prints a correction after its total.
 extern "C" fn correct_the_total() {
     let count = SKIPPED.lock().map_or(0, |skipped| skipped.len());
     println!(
@@ -105,8 +109,51 @@ pub fn eventually(goal: &str, mut is_reached: impl FnMut() -> bool) {
     }
 }
 
+/// Runs blocking `work` on a thread, which is left behind if it never ends. The limit is well above
+/// [`PATIENCE`], so that a command's own timeout comes first.
+#[track_caller]
+pub fn in_time<T: Send + 'static>(goal: &str, work: impl FnOnce() -> T + Send + 'static) -> T {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::spawn(move || drop(sender.send(work())));
+    match receiver.recv_timeout(5 * PATIENCE) {
+        Ok(result) => result,
+        Err(error) => panic!("gave up waiting until {goal}: {error}"),
+    }
+}
+
+pub trait OutputInTime {
+    /// As [`Command::output`], but a command that does not end is killed and fails the test.
+    fn output_in_time(&mut self) -> Output;
+}
+
+impl OutputInTime for Command {
+    #[track_caller]
+    fn output_in_time(&mut self) -> Output {
+        self.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Process(self.spawn().unwrap()).output()
+    }
+}
+
+#[track_caller]
 pub fn bpaxos(arguments: &[&str]) -> Output {
-    Command::new(BINARY).args(arguments).stdin(Stdio::null()).output().unwrap()
+    Command::new(BINARY).args(arguments).output_in_time()
+}
+
+/// A connection whose reads and writes time out.
+pub fn dial(address: impl std::net::ToSocketAddrs) -> TcpStream {
+    let stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_write_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// The same through the `redis` crate.
+pub fn dial_redis(url: &str) -> redis::Connection {
+    let client = redis::Client::open(url).unwrap();
+    let connection = client.get_connection_with_timeout(PATIENCE).unwrap();
+    connection.set_read_timeout(Some(PATIENCE)).unwrap();
+    connection.set_write_timeout(Some(PATIENCE)).unwrap();
+    connection
 }
 
 #[track_caller]
@@ -122,7 +169,7 @@ pub fn stdout(output: Output) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// A stop reaches one thread first, and the others run on until that has had the processor.
+/// After `SIGSTOP` it waits for every thread: the others run on until one has taken the signal.
 pub fn signal(process: u32, signal: Signal) {
     kill_process(Pid::from_raw(process as i32).unwrap(), signal).unwrap();
     let has_stopped = |thread: fs::DirEntry| {
@@ -151,6 +198,22 @@ impl Process {
     pub fn exit_status(&mut self) -> ExitStatus {
         eventually("the process has ended", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap()
+    }
+
+    /// Its standard output and error must be piped.
+    #[track_caller]
+    pub fn output(mut self) -> Output {
+        fn read_all(mut pipe: impl Read) -> Vec<u8> {
+            let mut bytes = Vec::new();
+            pipe.read_to_end(&mut bytes).unwrap();
+            bytes
+        }
+        let (stdout, stderr) = (self.0.stdout.take().unwrap(), self.0.stderr.take().unwrap());
+        let (stdout, stderr) = in_time("the process has closed its output", || {
+            let stderr = std::thread::spawn(|| read_all(stderr));
+            (read_all(stdout), stderr.join().unwrap())
+        });
+        Output { status: self.exit_status(), stdout, stderr }
     }
 }
 
@@ -402,11 +465,9 @@ pub fn get(client: &mut Client, key: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// The whole response, or as much as came before the connection was closed.
+/// The whole response, or as much as came before the connection was closed or timed out.
 pub fn http_get(address: SocketAddr, path: &str) -> String {
-    use std::io::{Read, Write};
-    let (mut stream, mut response) =
-        (std::net::TcpStream::connect(address).unwrap(), String::new());
+    let (mut stream, mut response) = (dial(address), String::new());
     let request = format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n");
     let _ =
         stream.write_all(request.as_bytes()).and_then(|()| stream.read_to_string(&mut response));

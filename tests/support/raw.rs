@@ -9,7 +9,7 @@ use bpaxos_wire::message::{Fixed, Requests};
 use bpaxos_wire::request::{ALL_ANSWER, Request};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{PATIENCE, TestCluster, reserve_port};
+use super::{PATIENCE, TestCluster, dial, in_time, reserve_port};
 
 /// A client's hello for `node`, overheard from the real client.
 pub fn client_hello(cluster: &TestCluster, node: usize) -> Hello {
@@ -21,14 +21,16 @@ pub fn client_hello(cluster: &TestCluster, node: usize) -> Hello {
     let client = std::thread::spawn(move || {
         bpaxos::Client::connect(&decoy.parse().unwrap(), PATIENCE).map(drop)
     });
-    let hello = Hello::read_from_io(socket.accept().unwrap().0).unwrap();
-    client.join().unwrap().unwrap();
+    let hello = in_time("the client has said hello and has connected", move || {
+        let hello = Hello::read_from_io(socket.accept().unwrap().0).unwrap();
+        client.join().unwrap().unwrap();
+        hello
+    });
     Hello { target_role: Role::Leader as u8, target_index: node as u8, sender: 77.into(), ..hello }
 }
 
 pub fn connect(cluster: &TestCluster, node: usize, first_bytes: &[u8]) -> TcpStream {
-    let mut stream = TcpStream::connect(&cluster.nodes[node].address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut stream = dial(&cluster.nodes[node].address);
     stream.write_all(first_bytes).unwrap();
     stream
 }

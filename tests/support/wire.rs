@@ -16,9 +16,7 @@ pub fn request(words: &[impl AsRef<str>]) -> String {
 impl Wire {
     pub fn to(address: SocketAddr) -> Wire {
         eventually("it listens", || TcpStream::connect(address).is_ok());
-        let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        Wire(BufReader::new(stream))
+        Wire(BufReader::new(dial(address)))
     }
 
     pub fn send(&mut self, text: &str) {

@@ -80,6 +80,7 @@ impl World {
     fn time(&mut self, start: impl FnOnce(&mut World) -> u32) -> Micros {
         let (since, id) = (self.now, start(self));
         while self.users.result(id).is_none() {
+            assert!(self.now - since < 2 * MINUTE, "progress: command {id} does not end");
             self.run_for(50);
         }
         assert!(self.users.result(id).unwrap().is_ok());

@@ -62,7 +62,9 @@ fn a_power_cut_inside_a_write_never_looks_like_damage() {
     let mut world = coupled([NEWEST; 3]);
     for turn in 0..400 {
         world.hosts[0].disk.state().fuse = Some(2 + turn % 9);
+        let start = world.now;
         while world.is_up(0) {
+            assert!(world.now - start < MINUTE, "node 0 does not write to its disk");
             world.call(0, write(0)).unwrap();
         }
         world.crash(0, true);

@@ -167,6 +167,7 @@ fn votes_of_two_ballots_do_not_add_up_when_the_proposer_restarts_within_a_stream
     world.run_for(MS);
     // An offer can meet a promise from the cluster's start, and the leader then begins a new stream.
     let offer = loop {
+        assert!(world.now < MINUTE, "every offer is renumbered");
         let is_offer = |packet: &&Packet| packet.kind == Kind::Offer;
         world.run_until("it offers", |world| world.held.iter().any(|packet| is_offer(&packet)));
         let offer = std::mem::take(&mut world.held).iter().find(is_offer).unwrap().clone();
