@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bpaxos::Footprint;
 use bpaxos::testing::TestCluster;
@@ -90,7 +90,7 @@ impl Service for Locks {
         if lease_ms > Some(self.max_lease_ms) {
             return Err(Refusal::LeaseTooLong);
         }
-        // Counted from the latest that it can be, a lease never ends early.
+        // The time is known only as a range. Counting from its end, a lease never ends early.
         self.set(
             lock,
             Lock { token, ends_us: lease_ms.map(|ms| context.time.latest_us + 1000 * ms) },
@@ -146,9 +146,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("A worker has the lock with token {first}, and stalls. Node 0 dies.");
     nodes.kill(0);
 
+    let deadline = Instant::now() + TIMEOUT;
     let second = loop {
         match call(Action::Acquire { lease_ms: 60_000 })? {
             Ok(token) => break token,
+            Err(_) if Instant::now() > deadline => return Err("the lease has not ended".into()),
             Err(_) => std::thread::sleep(Duration::from_millis(20)),
         }
     };

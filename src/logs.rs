@@ -171,6 +171,11 @@ fn a_full_pipe_stops_neither_lines_nor_panics_and_every_line_is_written_or_count
 
     const LINES: u64 = 20_000;
     if std::env::var_os("BPAXOS_LOGS_CHILD").is_some() {
+        // If a write blocks after all, this ends the child, and with it the parent's waits.
+        std::thread::spawn(|| {
+            std::thread::sleep(Duration::from_secs(120));
+            std::process::exit(1);
+        });
         let _detached = detach().unwrap();
         (0..LINES).for_each(|number| write(format!("line {number:0100}\n").as_bytes()));
         std::thread::spawn(|| panic!("on purpose")).join().unwrap_err();

@@ -1,13 +1,11 @@
 //! A real cluster inside a test's own process.
 
-use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
-
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use tempfile::TempDir;
 
 use crate::machine::MachineType;
 use crate::typed::{self, Service};
+use crate::util::reserve_port;
 use crate::{Cluster, Node, NodeError, NodeOptions, StateMachine};
 
 const NODES: usize = 3;
@@ -38,14 +36,6 @@ pub struct TestCluster {
 
 fn name(node: usize) -> String {
     format!("n{node}")
-}
-
-fn reserve_port() -> io::Result<(Socket, SocketAddr)> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
-    let address = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    Ok((socket, address))
 }
 
 impl TestCluster {
@@ -110,4 +100,37 @@ impl TestCluster {
             Some(Node::start_machine(&self.cluster, &name(node), options, self.machine.clone())?);
         Ok(())
     }
+}
+
+#[test]
+fn a_client_whose_waits_fail_times_out_and_mixes_up_no_replies() {
+    use crate::kv::{Command, Store};
+    use crate::net::WAITS_FAIL;
+    use crate::{Client, ClientError};
+    use std::time::Duration;
+
+    let (nodes, timeout) = (TestCluster::start::<Store>().unwrap(), Duration::from_secs(30));
+    let mut client = Client::connect(nodes.cluster(), timeout).unwrap();
+    let get = |key: &[u8]| Command::Get(key).to_bytes().unwrap();
+    client.call(&Command::Set(b"full", b"value").to_bytes().unwrap(), timeout).unwrap();
+    let of_empty = client.call(&get(b"empty"), timeout).unwrap();
+
+    // The first command times out before the second is answered.
+    WAITS_FAIL.set(true);
+    assert!(matches!(client.call(&get(b"full"), Duration::ZERO), Err(ClientError::System(_))));
+    assert!(matches!(client.call(&get(b"full"), timeout), Err(ClientError::System(_))));
+    WAITS_FAIL.set(false);
+    assert_eq!(client.call(&get(b"empty"), timeout).unwrap(), of_empty);
+
+    WAITS_FAIL.set(true);
+    let (session, mut tags) = (client.open_session(), Vec::new());
+    client.submit(session, &get(b"full"), 7, Duration::from_millis(10)).unwrap();
+    for _ in 0..200 {
+        std::thread::sleep(Duration::from_millis(10));
+        client.poll(Duration::ZERO, |completion| tags.push(completion.tag)).unwrap_err();
+        if !tags.is_empty() {
+            break;
+        }
+    }
+    assert_eq!(tags, [7]);
 }

@@ -1,5 +1,10 @@
 //! Small helpers that any module may use. They know nothing of the protocol.
 
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use socket2::{Domain, Socket, Type};
+
 /// Text from outside with its control characters escaped, so that it stays on its line.
 pub(crate) fn printable(text: &str) -> String {
     let escape =
@@ -8,12 +13,12 @@ pub(crate) fn printable(text: &str) -> String {
 }
 
 /// The file at `path`. One over `limit_bytes` is an error.
-pub(crate) fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> std::io::Result<Vec<u8>> {
+pub(crate) fn read_at_most(path: &std::path::Path, limit_bytes: u64) -> io::Result<Vec<u8>> {
     use std::io::Read;
     let mut bytes = Vec::new();
     std::fs::File::open(path)?.take(limit_bytes + 1).read_to_end(&mut bytes)?;
     let too_long =
-        || std::io::Error::other(format!("it is over the limit of {} KiB", limit_bytes >> 10));
+        || io::Error::other(format!("it is over the limit of {} KiB", limit_bytes >> 10));
     (bytes.len() as u64 <= limit_bytes).then_some(bytes).ok_or_else(too_long)
 }
 
@@ -26,6 +31,16 @@ pub(crate) fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_
 pub(crate) fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(std::time::SystemTime::now()).max(1)
+}
+
+/// Binds a free port on loopback, so that no other socket is given it while the result lives. A node
+/// can still listen on it, as this socket does not.
+pub(crate) fn reserve_port() -> io::Result<(Socket, SocketAddr)> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
+    let address = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    Ok((socket, address))
 }
 
 /// The start of a buffer that several roles and connections read.

@@ -51,7 +51,7 @@ pub(super) struct Tally {
     pub system_calls: u64,
     /// The share of the warm-up and the window in which this thread ran.
     pub busy: f64,
-    /// These two are as of its end.
+    /// This and the next are read at the end of the window.
     pub connections: usize,
     pub unacknowledged_bytes: usize,
 }
@@ -101,13 +101,13 @@ impl<'a> Load<'a> {
         let order = order.unwrap_or_else(|| self.generator.next());
         let (expected, command) = self.generator.command(order);
         let (core, slot) = (&mut self.driver.core, &mut self.slots[number as usize]);
-        let (tag, deadline) = (number.into(), now_us + COMMAND_TIMEOUT_US);
+        let (tag, deadline_us) = (number.into(), now_us + COMMAND_TIMEOUT_US);
         let outcome = match &mut self.pool {
             _ if expected.is_get && self.point.reads == Reads::Quorum => {
-                core.submit_read(slot.session, command, tag, deadline, now_us)
+                core.submit_read(slot.session, command, tag, deadline_us, now_us)
             }
-            Some(pool) => pool.submit(core, command, tag, deadline),
-            None => core.submit(slot.session, command, tag, deadline, now_us),
+            Some(pool) => pool.submit(core, command, tag, deadline_us),
+            None => core.submit(slot.session, command, tag, deadline_us, now_us),
         };
         // It is refused only while its session is full.
         if outcome.is_err() {

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
 
 use bpaxos_wire::ids::{Role, members};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use tempfile::TempDir;
 
 use super::point::{Layout, Point, Shape};
@@ -15,6 +14,7 @@ use super::processes::{NodeProcess, await_ready};
 use crate::cluster::{Cluster, Protocol, Storage};
 use crate::node::pin::{self, Threads};
 use crate::node::{Node, PinMap};
+use crate::util::reserve_port;
 
 pub(super) struct LocalCluster {
     pub cluster: Cluster,
@@ -91,16 +91,6 @@ impl Shape {
     }
 }
 
-/// A port stays bound here, so no other socket is given it. The node can still listen on it, as this
-/// socket does not.
-fn reserve_port() -> io::Result<(Socket, u16)> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
-    let port = socket.local_addr()?.as_socket().map_or(0, |address| address.port());
-    Ok((socket, port))
-}
-
 impl Point {
     /// With `--pin auto` the nodes take turns on the cores after the load's, and then their executors.
     fn pins_of(&self, cluster: &Cluster, node: usize) -> PinMap {
@@ -166,7 +156,7 @@ impl LocalCluster {
         let shape = &point.shape;
         let reserved =
             shape.nodes().iter().map(|_| reserve_port()).collect::<io::Result<Vec<_>>>()?;
-        let text = shape.file(reserved.iter().map(|(_, port)| *port));
+        let text = shape.file(reserved.iter().map(|(_, address)| address.port()));
         let cluster: Cluster = text.parse().map_err(io::Error::other)?;
         let scratch = tempfile::Builder::new().prefix("bpaxos-bench-").tempdir()?;
         let file = scratch.path().join("cluster.toml");

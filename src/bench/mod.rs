@@ -58,8 +58,8 @@ pub(crate) fn measure(
     Ok(measurement)
 }
 
-/// One thread of the load. It tells when it is `ready`, and waits for the `start`. Returns also the
-/// members that it has last known.
+/// One thread of the load. It tells when it is `ready`, and waits for the `start`. It also returns the
+/// cluster as its client last knew it, as the members may change during a run.
 fn run_thread(
     (point, cluster): (&Point, &Cluster),
     (seed, thread): (u64, usize),

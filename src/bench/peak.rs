@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::point::Point;
 use crate::MAX_PIPELINE;
 
-/// No trial of the climb, and then none at all, is to end later than this.
+/// From the start of a search, the time by which the climb should end, and by which all trials should.
 const CLIMB: Duration = Duration::from_secs(60);
 const SEARCH: Duration = Duration::from_secs(85);
 const TRIAL_WARMUP: Duration = Duration::from_millis(300);
@@ -123,7 +123,8 @@ impl Free {
 }
 
 impl<B: Bench> Search<'_, B> {
-    /// The mean throughput, or less than nothing by the latency if that is too high.
+    /// The mean throughput. If the p99 is too high, it is minus the p99, so any point within the
+    /// bound ranks higher.
     fn score(&self, runs: &[Figures]) -> f64 {
         let mean =
             |figure: fn(&Figures) -> f64| runs.iter().map(figure).sum::<f64>() / runs.len() as f64;

@@ -42,7 +42,7 @@ pub(crate) enum Reads {
     /// Through the log, as in the paper
     #[default]
     Ordered,
-    /// Past the log, from one replica and a quorum of dependency nodes
+    /// Skipping the log: from one replica and a quorum of dependency nodes
     Quorum,
 }
 
@@ -165,6 +165,7 @@ impl Point {
 }
 
 impl Workload {
+    /// The share of the commands that are gets.
     pub fn get_share(self, conflict_rate: f64) -> f64 {
         match self {
             Workload::Paper => 1.0 - conflict_rate,

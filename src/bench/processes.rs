@@ -32,6 +32,15 @@ impl NodeProcess {
         Ok(NodeProcess { name: name.to_owned(), child: command.spawn()?, command })
     }
 
+    /// Fails if the node, which should be starting, has exited.
+    pub fn check_starting(&mut self) -> io::Result<()> {
+        let Some(status) = self.child.try_wait()? else { return Ok(()) };
+        Err(io::Error::other(format!(
+            "node {:?} did not start ({status}); see its error above",
+            self.name
+        )))
+    }
+
     pub fn restart(&mut self) -> io::Result<()> {
         self.child = self.command.spawn()?;
         Ok(())
@@ -64,14 +73,7 @@ pub(crate) fn await_ready(cluster: &Cluster, nodes: &mut [NodeProcess]) -> io::R
         let mut own = latest.node_names().zip(&survey).filter(|(name, _)| is_own(name));
         let is_ready = own.all(|(_, status)| status.as_ref().is_ok_and(is_up));
         drop(own);
-        for node in nodes.iter_mut() {
-            if let Some(status) = node.child.try_wait()? {
-                return Err(io::Error::other(format!(
-                    "node {:?} did not start ({status}); see its error above",
-                    node.name
-                )));
-            }
-        }
+        nodes.iter_mut().try_for_each(NodeProcess::check_starting)?;
         if is_ready {
             return Ok(());
         } else if start.elapsed() > START_TIMEOUT {

@@ -22,6 +22,7 @@ pub(super) struct Expectation {
     note: Note,
 }
 
+/// A command to send, with the number of its key.
 #[derive(Clone, Copy)]
 pub(super) enum Order {
     /// The first set of a key.

@@ -10,6 +10,7 @@ mod reconfigure;
 mod report;
 mod restore;
 mod status;
+mod terms;
 mod up;
 mod values;
 
@@ -28,7 +29,8 @@ use crate::{ClientError, Cluster, ClusterError, NodeError, logs};
 #[command(
     name = "bpaxos",
     version,
-    after_help = "Exit status: 0 on success, 2 for bad usage or a bad cluster file, 1 for any other failure."
+    after_help = terms::define(&[terms::ROLE, terms::SHARD, terms::FAULTS, terms::LAG, terms::DIGEST])
+        + "\n\nExit status: 0 on success, 2 for bad usage or a bad cluster file, 1 for any other failure."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -43,6 +45,7 @@ enum Command {
     /// Measure throughput and latency, on a local cluster or a running one
     Bench(Box<bench::Arguments>),
     /// Turn saved results into a table, CSV or a page, compare two, or merge those of several load machines
+    #[command(after_help = terms::define(&[terms::POINT]))]
     Report(report::Arguments),
     /// Run a durable local cluster of three nodes in the foreground
     Up(up::Arguments),
@@ -51,14 +54,21 @@ enum Command {
     /// Make or renew the certificates of a cluster that uses TLS
     Certs(certs::Arguments),
     /// Run one node
+    #[command(after_help = terms::define(&[terms::ROLE, terms::EXECUTOR]))]
     Node(node::Arguments),
     /// Get, set or delete one key
     Kv(kv::Arguments),
     /// Show nodes, roles, lag and digests; succeeds if the cluster can commit
+    #[command(after_help = terms::define(&[
+        terms::ROLE, terms::FAULTS, terms::EPOCH, terms::LAG, terms::CHECKPOINT, terms::BARRIER,
+        terms::DIGEST,
+    ]))]
     Status(status::Arguments),
     /// Move a running cluster to other nodes, roles, addresses or faults
+    #[command(after_help = terms::define(&[terms::ROLE, terms::FAULTS, terms::EPOCH]))]
     Reconfigure(reconfigure::Arguments),
     /// Save a consistent copy of a cluster's state to one file
+    #[command(after_help = terms::define(&[terms::ROLE, terms::QUORUM, terms::CHECKPOINT, terms::BARRIER]))]
     Backup(backup::Arguments),
     /// Prepare a node's data directory from a backup, for a new cluster
     Restore(restore::Arguments),

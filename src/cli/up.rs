@@ -102,12 +102,7 @@ fn check_ports(cluster: &Cluster, file: &Path) -> Result<(), Failure> {
 /// ports is this process, and not one of another cluster that took them a moment earlier.
 fn await_listening(node: &mut NodeProcess, marker: &Path) -> Result<(), Failure> {
     while marker.exists() {
-        if let Some(status) = node.child.try_wait()? {
-            return Err(Failure::Other(format!(
-                "node {:?} did not start ({status}); see its error above",
-                node.name
-            )));
-        }
+        node.check_starting()?;
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())

@@ -29,5 +29,6 @@ pub const MAX_COUNTER: u64 = 1 << 62;
 /// The longest charter: the members of an epoch, in JSON.
 pub const MAX_CHARTER_BYTES: usize = 31 << 10;
 
-/// A longer reply would push most others out of the sessions, and not fit into a checkpoint's record.
+/// The longest reply that a session keeps for a retry. A longer one would push most others out of the
+/// sessions, and not fit into a checkpoint's record.
 pub const MAX_KEPT_REPLY_BYTES: usize = 9 << 20;

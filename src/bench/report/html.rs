@@ -114,7 +114,8 @@ fn section(sweep: &Sweep<'_>) -> String {
     )
 }
 
-/// Each protocol's fastest point that holds. Where a search has a winner, its short trials do not count.
+/// Each protocol's fastest point that is verified and not overloaded. Where a search has a winner,
+/// its short trials do not count.
 fn peaks(sweeps: &[Sweep<'_>]) -> String {
     let has_winner = sweeps.iter().any(|sweep| sweep.experiment == Some("Peak"));
     let points = sweeps

@@ -7,6 +7,7 @@ use bpaxos_wire::limits::{MAX_INSTANCES, MAX_PIPELINE};
 
 use crate::bench::point::{Layout, Reads, Workload};
 use crate::cli::report::Output;
+use crate::cli::terms;
 use crate::cli::values::{count, duration, positive_duration, share};
 use crate::cluster::{MAX_BATCH_SIZE, Protocol, Storage};
 use crate::node::pin::MAX_THREADS;
@@ -19,7 +20,10 @@ const LOAD: &str = "Load";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Counts, sizes, rates, --protocol, --layout, --workload, --reads, --storage and --io take comma lists. The run covers every combination."
+    after_help = terms::define(&[
+        terms::PAPER, terms::BASELINE, terms::POINT, terms::ROLE, terms::EXECUTOR, terms::FAULTS,
+        terms::VOTER, terms::QUORUM, terms::LOG, terms::CHECKPOINT, terms::SESSION,
+    ]) + "\n\nCounts, sizes, rates, --protocol, --layout, --workload, --reads, --storage and --io take comma lists. The run covers every combination."
 )]
 pub(in crate::cli) struct Arguments {
     /// Load this running cluster instead of starting one
@@ -43,7 +47,7 @@ pub(in crate::cli) struct Arguments {
     /// The baselines run in memory, laid out as in the paper
     #[arg(long, value_enum, ignore_case = true, value_delimiter = ',', default_value = "bpaxos", help_heading = SHAPE)]
     pub protocol: Vec<Protocol>,
-    /// Whether to ask a bare quorum first, and not every voter
+    /// Whether to ask just a quorum first, instead of every voter
     #[arg(long, value_name = "BOOL", value_delimiter = ',', default_value = "true", help_heading = SHAPE)]
     pub thrifty: Vec<bool>,
     /// How roles are laid out over processes
@@ -67,7 +71,7 @@ pub(in crate::cli) struct Arguments {
     /// The most commands in a leader's batch; 1 is the paper's unbatched case [default: 1,10,100,1000, or a running cluster's own]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, MAX_BATCH_SIZE>)]
     pub batch_size: Vec<usize>,
-    /// Closed-loop clients [default: 3200]
+    /// Clients, which each send a new command when one is answered, unless --rate is given [default: 3200]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, MAX_CLIENTS>, help_heading = LOAD)]
     pub clients: Vec<usize>,
     /// The clients share this many sessions, as the callers of one library client do [default: one each]
@@ -79,7 +83,7 @@ pub(in crate::cli) struct Arguments {
     /// Commands in flight for each client [default: 1]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, MAX_PIPELINE>, help_heading = LOAD)]
     pub pipeline: Vec<usize>,
-    /// Commands a second, in an open loop; latency counts from the planned send time
+    /// Commands a second, sent on a fixed schedule (an open loop); latency counts from the planned send time
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, 1_000_000_000>, help_heading = LOAD)]
     pub rate: Vec<usize>,
     /// The mix of commands
@@ -103,7 +107,7 @@ pub(in crate::cli) struct Arguments {
     /// The timed window
     #[arg(long, value_name = "TIME", default_value = "4s", value_parser = positive_duration, help_heading = LOAD)]
     pub duration: Duration,
-    /// Cores for roles, executors and the load, like leader=0,leader.1=3,executor.1=4,client=2; or auto, or none. Repeat it to compare maps
+    /// Cores for roles, executors and the load, like leader=0,leader.1=3,executor.1=4,client=2; or auto, or none. Repeat it to compare placements
     #[arg(long)]
     pub pin: Vec<PinMap>,
     /// Keep pinned threads from sleeping; each needs a core to itself
