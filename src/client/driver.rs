@@ -91,12 +91,15 @@ impl<R: Reactor + ?Sized> Driver<R> {
     ) -> Result<(), ClientError> {
         // After a long absence, replies that wait in the sockets must not be taken for late.
         let was_absent = self.now() - self.received_at > ABSENCE_US;
+        let mut waited = Ok(());
         if was_absent {
             self.endpoint.core.on_absence(self.endpoint.now());
-            self.wait(0, sink)?;
+            waited = self.wait(0, sink);
         }
+        // Commands have to time out even if no wait works.
         let now = self.now();
         let due = self.endpoint.end_turn(&mut *self.reactor, now, sink);
+        waited?;
         self.wait(
             if was_absent || self.is_polling { 0 } else { due.min(deadline).saturating_sub(now) },
             sink,

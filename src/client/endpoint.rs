@@ -14,7 +14,7 @@ use bpaxos_wire::message::Message;
 
 use super::Completion;
 use super::core::Core;
-use super::home::{Host, LocalNode};
+use super::local_node::{Host, LocalNode};
 use crate::cluster::{Charter, Cluster};
 use crate::net::links::{Links, News, PEER_QUEUE_BYTES};
 use crate::net::{Event, Reactor, Token, Waker, dial};

@@ -7,9 +7,9 @@ pub(crate) mod driver;
 pub(crate) mod endpoint;
 mod error;
 mod hold;
-pub(crate) mod home;
 mod line;
 mod load;
+pub(crate) mod local_node;
 mod pace;
 pub(crate) mod pool;
 mod read_queue;
@@ -71,6 +71,8 @@ pub struct Client {
     driver: Driver<Secure<Epoll>>,
     /// The session of [`Client::call`].
     own: Session,
+    /// The tag of the latest call. An earlier one is still outstanding if its wait has failed.
+    call_tag: u64,
     /// Completions that arrived during a call, for the next poll.
     set_aside: VecDeque<(Session, u64, Result<Vec<u8>, ClientError>)>,
 }
@@ -97,12 +99,13 @@ impl Client {
     /// Connects to the cluster, waiting up to `timeout` for a leader and a replica.
     pub fn connect(cluster: &Cluster, timeout: Duration) -> Result<Client, ClientError> {
         let mut driver = Client::driver(cluster, timeout)?;
-        Ok(Client { own: driver.core.open(), driver, set_aside: VecDeque::new() })
+        Ok(Client { own: driver.core.open(), call_tag: 0, driver, set_aside: VecDeque::new() })
     }
 
     /// Runs `command` and returns its reply. Calls take effect in the order that they are made.
     pub fn call(&mut self, command: &[u8], timeout: Duration) -> Result<Vec<u8>, ClientError> {
-        self.submit(self.own, command, 0, timeout)?;
+        self.call_tag += 1;
+        self.submit(self.own, command, self.call_tag, timeout)?;
         self.finish_call()
     }
 
@@ -113,7 +116,8 @@ impl Client {
     /// A command that does declare a write goes through the log after all, as do all commands while a
     /// cluster is at feature level 1.
     pub fn read(&mut self, command: &[u8], timeout: Duration) -> Result<Vec<u8>, ClientError> {
-        self.submit_read(self.own, command, 0, timeout)?;
+        self.call_tag += 1;
+        self.submit_read(self.own, command, self.call_tag, timeout)?;
         self.finish_call()
     }
 
@@ -123,7 +127,8 @@ impl Client {
             self.driver.turn(u64::MAX, &mut |Completion { session, tag, result, .. }| {
                 let result = result.map(<[u8]>::to_vec);
                 match session == self.own {
-                    true => outcome = Some(result),
+                    true if tag == self.call_tag => outcome = Some(result),
+                    true => {}
                     false => self.set_aside.push_back((session, tag, result)),
                 }
             })?;
@@ -189,8 +194,10 @@ impl Client {
         let deadline = if count == 0 { self.driver.deadline(timeout) } else { 0 };
         loop {
             self.driver.turn(deadline, &mut |completion| {
-                count += 1;
-                on_completion(completion);
+                if completion.session != self.own {
+                    count += 1;
+                    on_completion(completion);
+                }
             })?;
             if count > 0 || self.driver.now() >= deadline {
                 return Ok(count);

@@ -22,6 +22,11 @@ const EVENTS_PER_TURN: usize = 4096;
 const READS_PER_TURN: usize = 4;
 const ACCEPTS_PER_TURN: usize = 64;
 
+#[cfg(test)]
+thread_local! {
+    pub(crate) static WAITS_FAIL: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 struct Connection {
     stream: TcpStream,
     queue: SendQueue,
@@ -234,8 +239,14 @@ impl Reactor for Epoll {
     }
 
     fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {
-        while let Some(token) = self.dirty.pop() {
-            self.flush(token);
+        // In the order of the roles' writes, so that the peer that is waited for first is first.
+        for position in 0..self.dirty.len() {
+            self.flush(self.dirty[position]);
+        }
+        self.dirty.clear();
+        #[cfg(test)]
+        if WAITS_FAIL.get() {
+            return Err(io::Error::other("on purpose"));
         }
         if !self.listed.is_empty() {
             timeout = Duration::ZERO;

@@ -32,6 +32,8 @@ use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 pub(crate) use epoll::Epoll;
+#[cfg(test)]
+pub(crate) use epoll::WAITS_FAIL;
 pub(crate) use heap::release_free_memory;
 pub(crate) use mailbox::{Mailbox, Waker};
 pub(crate) use pipe::Pipe;

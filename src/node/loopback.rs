@@ -8,7 +8,7 @@ use super::audience::Listener;
 use super::epoch_state::{Mail, ShardAddress};
 use super::state::NodeState;
 use super::view::SharedView;
-use crate::client::home::{Host, Welcome};
+use crate::client::local_node::{Host, Welcome};
 use crate::cluster::Cluster;
 use crate::net::{Pipe, Waker};
 

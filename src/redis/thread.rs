@@ -9,7 +9,7 @@ use super::listener::{Arrivals, Listener};
 use super::registry::Facts;
 use super::server::Server;
 use crate::client::endpoint::Endpoint;
-use crate::client::home::Host;
+use crate::client::local_node::Host;
 use crate::cluster::Cluster;
 use crate::net::{Event, Reactor};
 use crate::node::{Loopback, Tenant};

@@ -1,7 +1,8 @@
 //! `/metrics`, `/health` and shell completions.
 
 use std::fs;
-use std::net::{SocketAddr, TcpStream};
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
@@ -16,6 +17,13 @@ fn metrics_count_what_happened_and_health_follows_the_quorum() {
     let _silent = TcpStream::connect(ports[0].1).unwrap();
     cluster.fill(30, 8, 1);
     cluster.await_agreement();
+    for _ in 0..20 {
+        let (mut stream, mut response) = (dial(ports[0].1), String::new());
+        stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        assert!(response.starts_with("HTTP/1.1 200"), "after a half-close: {response:?}");
+    }
     let page = http_get(ports[0].1, "/metrics");
     let figure = |name: &str| -> f64 {
         page.lines()

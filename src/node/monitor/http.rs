@@ -39,9 +39,10 @@ pub(in crate::node) fn serve(
         } else {
             Duration::from_millis(20)
         })?;
-        let mut accepted = Vec::new();
+        let (mut accepted, mut ended) = (Vec::new(), Vec::new());
         reactor.drain(&mut |event| match event {
             Event::Accepted(stream) => accepted.push(stream),
+            Event::Received(token, []) => ended.push(token),
             Event::Received(token, bytes) => {
                 if let Some((_, Some(request))) = open.get_mut(&token) {
                     request.extend(bytes.iter().take(MAX_REQUEST_BYTES - request.len()));
@@ -50,11 +51,10 @@ pub(in crate::node) fn serve(
             Event::Closed(token, _) => drop(open.remove(&token)),
         });
         for stream in accepted.into_iter().rev().take(max_metrics_connections()) {
-            open.extend(
-                reactor
-                    .attach(stream.into())
-                    .map(|token| (token, (Instant::now(), Some(Vec::new())))),
-            );
+            let Ok(token) = reactor.attach(stream.into()) else { continue };
+            // Some clients stop sending as soon as their request is out.
+            reactor.allow_half_close(token);
+            open.insert(token, (Instant::now(), Some(Vec::new())));
         }
         // Idle connections must not keep a health check out, so the oldest make room.
         let mut arrivals: Vec<Instant> = open.values().map(|(since, _)| *since).collect();
@@ -70,6 +70,7 @@ pub(in crate::node) fn serve(
                 reactor.queue(token).push(respond(node, &view.get(), &request).as_bytes());
             } else if since.elapsed() > TIMEOUT
                 || Some(*since) <= last_evicted
+                || (request.is_some() && ended.contains(&token))
                 || (request.is_none() && reactor.queue(token).is_empty())
             {
                 reactor.close(token);
