@@ -44,12 +44,12 @@ pub(crate) use support::journal::{Placement, VotePage, VoteRead};
 pub(crate) use support::outbox::{Destination, Outbox};
 
 use crate::machine::{Executors, MachineType, Time};
-use replica::{Done, Job, ReplicaStatus, Tidings};
+use replica::{Done, EpochEvent, Job, ReplicaStatus};
 
 /// What a host gives a leader when a client claims to be in a later epoch. All nodes that knew of
 /// that epoch may be gone. No barrier has the number 0, so the vertex does nothing, but it depends on
 /// the barrier that closes this epoch, if there is one, and so makes the replicas execute that.
-pub(crate) const SOUNDING: BarrierRequest = BarrierRequest { number: bpaxos_wire::U64::ZERO };
+pub(crate) const EMPTY_BARRIER: BarrierRequest = BarrierRequest { number: bpaxos_wire::U64::ZERO };
 
 /// What a host needs of a role. In each turn it delivers what has arrived, and then ends the turn.
 pub(crate) trait Actor: Send {
@@ -126,7 +126,7 @@ pub(crate) trait Actor: Send {
     fn on_done(&mut self, _done: Done, _now: Micros, _out: &mut Outbox) {}
 
     /// Hands over what a replica has learnt about its epoch.
-    fn take_tidings(&mut self) -> Option<Tidings> {
+    fn take_epoch_event(&mut self) -> Option<EpochEvent> {
         None
     }
 

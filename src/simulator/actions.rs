@@ -16,7 +16,7 @@ use crate::protocol::Micros;
 use crate::protocol::membership::{
     Action, Arrangement, Ask, Decider, Greeting, Reason, Record, Refusal,
 };
-use crate::protocol::replica::Tidings;
+use crate::protocol::replica::EpochEvent;
 
 /// How long a node waits for a peer that is silent, and for an epoch to end.
 const TIMEOUT_US: Micros = 200_000;
@@ -48,14 +48,17 @@ impl World {
         self.schedule(self.now + delay_us, node, Happening::Step { step, life });
     }
 
-    pub fn collect_tidings(&mut self, node: usize) {
-        let told =
-            |runtime: &mut Runtime| Some((runtime.take_tidings()?, runtime.seat.charter.clone()));
-        while let Some((tidings, charter)) = self.process(node).runtimes.iter_mut().find_map(told) {
-            if let Tidings::Closed(next, _) = &tidings {
+    pub fn collect_epoch_event(&mut self, node: usize) {
+        let told = |runtime: &mut Runtime| {
+            Some((runtime.take_epoch_event()?, runtime.seat.charter.clone()))
+        };
+        while let Some((epoch_event, charter)) =
+            self.process(node).runtimes.iter_mut().find_map(told)
+        {
+            if let EpochEvent::Closed(next, _) = &epoch_event {
                 self.register(next, charter.epoch.level);
             }
-            self.tell(node, |decider| decider.on_tidings(&charter, tidings));
+            self.tell(node, |decider| decider.on_epoch_event(&charter, epoch_event));
         }
     }
 
@@ -89,8 +92,8 @@ impl World {
                 self.after(disk_us, node, Step::Save);
             }
             Action::Arrange(arrangement) => self.arrange(node, arrangement),
-            Action::Inherit(epoch, estate) => {
-                self.hosts[node].runtime(epoch).unwrap().inherit(estate, now, &mut self.out);
+            Action::Inherit(epoch, final_state) => {
+                self.hosts[node].runtime(epoch).unwrap().inherit(final_state, now, &mut self.out);
             }
             Action::Supersede(epoch, later) => {
                 self.hosts[node].runtime(epoch).unwrap().supersede();

@@ -13,10 +13,10 @@ use super::machine::{Registers, TRACE};
 use crate::machine::records::is_damage;
 use crate::machine::{Executors, MachineType};
 use crate::protocol::membership::{Decider, Seat, Witness};
-use crate::protocol::replica::{Done, Estate, Job, ReplicaStatus, Tidings};
+use crate::protocol::replica::{Done, EpochEvent, FinalState, Job, ReplicaStatus};
 use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
-use crate::protocol::{Actor, Config, Micros, Outbox, SOUNDING, VoteRead, chooses_peers};
+use crate::protocol::{Actor, Config, EMPTY_BARRIER, Micros, Outbox, VoteRead, chooses_peers};
 use crate::storage::checkpoints::CheckpointFiles;
 use crate::storage::directory::Directory;
 use crate::storage::log::{MARK_SYNC_US, Owner};
@@ -152,12 +152,12 @@ impl Runtime {
         self.roles.last()?.actor.replica_status()
     }
 
-    pub fn take_tidings(&mut self) -> Option<Tidings> {
-        self.last().take_tidings()
+    pub fn take_epoch_event(&mut self) -> Option<EpochEvent> {
+        self.last().take_epoch_event()
     }
 
-    pub fn inherit(&mut self, estate: Box<Estate>, now: Micros, out: &mut Outbox) {
-        self.last().on_done(Done::Inherited(estate), now, out);
+    pub fn inherit(&mut self, final_state: Box<FinalState>, now: Micros, out: &mut Outbox) {
+        self.last().on_done(Done::Inherited(final_state), now, out);
     }
 
     /// Has its leader start an empty vertex, so that replicas execute any barrier that ends the epoch.
@@ -165,7 +165,7 @@ impl Runtime {
         if let Some(leader) =
             self.roles.first_mut().filter(|role| role.instance.role == Role::Leader)
         {
-            leader.actor.on_message(0, Message::BarrierRequest(&SOUNDING, ()), now, out);
+            leader.actor.on_message(0, Message::BarrierRequest(&EMPTY_BARRIER, ()), now, out);
         }
     }
 

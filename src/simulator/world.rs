@@ -211,7 +211,7 @@ impl World {
                 started.into_iter().for_each(|work| self.start_work(party, epoch, work));
                 self.send_outbox(party, epoch);
             }
-            self.collect_tidings(party);
+            self.collect_epoch_event(party);
         }
         self.wake(party, due.max(self.now + 1));
     }

@@ -157,7 +157,7 @@ fn the_baselines_verify_and_ignore_the_layout() {
 #[test]
 fn two_load_machines_merge_and_their_text_stays_text() {
     let cluster = TestCluster::coupled("auto", "memory");
-    let start = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
+    let start = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 10;
     let flags =
         format!("--json --warmup 0 --duration 4s --keys 100 --clients 10 --start-at {start}");
     let lines = std::thread::scope(|scope| {

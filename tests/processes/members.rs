@@ -165,8 +165,9 @@ fn a_node_that_missed_the_change_learns_of_it_and_a_removed_one_only_points_the_
     cluster.kill(0);
     assert_eq!(get(&mut idle, b"k").unwrap(), b"v");
     let only_n3 = fs::read_to_string(&first).unwrap();
+    let unused = [(); 3].map(|()| reserve_port());
     let only_n3 = (0..3).fold(only_n3, |text, node| {
-        text.replace(&cluster.nodes[node].address, &format!("127.0.0.1:{}", node + 1))
+        text.replace(&cluster.nodes[node].address, &unused[node].1.to_string())
     });
     let mut stale = bpaxos::Client::connect(&only_n3.parse().unwrap(), PATIENCE).unwrap();
     assert_eq!(get(&mut stale, b"k").unwrap(), b"v");

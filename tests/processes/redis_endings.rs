@@ -128,7 +128,7 @@ fn tls_ends_with_close_notify_after_every_reply(io: &str) {
         assert!(got == format!("{replies}:{round}\r\n$4\r\nlast\r\n{last}"), "{ending}");
     }
     let mut old = connect_tls(&cluster, cluster.nodes[0].address.parse().unwrap(), &TLS12);
-    let error = old.read(&mut [0]).unwrap_err().to_string();
+    let error = old.read_exact(&mut [0]).unwrap_err().to_string();
     assert!(error.contains("ProtocolVersion"), "a node's own port took TLS 1.2: {error}");
 }
 

@@ -1,6 +1,6 @@
 //! The Redis port under more large requests and replies than it may hold at once.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Barrier;
 
@@ -26,7 +26,7 @@ fn exchange(stream: &mut TcpStream, request: &[u8], mut expected: &[u8]) {
     stream.write_all(request).unwrap();
     let mut buffer = vec![0; expected.len().min(64 << 10)];
     while !expected.is_empty() {
-        let count = stream.read(&mut buffer).unwrap();
+        let count = read_some(stream, &mut buffer).unwrap();
         let got = &buffer[..count];
         assert!(count > 0, "it was disconnected");
         assert!(expected.starts_with(got), "{}", got[..count.min(80)].escape_ascii());

@@ -1,7 +1,4 @@
 //! Clusters of real `bpaxos` processes on loopback, and a load that checks what they answer.
-//!
-//! A wait for a process, a pipe or a socket has a time limit, so that a bug fails its test and does
-//! not hang the run.
 
 pub mod history;
 pub mod load;
@@ -9,6 +6,8 @@ mod members;
 pub mod random_commands;
 pub mod raw;
 pub mod redis_load;
+mod skips;
+mod waits;
 pub mod wire;
 
 use std::fs::{self, File};
@@ -16,13 +15,16 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bpaxos::{Client, Cluster, kv};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
+
+pub use skips::*;
+pub use waits::*;
 
 /// No test depends on speed, so every wait is generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -49,91 +51,6 @@ macro_rules! on_both_back_ends {
     )*};
 }
 
-static SKIPPED: std::sync::Mutex<std::collections::BTreeSet<String>> =
-    std::sync::Mutex::new(std::collections::BTreeSet::new());
-
-/// The harness counts a skipped test as passed, so this prints a correction after its total.
-extern "C" fn correct_the_total() {
-    let count = SKIPPED.lock().map_or(0, |skipped| skipped.len());
-    println!(
-        "test result, corrected: {count} of the tests that count as passed were SKIPPED; `.ci/run` as root runs them\n"
-    );
-}
-
-/// Says so past the test harness, which hides the output of tests that pass.
-pub fn skip(reason: &str) {
-    assert!(std::env::var_os("BPAXOS_NO_SKIPS").is_none(), "cannot run here: {reason}");
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    let mut skipped = SKIPPED.lock().unwrap();
-    if skipped.is_empty() {
-        // SAFETY: the function takes nothing, and uses only a static.
-        #[allow(unsafe_code)]
-        unsafe {
-            libc::atexit(correct_the_total)
-        };
-    }
-    skipped.insert(test.clone());
-    std::io::Write::write_all(
-        &mut std::io::stderr(),
-        format!("SKIPPED {test}: {reason}\n").as_bytes(),
-    )
-    .unwrap();
-}
-
-pub fn has_uring() -> bool {
-    let ring = io_uring::IoUring::<io_uring::squeue::Entry>::builder()
-        .setup_single_issuer()
-        .setup_defer_taskrun()
-        .build(2);
-    ring.inspect_err(|_| skip("io_uring is not available")).is_ok()
-}
-
-/// Whether `command` works here.
-pub fn can_run(command: &[&str]) -> bool {
-    let works = Command::new(command[0])
-        .args(&command[1..])
-        .output()
-        .is_ok_and(|output| output.status.success());
-    if !works {
-        skip(&format!("`{}` does not work; it may need root", command.join(" ")));
-    }
-    works
-}
-
-#[track_caller]
-pub fn eventually(goal: &str, mut is_reached: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !is_reached() {
-        assert!(start.elapsed() < PATIENCE, "still waiting until {goal}");
-        std::thread::sleep(Duration::from_millis(20));
-    }
-}
-
-/// Runs blocking `work` on a thread, which is left behind if it never ends. The limit is well above
-/// [`PATIENCE`], so that a command's own timeout comes first.
-#[track_caller]
-pub fn in_time<T: Send + 'static>(goal: &str, work: impl FnOnce() -> T + Send + 'static) -> T {
-    let (sender, receiver) = std::sync::mpsc::channel();
-    std::thread::spawn(move || drop(sender.send(work())));
-    match receiver.recv_timeout(5 * PATIENCE) {
-        Ok(result) => result,
-        Err(error) => panic!("gave up waiting until {goal}: {error}"),
-    }
-}
-
-pub trait OutputInTime {
-    /// As [`Command::output`], but a command that does not end is killed and fails the test.
-    fn output_in_time(&mut self) -> Output;
-}
-
-impl OutputInTime for Command {
-    #[track_caller]
-    fn output_in_time(&mut self) -> Output {
-        self.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        Process(self.spawn().unwrap()).output()
-    }
-}
-
 #[track_caller]
 pub fn bpaxos(arguments: &[&str]) -> Output {
     Command::new(BINARY).args(arguments).output_in_time()
@@ -147,11 +64,11 @@ pub fn dial(address: impl std::net::ToSocketAddrs) -> TcpStream {
     stream
 }
 
-/// The same through the `redis` crate.
+/// A connection of the `redis` crate. Its reads have no timeout: with one, the end of any child
+/// process can interrupt them, and the crate does not try again.
 pub fn dial_redis(url: &str) -> redis::Connection {
     let client = redis::Client::open(url).unwrap();
     let connection = client.get_connection_with_timeout(PATIENCE).unwrap();
-    connection.set_read_timeout(Some(PATIENCE)).unwrap();
     connection.set_write_timeout(Some(PATIENCE)).unwrap();
     connection
 }

@@ -62,7 +62,7 @@ fn failure(session: Session, tag: u64, error: ClientError) -> Completion<'static
 
 fn routing(config: &Config, local_node: Option<usize>, seed: u64) -> (Dispatch, Gauge) {
     let instances = local_node.map(|node| config.membership.instances_on(node)).unwrap_or_default();
-    let gauge = Gauge::new(Arc::new(config.clone()), Holder::Client { home: local_node });
+    let gauge = Gauge::new(Arc::new(config.clone()), Holder::Client { local_node });
     (Dispatch::new(config, instances, seed), gauge)
 }
 

@@ -117,8 +117,8 @@ impl Driver {
             Action::Halt(epoch) => drop(self.remove(&[epoch])),
             Action::Save(records) => self.save(&records.0, &records.1),
             Action::Arrange(arrangement) => self.arrange(arrangement)?,
-            Action::Inherit(epoch, estate) => {
-                self.runtime(epoch).expect("the heir runs").inherit(estate);
+            Action::Inherit(epoch, final_state) => {
+                self.runtime(epoch).expect("the heir runs").inherit(final_state);
             }
             Action::Supersede(epoch, later) => {
                 self.runtime(epoch).expect("that epoch runs").supersede(&later);

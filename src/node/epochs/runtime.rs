@@ -22,7 +22,7 @@ use crate::node::state::{self, NodeState};
 use crate::node::worker::Workers;
 use crate::protocol::Outbox;
 use crate::protocol::membership::Seat;
-use crate::protocol::replica::{Done, Estate};
+use crate::protocol::replica::{Done, FinalState};
 use crate::storage::log::Owner;
 use crate::storage::roles::{Source, StoredRole, log_ends};
 use crate::storage::witness::WitnessFile;
@@ -134,9 +134,9 @@ impl Runtime {
     }
 
     /// Gives its replica the state that the epoch starts from.
-    pub fn inherit(&self, estate: Box<Estate>) {
+    pub fn inherit(&self, final_state: Box<FinalState>) {
         if let Some(shard) = self.state.shard_with(Role::Replica) {
-            self.state.deliver(shard, Mail::Done(Done::Inherited(estate)));
+            self.state.deliver(shard, Mail::Done(Done::Inherited(final_state)));
         }
     }
 

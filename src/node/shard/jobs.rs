@@ -47,8 +47,10 @@ impl JobRunner {
     }
 
     pub fn poll(&self, actor: &mut dyn Actor, epoch: &EpochState) {
-        while let Some(tidings) = actor.take_tidings() {
-            epoch.node.tell(|decider, _| decider.on_tidings(&epoch.config.charter, tidings));
+        while let Some(epoch_event) = actor.take_epoch_event() {
+            epoch
+                .node
+                .tell(|decider, _| decider.on_epoch_event(&epoch.config.charter, epoch_event));
         }
         while let Some(job) = actor.take_job() {
             let lane = if matches!(job, Job::Lend { .. }) { &self.lending } else { &self.keeping };

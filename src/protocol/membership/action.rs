@@ -2,7 +2,7 @@
 
 use super::record::{Record, Seat};
 use crate::cluster::{Charter, KnownEpochs, Member};
-use crate::protocol::replica::Estate;
+use crate::protocol::replica::FinalState;
 
 pub(crate) enum Action {
     /// Ask a node for its profile. Ends in `on_answer`.
@@ -19,7 +19,7 @@ pub(crate) enum Action {
     /// Each start ends in `on_started` or `on_damage`.
     Arrange(Arrangement),
     /// Give the replica of this epoch the state that it starts from.
-    Inherit(u64, Box<Estate>),
+    Inherit(u64, Box<FinalState>),
     /// Tell the roles and the clients of this epoch of a later one.
     Supersede(u64, Charter),
     /// End these epochs for good, and remove the files that the record no longer needs.

@@ -13,7 +13,7 @@ use super::roll_call::{Answers, RollCall};
 use super::running::Running;
 use super::witness::is_behind;
 use crate::cluster::{Address, Charter, KnownEpochs, Member, Profile, Protocol, Sighting, Storage};
-use crate::protocol::replica::Tidings;
+use crate::protocol::replica::EpochEvent;
 use crate::protocol::support::random::Random;
 use crate::protocol::{Micros, NEVER};
 
@@ -104,11 +104,11 @@ impl Decider {
     }
 
     /// From this node's replica of the epoch with that `charter`.
-    pub fn on_tidings(&mut self, charter: &Charter, tidings: Tidings) {
-        let news = match tidings {
-            Tidings::Settled => KnownEpochs::settled(charter.clone()),
-            Tidings::Closed(current, estate) => {
-                self.running.estate = Some((current.epoch.number, estate));
+    pub fn on_epoch_event(&mut self, charter: &Charter, epoch_event: EpochEvent) {
+        let news = match epoch_event {
+            EpochEvent::Settled => KnownEpochs::settled(charter.clone()),
+            EpochEvent::Closed(current, final_state) => {
+                self.running.final_state = Some((current.epoch.number, final_state));
                 KnownEpochs { current, previous: Some(charter.clone()) }
             }
         };

@@ -6,7 +6,7 @@ use super::action::{Action, Arrangement};
 use super::record::Seat;
 use super::records::Records;
 use crate::cluster::{Address, KnownEpochs, Member};
-use crate::protocol::replica::Estate;
+use crate::protocol::replica::FinalState;
 
 struct Epoch {
     seat: Seat,
@@ -24,7 +24,7 @@ pub(super) struct Running {
     arranged: Option<KnownEpochs>,
     swept: Option<KnownEpochs>,
     /// The state that an ended epoch has left, with the number of the epoch that starts from it.
-    pub estate: Option<(u64, Box<Estate>)>,
+    pub final_state: Option<(u64, Box<FinalState>)>,
 }
 
 impl Running {
@@ -77,11 +77,14 @@ impl Running {
     pub fn next_handover(&mut self, records: &Records) -> Option<Action> {
         let Records { saved, wanted, .. } = records;
         let (heir, saved_epoch) =
-            (self.estate.as_ref().map(|(epoch, _)| *epoch), saved.current()?.epoch.number);
+            (self.final_state.as_ref().map(|(epoch, _)| *epoch), saved.current()?.epoch.number);
         if heir.is_some_and(|epoch| self.start_of(epoch).is_some()) {
-            return self.estate.take().map(|(epoch, estate)| Action::Inherit(epoch, estate));
+            return self
+                .final_state
+                .take()
+                .map(|(epoch, final_state)| Action::Inherit(epoch, final_state));
         }
-        self.estate.take_if(|(epoch, _)| *epoch <= saved_epoch && records.are_equal());
+        self.final_state.take_if(|(epoch, _)| *epoch <= saved_epoch && records.are_equal());
         // Clients must not be kept in an epoch that has ended, even if that cannot be written down.
         let latest = if records.is_failing() { wanted } else { saved }.current()?;
         let is_past =

@@ -8,16 +8,16 @@ use super::execution::State;
 use crate::cluster::Charter;
 
 /// The state that a replica passes to its node's replica of the next epoch.
-pub(crate) struct Estate {
+pub(crate) struct FinalState {
     pub(super) state: State,
     pub(super) commands: u64,
     pub(super) is_copy: bool,
 }
 
 /// What a replica has to tell its host.
-pub(crate) enum Tidings {
+pub(crate) enum EpochEvent {
     /// Its epoch has ended in favour of this one.
-    Closed(Charter, Box<Estate>),
+    Closed(Charter, Box<FinalState>),
     /// Its epoch no longer needs the one before.
     Settled,
 }
@@ -28,22 +28,22 @@ pub(super) struct Handover {
     pub is_closed: bool,
     /// Some replica has passed it.
     pub is_superseded: bool,
-    /// The [`Tidings::Closed`] that the host has yet to take.
-    closing: Option<Tidings>,
+    /// The [`EpochEvent::Closed`] that the host has yet to take.
+    closing: Option<EpochEvent>,
     has_settled: bool,
 }
 
 impl Handover {
-    pub fn close(&mut self, successor: Charter, estate: Estate) {
+    pub fn close(&mut self, successor: Charter, final_state: FinalState) {
         self.is_closed = true;
-        self.closing = Some(Tidings::Closed(successor, Box::new(estate)));
+        self.closing = Some(EpochEvent::Closed(successor, Box::new(final_state)));
     }
 
     /// `is_settled` tells whether f+1 replicas have a checkpoint.
-    pub fn take_tidings(&mut self, is_settled: impl FnOnce() -> bool) -> Option<Tidings> {
+    pub fn take_epoch_event(&mut self, is_settled: impl FnOnce() -> bool) -> Option<EpochEvent> {
         if !self.has_settled && is_settled() {
             self.has_settled = true;
-            return Some(Tidings::Settled);
+            return Some(EpochEvent::Settled);
         }
         self.closing.take()
     }

@@ -4,7 +4,7 @@ use bpaxos_wire::message::{Chunk, ChunkRequest};
 
 use super::checkpoint::{Image, Summary};
 use super::execution::State;
-use super::handover::Estate;
+use super::handover::FinalState;
 
 /// [`Job::Lend`] may overtake the others, which run in order.
 pub(crate) enum Job {
@@ -33,5 +33,5 @@ pub(crate) enum Done {
     /// This is the stored checkpoint now.
     Loaded(Box<State>, Summary),
     /// The state that the epoch before has ended with.
-    Inherited(Box<Estate>),
+    Inherited(Box<FinalState>),
 }

@@ -47,7 +47,7 @@ pub(crate) use digests::Standing;
 use execution::{Duty, Execution, State};
 use graph::Graph;
 use handover::Handover;
-pub(crate) use handover::{Estate, Tidings};
+pub(crate) use handover::{EpochEvent, FinalState};
 pub(crate) use jobs::{Done, Job};
 use petition::Petition;
 use reader::{Reader, Source};
@@ -178,20 +178,20 @@ impl Replica {
         out.count(Event::EpochClosed);
         let empty = State::new((self.machine.initial)(), state.barriers);
         let (state, is_copy) = (std::mem::replace(state, empty), self.archive.copied_at.is_some());
-        self.handover.close(successor, Estate { state, commands: *commands, is_copy });
+        self.handover.close(successor, FinalState { state, commands: *commands, is_copy });
     }
 
     /// Takes over the state of the epoch before, unless a checkpoint from a peer has come first.
-    fn inherit(&mut self, mut estate: Estate, out: &mut Outbox) {
+    fn inherit(&mut self, mut final_state: FinalState, out: &mut Outbox) {
         if self.is_blank() {
             out.count(Event::StateInherited);
             // Replicas are numbered anew, so each takes over a raised alarm, and clears its own.
-            if estate.state.alarms != 0 {
-                estate.state.alarms = self.config.membership.all(Role::Replica);
+            if final_state.state.alarms != 0 {
+                final_state.state.alarms = self.config.membership.all(Role::Replica);
             }
-            self.archive.copied_at = estate.is_copy.then_some(estate.state.barriers);
-            self.execution.commands = estate.commands;
-            self.execution.install(estate.state);
+            self.archive.copied_at = final_state.is_copy.then_some(final_state.state.barriers);
+            self.execution.commands = final_state.commands;
+            self.execution.install(final_state.state);
             self.archive.has_news = true;
             self.pass_barrier(out);
         }
@@ -440,8 +440,8 @@ impl Actor for Replica {
     }
 
     fn on_done(&mut self, done: Done, now: Micros, out: &mut Outbox) {
-        if let Done::Inherited(estate) = done {
-            return self.inherit(*estate, out);
+        if let Done::Inherited(final_state) = done {
+            return self.inherit(*final_state, out);
         }
         let Some((state, executed)) = self.archive.on_done(done, &self.config, now, out) else {
             return;
@@ -456,10 +456,10 @@ impl Actor for Replica {
     }
 
     /// A state that is in doubt is not passed on.
-    fn take_tidings(&mut self) -> Option<Tidings> {
+    fn take_epoch_event(&mut self) -> Option<EpochEvent> {
         let is_settled = || self.archive.holders() > self.config.membership.faults;
         (self.archive.standing == Standing::Sound)
-            .then(|| self.handover.take_tidings(is_settled))?
+            .then(|| self.handover.take_epoch_event(is_settled))?
     }
 
     fn on_superseded(&mut self) {

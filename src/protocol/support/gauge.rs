@@ -29,7 +29,7 @@ pub(crate) enum Holder {
     /// A shard of this node. One that has only voters chooses no peers, and just answers pings.
     Shard { node: usize, chooses: bool },
     /// A client, with the node that it reaches without a network.
-    Client { home: Option<usize> },
+    Client { local_node: Option<usize> },
 }
 
 #[derive(Clone, Default)]
@@ -117,7 +117,7 @@ impl Gauge {
     fn own_node(&self) -> Option<usize> {
         match self.holder {
             Holder::Shard { node, .. } => Some(node),
-            Holder::Client { home } => home,
+            Holder::Client { local_node } => local_node,
         }
     }
 

@@ -56,11 +56,11 @@ impl Shard {
             }
             Mail::Rumour => {
                 let leader = hosted.iter_mut().find(|role| role.instance.role == Role::Leader);
-                let sounding = Message::BarrierRequest(&protocol::SOUNDING, ());
+                let barrier = Message::BarrierRequest(&protocol::EMPTY_BARRIER, ());
                 leader
                     .expect("it goes to a leader's shard")
                     .actor
-                    .on_message(0, sounding, self.now, out);
+                    .on_message(0, barrier, self.now, out);
             }
             Mail::Superseded(farewell) => {
                 hosted.iter_mut().for_each(|role| role.actor.on_superseded());
