@@ -13,7 +13,7 @@ use crossbeam_channel::Receiver;
 use super::witness;
 use crate::cluster::Charter;
 use crate::machine::Executors;
-use crate::net::Team;
+use crate::net::{Team, release_free_memory};
 use crate::node::data::Data;
 use crate::node::epoch_state::{EpochState, Mail};
 use crate::node::placement;
@@ -88,6 +88,10 @@ impl Runtime {
         let shards =
             load_roles(&state, &Source { seat, config, folder: &folder, owner, checkpoints })?;
         let start = log_ends(shards.iter().flat_map(|(roles, _)| roles));
+        if start != [0; 2] {
+            // Replay has held whole segments, and votes that later records have collected.
+            release_free_memory();
+        }
         state
             .log_ends
             .iter()

@@ -382,6 +382,26 @@ impl Actor for Acceptor {
         self.segments.on_replayed();
         self.drop_segments();
         self.evict();
+        // The room that old votes took says nothing of the load to come.
+        self.pool.clear();
         Ok(())
     }
+}
+
+#[test]
+fn replay_keeps_no_room_for_votes_that_it_has_collected() {
+    let config = Config::for_tests(1, &vec![Role::ALL.to_vec(); 3], true);
+    let mut journal = Journal::new(&config);
+    let mut acceptor = Acceptor::new(0, Arc::new(config));
+    let record = |kind, index| {
+        let vertex = VertexId::new(Column::new(0), index);
+        Record { kind, vertex, ..Record::default() }
+    };
+    journal.write(record(kind::VOTE, 0), b"value");
+    journal.write(record(kind::COLLECTED, 1), &[]);
+    let mut records = Vec::new();
+    journal.take_write(&mut records);
+    acceptor.replay(0, &records).unwrap();
+    assert!(acceptor.log_bytes() > 0);
+    assert_eq!((acceptor.cached_bytes, acceptor.pool.take().capacity()), (0, 0));
 }
