@@ -81,10 +81,22 @@ impl<'a> Iterator for Items<'a> {
 #[derive(Clone, Default)]
 pub(super) struct Leaf {
     pub bytes: Vec<u8>,
-    pub count: usize,
+    count: u32,
+    /// The length of each item, or 0 if they may differ. With it, a rank is found without a walk.
+    stride: u32,
 }
 
 impl Leaf {
+    /// From whole [`Items`].
+    pub fn unpack(bytes: &[u8]) -> Leaf {
+        Leaf { bytes: bytes.to_vec(), count: Items(bytes).count() as u32, stride: 0 }
+    }
+
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.count as usize
+    }
+
     pub fn of(item: Item<'_>) -> Leaf {
         let mut leaf = Leaf::default();
         leaf.insert(0, item);
@@ -93,7 +105,10 @@ impl Leaf {
 
     #[inline]
     pub fn offset(&self, rank: usize) -> usize {
-        let mut items = Items(if rank == self.count { &[] } else { &self.bytes });
+        if self.stride > 0 {
+            return rank * self.stride as usize;
+        }
+        let mut items = Items(if rank == self.count() { &[] } else { &self.bytes });
         items.by_ref().take(rank).for_each(drop);
         self.bytes.len() - items.0.len()
     }
@@ -145,6 +160,7 @@ impl Leaf {
         self.bytes.resize(end + added, 0);
         self.bytes.copy_within(offset..end, offset + added);
         write_item(item, &mut self.bytes[offset..offset + added]);
+        self.stride = if self.count == 0 || self.stride == added as u32 { added as u32 } else { 0 };
         self.count += 1;
     }
 
@@ -152,7 +168,7 @@ impl Leaf {
     #[inline]
     pub fn remove(&mut self, bytes: Range<usize>, count: usize) {
         self.bytes.drain(bytes);
-        self.count -= count;
+        self.count -= count as u32;
         if self.bytes.capacity() > 2 * self.bytes.len() + 4 * GROWTH_BYTES {
             self.bytes.shrink_to_fit();
         }
@@ -165,7 +181,7 @@ impl Leaf {
             rest.next();
             kept += 1;
         }
-        let second = Leaf { bytes: rest.0.to_vec(), count: self.count - kept };
+        let second = Leaf { bytes: rest.0.to_vec(), count: self.count - kept, stride: self.stride };
         self.bytes.truncate(self.bytes.len() - second.bytes.len());
         self.bytes.shrink_to_fit();
         self.count = kept;
@@ -176,5 +192,37 @@ impl Leaf {
         self.bytes.reserve_exact(next.bytes.len());
         self.bytes.extend_from_slice(&next.bytes);
         self.count += next.count;
+        self.stride = if self.stride == next.stride { self.stride } else { 0 };
     }
+}
+
+#[test]
+fn ranks_are_found_whether_or_not_all_items_are_equally_long() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let check = |leaf: &Leaf| {
+        let mut items = leaf.items_at(0);
+        for rank in 0..=leaf.count() {
+            assert_eq!(leaf.offset(rank), leaf.bytes.len() - items.0.len());
+            assert_eq!(items.next().is_some(), rank < leaf.count());
+        }
+    };
+    let mut uniform = 0;
+    for _ in 0..500 {
+        let [mut leaf, next] = [(); 2].map(|()| {
+            let (mut leaf, usual) = (Leaf::default(), random.usize(1..3));
+            for _ in 0..6 {
+                let value = vec![7; if random.u8(..16) == 0 { 200 } else { usual }];
+                leaf.insert(leaf.offset(random.usize(..=leaf.count())), (b"k", &value));
+                check(&leaf);
+            }
+            leaf
+        });
+        leaf.join(&next);
+        check(&leaf);
+        let second = leaf.split();
+        leaf.remove(0..leaf.offset(1), 1);
+        [&leaf, &second, &Leaf::unpack(&second.bytes)].into_iter().for_each(check);
+        uniform += usize::from(second.stride > 0);
+    }
+    assert!((50..450).contains(&uniform), "{uniform}");
 }

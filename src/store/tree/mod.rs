@@ -34,8 +34,8 @@ impl Default for Tree {
 impl Tree {
     /// From whole [`Items`], which make one leaf.
     pub fn unpack(bytes: &[u8]) -> Tree {
-        let count = Items(bytes).count();
-        Tree { root: Node::Leaf(Leaf { bytes: bytes.to_vec(), count }), count, bytes: bytes.len() }
+        let leaf = Leaf::unpack(bytes);
+        Tree { count: leaf.count(), root: Node::Leaf(leaf), bytes: bytes.len() }
     }
 
     pub fn pack(&self, bytes: &mut Vec<u8>) {

@@ -145,7 +145,7 @@ fn mend(children: &mut Vec<Child>, at: usize) {
 impl Node {
     fn count(&self) -> usize {
         match self {
-            Node::Leaf(leaf) => leaf.count,
+            Node::Leaf(leaf) => leaf.count(),
             Node::Branch(children) => children.iter().map(|child| child.count).sum(),
         }
     }
@@ -226,8 +226,8 @@ impl Node {
     ) -> Option<Node> {
         match self {
             Node::Leaf(leaf) => {
-                let is_full = leaf.count > 0 && leaf.bytes.len() + item_bytes(item) > leaf_bytes;
-                if is_full && (is_at_end || leaf.count == 1) {
+                let is_full = leaf.count() > 0 && leaf.bytes.len() + item_bytes(item) > leaf_bytes;
+                if is_full && (is_at_end || leaf.count() == 1) {
                     leaf.bytes.shrink_to_fit();
                     let new = Leaf::of(item);
                     return Some(Node::Leaf(if spot.offset == 0 {
