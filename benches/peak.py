@@ -15,9 +15,9 @@ import time
 from collections.abc import Callable
 
 from against_redis import PIPELINED, SET, redis_benchmark
+from builds import LAST_RELEASE, build_commit
 from harness import ALL_ROLES, Cluster, bench, build, free_port, running
 from ordinary import await_port, find_valkey
-from released import build_release
 
 Figure = Callable[[], float]
 
@@ -65,7 +65,7 @@ def sessions(program: str, rounds: int) -> None:
 
 def large(program: str, rounds: int) -> None:
     flags, times = "--value-size 1024 --batch-size 1000", "--warmup 2s --duration 2s"
-    compare("1 KiB, against the release", throughput(program, flags, times), throughput(build_release(), flags, times), rounds)
+    compare("1 KiB, against the release", throughput(program, flags, times), throughput(build_commit(LAST_RELEASE), flags, times), rounds)
 
 
 def poll(program: str, rounds: int) -> None:

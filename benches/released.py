@@ -1,37 +1,20 @@
 #!/usr/bin/env python3
-"""Sets this program beside the last release: upgrades a cluster of it, or compares their speed."""
+"""Sets this program beside the releases: upgrades a cluster of each, or runs `speed.py`."""
 
 import argparse
 import contextlib
-import statistics
 import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from harness import ALL_ROLES, FULL_LOAD, ROOT, Cluster, bench, build, result
+import speed
+from builds import RELEASES, build_commit
+from harness import ALL_ROLES, Cluster, build, result
 
-RELEASE = "a62d556"
 WINDOW_SECONDS = 12
-
-CASES = {
-    "In memory, batched": FULL_LOAD,
-    "In memory, unbatched": "--workload set --keys 100000 --clients 3200 --batch-size 1",
-    "On disk, batched": f"{FULL_LOAD} --storage disk",
-    "On disk, coupled, batched": f"{FULL_LOAD} --storage disk --layout coupled",
-    "On disk, coupled, one client": "--workload set --keys 1000 --clients 1 --batch-size 1000 --storage disk --layout coupled",
-}
-
-
-def build_release() -> str:
-    """Builds the released commit under `target`, and returns its program's path."""
-    source = ROOT / "target" / f"release-{RELEASE}"
-    source.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE)
-    subprocess.run(["tar", "-x"], cwd=source, check=True, input=archive.stdout)
-    subprocess.run(["cargo", "build", "--release", "--locked", "--quiet", "--target-dir=target"], cwd=source, check=True)
-    return str(source / "target" / "release" / "bpaxos")
+NEWEST_LEVEL = 2
 
 
 def require(holds: bool, problem: str) -> None:
@@ -116,7 +99,8 @@ def restore(program: str, backup: Path, expected: str) -> None:
         require(run(program, "kv", "--cluster", cluster.file, "get", "kept") == expected, "the backup has lost a key")
 
 
-def upgrade(old: str, new: str) -> None:
+def upgrade(old: str, new: str, old_level: int) -> None:
+    is_rising = old_level < NEWEST_LEVEL
     with Cluster(old, [ALL_ROLES] * 3) as cluster:
         cluster.await_ready()
         backup, later_backup = cluster.directory / "released.backup", cluster.directory / "later.backup"
@@ -130,35 +114,36 @@ def upgrade(old: str, new: str) -> None:
                 restart(cluster, node, new)
                 for victim in range(3):
                     restart(cluster, victim, programs[victim], is_killed=True)
-            status, waiting = cluster.status(), [f"n{other:02}" for other in range(node + 1, 3)]
-            require((status["level"], status["level_held_back_by"]) == (1, waiting), f"status says {status}")
+            status, waiting = cluster.status(), [f"n{other:02}" for other in range(node + 1, 3) if is_rising]
+            require((status["level"], status["level_held_back_by"]) == (old_level, waiting), f"status says {status}")
         with checked_load("take node 0 back to the release, and upgrade it again", cluster, old, new):
             restart(cluster, 0, old)
             restart(cluster, 0, new)
         with checked_load("upgrade the last node, and let the level rise", cluster, old, new):
             restart(cluster, 2, new)
-            eventually("the level has risen", lambda: bool(cluster.status()["level"] > 1))
+            eventually("the level has risen", lambda: bool(cluster.status()["level"] == NEWEST_LEVEL))
             cluster.await_ready()
             restart(cluster, 1, new, is_killed=True)
         with checked_load("add a leader with the released `reconfigure`", cluster, old, new):
             before, cluster.file = cluster.file, cluster.describe({0: ["leader", *ALL_ROLES], 1: ALL_ROLES, 2: ALL_ROLES})
             run(old, "reconfigure", "--cluster", before, "--to", cluster.file)
-        require(cluster.status()["level"] > 1, "the released `reconfigure` has lowered the level")
+        require(cluster.status()["level"] == NEWEST_LEVEL, "the released `reconfigure` has lowered the level")
         run(old, "status", "--cluster", cluster.file)
         run(old, "backup", "--cluster", cluster.file, "--output", later_backup)
         require(run(old, "kv", "--cluster", cluster.file, "get", "kept") == "from the release", "a key is lost")
 
         cluster.kill(0)
-        refusal = subprocess.run([old, "node", *cluster.flags(0)], capture_output=True, text=True, timeout=60, check=False)
-        require(refusal.returncode == 1 and "format 2" in refusal.stderr, f"the release says {refusal.stderr!r}")
-        print("the release refuses an upgraded directory")
+        if is_rising:
+            refusal = subprocess.run([old, "node", *cluster.flags(0)], capture_output=True, text=True, timeout=60, check=False)
+            require(refusal.returncode == 1 and f"format {NEWEST_LEVEL}" in refusal.stderr, f"the release says {refusal.stderr!r}")
+            print("the release refuses an upgraded directory")
         for file in (backup, later_backup):
             restore(new, file, "from the release")
         print("both backups that the release has made are restored")
 
 
 def upgrade_in_memory(old: str, new: str) -> None:
-    """The leader has no directory, and has to find out that the cluster is at the first level."""
+    """The leader has no directory, and has to find out at which level the cluster is."""
     with Cluster(old, [ALL_ROLES] * 3 + [["leader", "proposer"]], 'storage = "memory"') as cluster:
         cluster.await_ready()
         cluster.program = new
@@ -168,35 +153,27 @@ def upgrade_in_memory(old: str, new: str) -> None:
                 cluster.kill(node)
                 cluster.start(node, "--join")
                 run(new, "reconfigure", "--cluster", cluster.file, "--to", cluster.file)
-            eventually("the level has risen", lambda: bool(cluster.status()["level"] > 1))
+            eventually("the level has risen", lambda: bool(cluster.status()["level"] == NEWEST_LEVEL))
             cluster.await_ready()
-
-
-def speed(old: str, new: str, rounds: int, seconds: int) -> None:
-    print("| Case | Release, commands/s | This program | Median of the rounds' ratios | Range |\n|---|---|---|---|---|")
-    for name, flags in CASES.items():
-        figures: dict[str, list[float]] = {old: [], new: []}
-        for turn in range(rounds):
-            for program in (old, new) if turn % 2 else (new, old):
-                figures[program].append(bench(program, f"{flags} --warmup 500ms --duration {seconds}s")["throughput"])
-        ratios = [after / before for before, after in zip(figures[old], figures[new], strict=True)]
-        medians = " | ".join(f"{statistics.median(figures[program]):,.0f}" for program in (old, new))
-        print(f"| {name} | {medians} | {statistics.median(ratios):.2f} | {min(ratios):.2f} to {max(ratios):.2f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=["upgrade", "speed"])
-    parser.add_argument("--rounds", type=int, default=9, help="for speed: runs of each program in each case")
-    parser.add_argument("--seconds", type=int, default=2, help="for speed: the length of a run")
+    parser.add_argument("rest", nargs=argparse.REMAINDER, help="for upgrade, the commits of some releases; for speed, see speed.py --help")
     arguments = parser.parse_args()
-    old, new = build_release(), build()
     if arguments.job == "speed":
-        speed(old, new, arguments.rounds, arguments.seconds)
-    else:
-        upgrade(old, new)
-        upgrade_in_memory(old, new)
-        print("The upgrade works.")
+        speed.main(arguments.rest)
+        return
+    if not set(arguments.rest) <= set(RELEASES.values()):
+        parser.error(f"the releases are {', '.join(RELEASES.values())}")
+    new = build()
+    for level, commit in RELEASES.items():
+        if commit in (arguments.rest or RELEASES.values()):
+            old = build_commit(commit)
+            upgrade(old, new, level)
+            upgrade_in_memory(old, new)
+            print(f"The upgrade from {commit} works.")
 
 
 if __name__ == "__main__":
