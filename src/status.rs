@@ -32,6 +32,8 @@ pub(crate) struct NodeStatus {
     pub disk_error: Option<String>,
     /// The age of the oldest unfinished call to the disk, apart from the shards' own.
     pub disk_wait_us: u64,
+    /// The CPU time of all its threads. Versions before 0.3.0 do not tell it.
+    pub cpu_ns: Option<u64>,
     pub silent_shards: usize,
     /// Those that answered in time.
     pub shards: Vec<ShardStatus>,
@@ -134,7 +136,16 @@ pub(crate) struct Traffic {
 
 /// The processor time of the calling thread.
 pub(crate) fn thread_cpu_ns() -> u64 {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    read_clock_ns(rustix::time::ClockId::ThreadCPUTime)
+}
+
+/// The CPU time of all threads of this process, those that have ended included.
+pub(crate) fn process_cpu_ns() -> u64 {
+    read_clock_ns(rustix::time::ClockId::ProcessCPUTime)
+}
+
+fn read_clock_ns(clock: rustix::time::ClockId) -> u64 {
+    let time = rustix::time::clock_gettime(clock);
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 

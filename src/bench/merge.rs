@@ -44,6 +44,10 @@ pub(crate) fn merge(parts: &[&Measurement]) -> Result<Measurement, String> {
     let share = whole.commands as f64 / latencies.len().max(1) as f64;
     whole.roles.iter_mut().for_each(|cost| cost.scale(share));
     whole.system_calls_per_command *= share;
+    let nodes_ns = whole.cpu_ns_per_command.map(|ns| (ns - whole.load_cpu_ns_per_command) * share);
+    let loads_ns = parts.iter().map(|part| part.load_cpu_ns_per_command * part.commands as f64);
+    whole.load_cpu_ns_per_command = loads_ns.sum::<f64>() / latencies.len().max(1) as f64;
+    whole.cpu_ns_per_command = nodes_ns.map(|ns| ns + whole.load_cpu_ns_per_command);
     whole.settings.clients = sum(|part| part.settings.clients as u64) as usize;
     whole.settings.sessions = sum(|part| part.settings.sessions as u64) as usize;
     whole.settings.threads = sum(|part| part.settings.threads as u64) as usize;

@@ -86,6 +86,12 @@ pub(crate) struct Measurement {
     pub checkpoints: u64,
     /// Of all shards and the load together.
     pub system_calls_per_command: f64,
+    /// Of all nodes and the load together. None if some node did not tell its own.
+    #[serde(default)]
+    pub cpu_ns_per_command: Option<f64>,
+    /// The load's part of that.
+    #[serde(default)]
+    pub load_cpu_ns_per_command: f64,
     pub bottleneck: String,
     pub roles: Vec<RoleCost>,
     /// The time that a replica's executors together spend on a command, where it has several.

@@ -13,7 +13,7 @@ use super::result::{self, Latency, Measurement, Placement, Settings};
 use crate::client::survey::{Survey, survey_latest};
 use crate::cluster::Cluster;
 use crate::protocol::Event;
-use crate::status::NodeStatus;
+use crate::status::{NodeStatus, process_cpu_ns};
 
 /// An open loop that gets replies for less than this share of its rate is overloaded.
 const KEPT_SHARE: f64 = 0.95;
@@ -23,12 +23,22 @@ pub(super) struct Sample {
     cluster: Cluster,
     nodes: Survey,
     core_ticks: [u64; 2],
+    load_cpu_ns: u64,
 }
 
 impl Sample {
     pub fn take(cluster: &Cluster) -> Sample {
         let (core_ticks, (cluster, nodes)) = (bottleneck::core_ticks(), survey_latest(cluster));
-        Sample { cluster, nodes, core_ticks }
+        Sample { cluster, nodes, core_ticks, load_cpu_ns: process_cpu_ns() }
+    }
+
+    /// The CPU time of all nodes since `first`. None if one did not tell its own, or has restarted.
+    fn nodes_cpu_ns_since(&self, first: &Sample) -> Option<u64> {
+        let spent_ns = |node: usize| {
+            let cpu_ns = |sample: &Sample| sample.nodes.get(node)?.as_ref().ok()?.cpu_ns;
+            cpu_ns(self)?.checked_sub(cpu_ns(first)?)
+        };
+        (0..self.nodes.len()).map(spent_ns).sum()
     }
 
     fn executor_ns(&self) -> u64 {
@@ -155,6 +165,8 @@ pub(super) fn summarise(
     };
     let (batches, executor_ns) =
         (spent.events(Event::BatchStarted), last.executor_ns().saturating_sub(first.executor_ns()));
+    let load_cpu_ns = last.load_cpu_ns - first.load_cpu_ns;
+    let cpu_ns = last.nodes_cpu_ns_since(&first).map(|nodes_ns| nodes_ns + load_cpu_ns);
     Measurement {
         commands,
         throughput: commands as f64 / settings.duration_s,
@@ -173,6 +185,8 @@ pub(super) fn summarise(
             spent.total(|shard| shard.system_calls) + tally.system_calls,
             commands,
         ),
+        cpu_ns_per_command: cpu_ns.map(|cpu_ns| ratio(cpu_ns, commands)),
+        load_cpu_ns_per_command: ratio(load_cpu_ns, commands),
         bottleneck: bottleneck::name(signs),
         roles,
         executor_ns_per_command: (executor_ns > 0 && !first.nodes.is_empty())

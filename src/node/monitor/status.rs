@@ -6,7 +6,7 @@ use bpaxos_wire::level;
 use crate::cluster::{Membership, VOTING_ROLES};
 use crate::node::state::NodeState;
 use crate::node::view::View;
-use crate::status::NodeStatus;
+use crate::status::{NodeStatus, process_cpu_ns};
 use crate::util::locked;
 
 pub(in crate::node) fn node_status(node: &NodeState, view: &View) -> NodeStatus {
@@ -31,6 +31,7 @@ pub(in crate::node) fn node_status(node: &NodeState, view: &View) -> NodeStatus 
             .disk_calls
             .as_ref()
             .map_or(0, |calls| calls.longest().as_micros() as u64),
+        cpu_ns: Some(process_cpu_ns()),
         silent_shards: current.map_or(0, |epoch| epoch.shards.len()) - shards.len(),
         shards,
         threads: current.map(|epoch| crate::node::placement::threads(epoch)).unwrap_or_default(),
