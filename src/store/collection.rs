@@ -63,8 +63,13 @@ pub(super) fn joined(head: &[u8], tail: &[u8]) -> Joined {
 }
 
 #[inline]
+fn hash_bytes(member: &[u8]) -> [u8; HASH_BYTES] {
+    (SipHasher13::new().hash(member) as u32).to_be_bytes()
+}
+
+#[inline]
 fn hashed(member: &[u8]) -> Joined {
-    joined(&(SipHasher13::new().hash(member) as u32).to_be_bytes(), member)
+    joined(&hash_bytes(member), member)
 }
 
 /// Bytes that sort as the scores do. The two zeros are one score.
@@ -151,19 +156,20 @@ impl Collection {
             (false, _) => {
                 self.members().find(|(other, _)| *other == member).map(|(_, value)| value)
             }
-            (true, Kind::Sorted) => self.scores.find(&hashed(member)).1,
-            (true, _) => self.items.find(&hashed(member)).1,
+            (true, Kind::Sorted) => self.scores.search(&hashed(member)).1,
+            (true, _) => self.items.search(&hashed(member)).1,
         }
     }
 
     /// For a large set, hash or sorted set: the search for `member`.
     pub fn probe(&self, member: &[u8]) -> Probe<'_> {
-        (if self.kind == Kind::Sorted { &self.scores } else { &self.items }).probe(&hashed(member))
+        let tree = if self.kind == Kind::Sorted { &self.scores } else { &self.items };
+        tree.probe(&hash_bytes(member), member)
     }
 
     /// For a sorted set: the search for the place of `member` with `score`.
     pub fn probe_score(&self, score: f64, member: &[u8]) -> Probe<'_> {
-        self.items.probe(&joined(&score_bytes(score), member))
+        self.items.probe(&score_bytes(score), member)
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {

@@ -3,12 +3,13 @@
 //! A key is gone once the store has been woken at or after its deadline. It may stay in the table for a few
 //! more wake-ups, and until then everything here passes over it.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
-use super::collection::{Collection, Joined, joined};
+use super::collection::Collection;
+use super::deadlines::{Deadline, Deadlines};
 use super::entry::{Entry, Head, Kind, MARKED_BYTES, is_marked};
 use super::table::Table;
-use super::tree::{Probe, Tree};
+use super::tree::Probe;
 use super::watches::Watches;
 
 pub(super) const WRONG_TYPE: &str =
@@ -36,8 +37,7 @@ pub(super) struct Side {
     pub marked: usize,
     pub large: Large,
     large_bytes: usize,
-    /// The keys that have a deadline, the earliest first.
-    deadlines: Tree,
+    deadlines: Deadlines,
 }
 
 /// A key's value, apart from any table.
@@ -47,22 +47,18 @@ pub(super) struct Value {
     large: Option<Arc<Collection>>,
 }
 
-/// The deadline, and a hash that keeps keys with one deadline and a common start quick to tell apart.
-const DEADLINE_BYTES: usize = 12;
-
-fn deadline_key(deadline_ms: u64, key: &[u8]) -> Joined {
-    let head = u128::from(deadline_ms) << 64 | u128::from(bpaxos_wire::hash::hash(key));
-    joined(&head.to_be_bytes()[..DEADLINE_BYTES], key)
-}
-
 impl Side {
     /// The head of `key` is being replaced. None stands for a bare string or nothing.
     pub fn replace(&mut self, key: &[u8], old: Option<Head>, new: Option<Head>) {
         self.marked = self.marked + usize::from(new.is_some()) - usize::from(old.is_some());
         let [old, new] = [old, new].map(Option::unwrap_or_default);
         if old.deadline_ms != new.deadline_ms {
-            old.deadline_ms.map(|old| self.deadlines.delete(&deadline_key(old, key)));
-            new.deadline_ms.map(|new| self.deadlines.put((&deadline_key(new, key), &[])));
+            if let Some(old_ms) = old.deadline_ms {
+                self.deadlines.remove(old_ms, key);
+            }
+            if let Some(new_ms) = new.deadline_ms {
+                self.deadlines.insert(new_ms, key);
+            }
         }
         if old.is_large && !new.is_large {
             self.large_bytes -=
@@ -120,7 +116,7 @@ impl Database {
 
     /// The search for the deadline of `key`, if it has one.
     pub fn probe_deadline(&self, key: &[u8]) -> Option<Probe<'_>> {
-        Some(self.side.deadlines.probe(&deadline_key(self.old_head(key)?.deadline_ms?, key)))
+        Some(self.side.deadlines.probe(self.old_head(key)?.deadline_ms?, key))
     }
 
     #[inline]
@@ -271,19 +267,23 @@ impl Database {
     /// The earliest, which may have passed.
     #[inline]
     pub fn next_deadline_ms(&self) -> Option<u64> {
-        self.side.deadlines.get(0)?.0.first_chunk().map(|bytes| u64::from_be_bytes(*bytes))
+        self.side.deadlines.earliest_ms()
     }
 
     /// The keys that are gone, and still in the table.
     pub fn stale_count(&self) -> usize {
-        self.side.deadlines.find(&(self.woken_ms + 1).to_be_bytes()).0
+        self.side.deadlines.count_due(self.woken_ms)
     }
 
     /// Takes up to `most` of those out of the table, and returns how many.
     pub fn reap(&mut self, most: usize) -> usize {
-        let (count, due) = (self.stale_count().min(most), self.side.deadlines.clone());
-        self.side.deadlines.remove(0..count);
-        for key in due.walk(0..count, false).map(|(key, _)| &key[DEADLINE_BYTES..]) {
+        let count = self.stale_count().min(most);
+        if count == 0 {
+            return 0;
+        }
+        let due = self.side.deadlines.clone();
+        self.side.deadlines.remove_first(count);
+        for key in due.iter().take(count).map(Deadline::key) {
             let old = self.old_head(key).map(|old| Head { deadline_ms: None, ..old });
             self.table.remove(key);
             self.watches.touch(key);

@@ -5,6 +5,7 @@ mod cell;
 mod collection;
 mod command;
 mod database;
+mod deadlines;
 mod entry;
 pub(crate) mod events;
 mod hasher;

@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sets and of sorted sets.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::call::Call;
 use super::verbs::Verb;

@@ -1,6 +1,6 @@
 //! One command at work on one database.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::budget::Budget;
 use super::steps::Script;

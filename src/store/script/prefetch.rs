@@ -18,26 +18,17 @@ pub(super) fn first_key<'a>((verb, arguments): &Step<'a>) -> Option<&'a [u8]> {
     arguments.clone().next().filter(|_| verb.spec().keys != Keys::No)
 }
 
-/// The large collection that a step searches, and one member that it searches for.
-fn search_of<'a>(
-    (verb, arguments): &Step<'a>,
-    database: &'a Database,
-) -> Option<(&'a Collection, &'a [u8])> {
+/// The key of the collection that a step searches, and one member that it searches for.
+fn search_of<'a>((verb, arguments): &Step<'a>) -> Option<(&'a [u8], &'a [u8])> {
     use Verb::*;
     let mut words = arguments.clone();
-    let (key, member) = match verb {
+    match verb {
         SAdd | SRem | SIsMember | HSet | HGet | HDel | HIncrBy | ZRem | ZScore => {
-            (words.next()?, words.next()?)
+            Some((words.next()?, words.next()?))
         }
-        ZAdd | ZIncrBy => (words.next()?, words.last()?),
-        _ => return None,
-    };
-    database
-        .side
-        .large
-        .get(key)
-        .filter(|large| large.len() > CACHED_ENTRIES)
-        .map(|large| (&**large, member))
+        ZAdd | ZIncrBy => Some((words.next()?, words.last()?)),
+        _ => None,
+    }
 }
 
 #[inline]
@@ -45,23 +36,47 @@ pub(super) fn prefetch_block(block: &[Step<'_>], database: &Database) {
     if database.table.len() > CACHED_ENTRIES {
         block.iter().filter_map(first_key).for_each(|key| database.table.prefetch(key));
     }
-    if database.side.marked > CACHED_ENTRIES || !database.side.large.is_empty() {
-        prefetch_trees(block, database);
+    if database.side.marked > CACHED_ENTRIES {
+        prefetch_deadlines(block, database);
+    }
+    if !database.side.large.is_empty() {
+        prefetch_members(block, database);
     }
 }
 
+/// A write that replaces a deadline reads the old one from the key's entry, and takes it out of the index.
 #[inline(never)]
-fn prefetch_trees(block: &[Step<'_>], database: &Database) {
-    let (mut probes, mut sorted) = (Vec::new(), Vec::new());
+fn prefetch_deadlines(block: &[Step<'_>], database: &Database) {
+    let keys = block.iter().filter(|(verb, _)| verb.spec().has(WRITES)).filter_map(first_key);
+    // With its head, an entry seldom fits into its cell.
+    keys.clone().for_each(|key| database.table.prefetch_spill(key));
+    let mut probes = Vec::with_capacity(block.len());
+    probes.extend(keys.filter_map(|key| database.probe_deadline(key)));
+    Probe::run_all(&mut probes);
+}
+
+#[inline(never)]
+fn prefetch_members(block: &[Step<'_>], database: &Database) {
+    let mut probes = Vec::new();
+    let mut sorted = Vec::new();
+    // A pipeline often goes to one key, which then is looked up once.
+    let mut last_key = None;
+    let mut large: Option<&Collection> = None;
     for step @ (verb, arguments) in block {
-        if let Some((collection, member)) = search_of(step, database) {
-            probes.push(collection.probe(member));
-            if matches!(verb, Verb::ZAdd | Verb::ZRem | Verb::ZIncrBy) {
-                let score = arguments.clone().nth(1).filter(|_| *verb == Verb::ZAdd);
-                sorted.push((collection, member, score.and_then(float)));
+        let Some((key, member)) = search_of(step) else { continue };
+        if last_key != Some(key) {
+            last_key = Some(key);
+            large = database.side.large.get(key).map(|collection| &**collection);
+        }
+        let Some(collection) = large.filter(|large| large.len() > CACHED_ENTRIES) else { continue };
+        probes.reserve(block.len() - probes.len());
+        probes.push(collection.probe(member));
+        match verb {
+            Verb::ZAdd => {
+                sorted.push((collection, member, arguments.clone().nth(1).and_then(float)))
             }
-        } else if database.side.marked > CACHED_ENTRIES && verb.spec().has(WRITES) {
-            probes.extend(first_key(step).and_then(|key| database.probe_deadline(key)));
+            Verb::ZRem | Verb::ZIncrBy => sorted.push((collection, member, None)),
+            _ => {}
         }
     }
     Probe::run_all(&mut probes);

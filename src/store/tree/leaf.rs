@@ -4,12 +4,22 @@ use std::ops::Range;
 
 use bpaxos_wire::bytes;
 use prefetch_index::prefetch_index;
+use triomphe::Arc;
+
+use super::prefix::Prefix;
 
 /// A key and a value.
 pub(in crate::store) type Item<'a> = (&'a [u8], &'a [u8]);
 
 /// A leaf grows by this much at a time, so it has little room to spare.
 const GROWTH_BYTES: usize = 96;
+/// The count of an `Arc` and the allocator's header, which share an allocation with the items.
+const HEADER_BYTES: usize = 16;
+
+/// The room that a growing leaf gets for `bytes`. With few sizes, the allocator soon reuses what leaves free.
+fn capacity_for(bytes: usize) -> usize {
+    (bytes + HEADER_BYTES).next_multiple_of(GROWTH_BYTES) - HEADER_BYTES
+}
 
 #[inline]
 fn length_bytes(length: usize) -> usize {
@@ -35,8 +45,8 @@ pub(in crate::store) fn item_bytes((key, value): Item<'_>) -> usize {
 }
 
 /// `room` is just as long as the item.
-#[inline]
-pub(super) fn write_item((key, value): Item<'_>, room: &mut [u8]) {
+#[inline(always)]
+fn write_item((key, value): Item<'_>, room: &mut [u8]) {
     let mut at = 0;
     for mut length in [key.len(), value.len()] {
         while length >= 0x80 {
@@ -62,7 +72,7 @@ pub(in crate::store) struct Items<'a>(pub &'a [u8]);
 impl<'a> Iterator for Items<'a> {
     type Item = Item<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Item<'a>> {
         let mut rest = self.0;
         let (key_bytes, value_bytes) = match *rest {
@@ -78,23 +88,35 @@ impl<'a> Iterator for Items<'a> {
     }
 }
 
+/// A clone shares the items until either of the two changes.
 #[derive(Clone, Default)]
 pub(super) struct Leaf {
-    pub bytes: Vec<u8>,
+    /// The items, and then spare room.
+    buffer: Option<Arc<[u8]>>,
+    used_bytes: u32,
     count: u32,
     /// The length of each item, or 0 if they may differ. With it, a rank is found without a walk.
     stride: u32,
 }
 
+fn new_buffer(items: &[u8], capacity: usize) -> Option<Arc<[u8]>> {
+    if capacity == 0 {
+        return None;
+    }
+    let mut buffer: triomphe::UniqueArc<[u8]> = std::iter::repeat_n(0, capacity).collect();
+    buffer[..items.len()].copy_from_slice(items);
+    Some(buffer.shareable())
+}
+
 impl Leaf {
     /// From whole [`Items`].
     pub fn unpack(bytes: &[u8]) -> Leaf {
-        Leaf { bytes: bytes.to_vec(), count: Items(bytes).count() as u32, stride: 0 }
-    }
-
-    #[inline]
-    pub fn count(&self) -> usize {
-        self.count as usize
+        Leaf {
+            buffer: (!bytes.is_empty()).then(|| Arc::from(bytes)),
+            used_bytes: bytes.len() as u32,
+            count: Items(bytes).count() as u32,
+            stride: 0,
+        }
     }
 
     pub fn of(item: Item<'_>) -> Leaf {
@@ -104,48 +126,90 @@ impl Leaf {
     }
 
     #[inline]
+    pub fn count(&self) -> usize {
+        self.count as usize
+    }
+
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes as usize
+    }
+
+    #[inline]
+    fn buffer(&self) -> &[u8] {
+        self.buffer.as_deref().unwrap_or_default()
+    }
+
+    /// Its items, packed.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer()[..self.used_bytes()]
+    }
+
+    /// The first `length` bytes of a buffer that no other leaf shares. `length` covers all items.
+    #[inline]
+    fn bytes_mut(&mut self, length: usize) -> &mut [u8] {
+        if !self.buffer.as_ref().is_some_and(|buffer| length <= buffer.len() && buffer.is_unique())
+        {
+            self.reallocate(capacity_for(length));
+        }
+        &mut self.buffer.as_mut().and_then(Arc::get_mut).expect("it is not shared")[..length]
+    }
+
+    #[inline(never)]
+    fn reallocate(&mut self, capacity: usize) {
+        self.buffer = new_buffer(self.bytes(), capacity);
+    }
+
+    /// Gives up its spare room, unless that is too little to be worth a copy.
+    pub fn shrink_to_fit(&mut self) {
+        if self.buffer().len() - self.used_bytes() > self.used_bytes() / 16 {
+            self.reallocate(self.used_bytes());
+        }
+    }
+
+    #[inline]
     pub fn offset(&self, rank: usize) -> usize {
         if self.stride > 0 {
             return rank * self.stride as usize;
         }
-        let mut items = Items(if rank == self.count() { &[] } else { &self.bytes });
+        let mut items = Items(if rank == self.count() { &[] } else { self.bytes() });
         items.by_ref().take(rank).for_each(drop);
-        self.bytes.len() - items.0.len()
+        self.used_bytes() - items.0.len()
     }
 
     #[inline]
     pub fn items_at(&self, offset: usize) -> Items<'_> {
-        Items(&self.bytes[offset..])
+        Items(&self.bytes()[offset..])
     }
 
     /// Fetches its lines side by side, where a search would fetch one after the other.
     #[inline]
     pub fn prefetch(&self) {
-        (0..self.bytes.len().min(1024)).step_by(64).for_each(|at| prefetch_index(&self.bytes, at));
+        let buffer = self.buffer();
+        // The count of the `Arc` can lie in the line before the items.
+        prefetch_index(buffer, 0usize.wrapping_sub(size_of::<usize>()));
+        // A fixed number of lines costs no mispredicted branch. Those past the end repeat the last one.
+        for line in 0..8 {
+            prefetch_index(buffer, self.used_bytes().min(64 * line + 56));
+        }
     }
 
     /// The count and the bytes of the items whose keys are below `key`, and its value if it is there.
     #[inline]
-    pub fn search(&self, key: &[u8]) -> (usize, usize, Option<&[u8]>) {
+    pub fn search(&self, key: &[u8], prefix: Prefix) -> (usize, usize, Option<&[u8]>) {
         self.prefetch();
-        let (mut items, mut count) = (self.items_at(0), 0);
-        let start = |key: &[u8]| key.first_chunk().map(|bytes| u32::from_be_bytes(*bytes));
-        let wanted = key.first_chunk().map(|bytes| u64::from_be_bytes(*bytes));
+        let mut items = self.items_at(0);
+        let mut count = 0;
         loop {
-            let offset = self.bytes.len() - items.0.len();
+            let offset = self.used_bytes() - items.0.len();
             let Some((other, value)) = items.next() else { return (count, offset, None) };
-            let order = match (other.first_chunk().map(|bytes| u64::from_be_bytes(*bytes)), wanted)
-            {
-                (Some(own), Some(wanted)) if own != wanted => own.cmp(&wanted),
-                _ if let Some((own, wanted)) = start(other).zip(start(key))
-                    && own != wanted =>
-                {
-                    own.cmp(&wanted)
+            let other_prefix = Prefix::of(other);
+            if other_prefix >= prefix {
+                let order = other_prefix.cmp(&prefix).then_with(|| other.cmp(key));
+                if order.is_ge() {
+                    return (count, offset, order.is_eq().then_some(value));
                 }
-                _ => other.cmp(key),
-            };
-            if order.is_ge() {
-                return (count, offset, order.is_eq().then_some(value));
             }
             count += 1;
         }
@@ -153,44 +217,59 @@ impl Leaf {
 
     #[inline]
     pub fn insert(&mut self, offset: usize, item: Item<'_>) {
-        let (end, added) = (self.bytes.len(), item_bytes(item));
-        if end + added > self.bytes.capacity() {
-            self.bytes.reserve_exact(added.max(GROWTH_BYTES));
-        }
-        self.bytes.resize(end + added, 0);
-        self.bytes.copy_within(offset..end, offset + added);
-        write_item(item, &mut self.bytes[offset..offset + added]);
+        let end = self.used_bytes();
+        let added = item_bytes(item);
+        let bytes = self.bytes_mut(end + added);
+        bytes.copy_within(offset..end, offset + added);
+        write_item(item, &mut bytes[offset..offset + added]);
+        self.used_bytes += added as u32;
         self.stride = if self.count == 0 || self.stride == added as u32 { added as u32 } else { 0 };
         self.count += 1;
+    }
+
+    /// `item` is as long as the one at `offset`.
+    #[inline]
+    pub fn overwrite(&mut self, offset: usize, item: Item<'_>) {
+        write_item(item, &mut self.bytes_mut(self.used_bytes())[offset..][..item_bytes(item)]);
     }
 
     /// Takes out so many items, which lie at `bytes`.
     #[inline]
     pub fn remove(&mut self, bytes: Range<usize>, count: usize) {
-        self.bytes.drain(bytes);
+        if bytes.end < self.used_bytes() {
+            self.bytes_mut(self.used_bytes()).copy_within(bytes.end.., bytes.start);
+        }
+        self.used_bytes -= bytes.len() as u32;
         self.count -= count as u32;
-        if self.bytes.capacity() > 2 * self.bytes.len() + 4 * GROWTH_BYTES {
-            self.bytes.shrink_to_fit();
+        if self.buffer().len() > 2 * self.used_bytes() + 4 * GROWTH_BYTES {
+            self.reallocate(self.used_bytes());
         }
     }
 
     /// Returns the second half by bytes. It needs two items, and each half gets at least one.
     pub fn split(&mut self) -> Leaf {
-        let (mut rest, mut kept) = (Items(&self.bytes), 0);
-        while kept == 0 || (kept + 1 < self.count && rest.0.len() > self.bytes.len() / 2) {
+        let mut rest = self.items_at(0);
+        let mut kept = 0;
+        while kept == 0 || (kept + 1 < self.count && rest.0.len() > self.used_bytes() / 2) {
             rest.next();
             kept += 1;
         }
-        let second = Leaf { bytes: rest.0.to_vec(), count: self.count - kept, stride: self.stride };
-        self.bytes.truncate(self.bytes.len() - second.bytes.len());
-        self.bytes.shrink_to_fit();
+        let second = Leaf {
+            buffer: new_buffer(rest.0, capacity_for(rest.0.len())),
+            used_bytes: rest.0.len() as u32,
+            count: self.count - kept,
+            stride: self.stride,
+        };
+        self.used_bytes -= second.used_bytes;
         self.count = kept;
+        self.reallocate(capacity_for(self.used_bytes()));
         second
     }
 
     pub fn join(&mut self, next: &Leaf) {
-        self.bytes.reserve_exact(next.bytes.len());
-        self.bytes.extend_from_slice(&next.bytes);
+        let end = self.used_bytes();
+        self.bytes_mut(end + next.used_bytes())[end..].copy_from_slice(next.bytes());
+        self.used_bytes += next.used_bytes;
         self.count += next.count;
         self.stride = if self.stride == next.stride { self.stride } else { 0 };
     }
@@ -202,7 +281,7 @@ fn ranks_are_found_whether_or_not_all_items_are_equally_long() {
     let check = |leaf: &Leaf| {
         let mut items = leaf.items_at(0);
         for rank in 0..=leaf.count() {
-            assert_eq!(leaf.offset(rank), leaf.bytes.len() - items.0.len());
+            assert_eq!(leaf.offset(rank), leaf.used_bytes() - items.0.len());
             assert_eq!(items.next().is_some(), rank < leaf.count());
         }
     };
@@ -221,7 +300,7 @@ fn ranks_are_found_whether_or_not_all_items_are_equally_long() {
         check(&leaf);
         let second = leaf.split();
         leaf.remove(0..leaf.offset(1), 1);
-        [&leaf, &second, &Leaf::unpack(&second.bytes)].into_iter().for_each(check);
+        [&leaf, &second, &Leaf::unpack(second.bytes())].into_iter().for_each(check);
         uniform += usize::from(second.stride > 0);
     }
     assert!((50..450).contains(&uniform), "{uniform}");

@@ -6,17 +6,21 @@
 
 mod leaf;
 mod node;
+mod prefix;
+mod probe;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use leaf::Leaf;
 pub(super) use leaf::{Item, Items, item_bytes, put_item};
-use node::{Child, LEAF_BYTES, Node};
-pub(super) use node::{Probe, Spot};
+pub(super) use node::Spot;
+use node::{Child, Node, Position};
+use prefix::Prefix;
+pub(super) use probe::Probe;
+use triomphe::Arc;
 
-/// A tree of up to this is one leaf.
-pub(super) const SMALL_BYTES: usize = 2 * LEAF_BYTES;
+/// A tree of up to this is one leaf. It also decides when a collection turns large, so replies depend on it.
+pub(super) const SMALL_BYTES: usize = 1024;
 
 #[derive(Clone)]
 pub(super) struct Tree {
@@ -40,7 +44,7 @@ impl Tree {
 
     pub fn pack(&self, bytes: &mut Vec<u8>) {
         match &self.root {
-            Node::Leaf(leaf) => bytes.extend_from_slice(&leaf.bytes),
+            Node::Leaf(leaf) => bytes.extend_from_slice(leaf.bytes()),
             Node::Branch(_) => self.iter().for_each(|item| put_item(item, bytes)),
         }
     }
@@ -65,9 +69,7 @@ impl Tree {
     #[inline]
     pub fn at(&self, rank: usize) -> (Spot, Option<Item<'_>>) {
         assert!(rank <= self.count);
-        let (leaf, within, mut spot) = self.root.leaf_at(self.count, rank);
-        spot.offset = leaf.offset(within);
-        (spot, leaf.items_at(spot.offset).next())
+        self.root.at(self.count, rank)
     }
 
     #[inline]
@@ -80,15 +82,16 @@ impl Tree {
         self.root.search(key)
     }
 
-    /// What [`Tree::search`] would read.
-    pub fn probe(&self, key: &[u8]) -> Probe<'_> {
-        Probe::new(&self.root, key)
+    /// What [`Tree::search`] would read for the key that is `head` and then `tail`. `head` has under 16 bytes.
+    #[inline]
+    pub fn probe(&self, head: &[u8], tail: &[u8]) -> Probe<'_> {
+        Probe::new(&self.root, Prefix::of_parts(head, tail))
     }
 
     /// Like [`Tree::search`], with just the number of keys below it.
     pub fn find(&self, key: &[u8]) -> (usize, Option<&[u8]>) {
         let (spot, value) = self.search(key);
-        (spot.rank, value)
+        (self.root.rank_of(spot), value)
     }
 
     pub fn insert(&mut self, rank: usize, item: Item<'_>) {
@@ -96,12 +99,12 @@ impl Tree {
     }
 
     pub fn insert_at(&mut self, spot: Spot, item: Item<'_>) {
-        let is_at_end = spot.rank == 0 || spot.rank == self.count;
-        if let Some(next) = self.root.insert(spot, item, (is_at_end, SMALL_BYTES)) {
-            let first = std::mem::replace(&mut self.root, Node::Branch(Vec::new()));
-            self.root = Node::Branch(vec![Child::new(first), Child::new(next)]);
+        if let Some(next) = self.root.insert(spot, item, Position::ROOT) {
+            let first = std::mem::replace(&mut self.root, Node::Leaf(Leaf::default()));
+            self.root = Node::Branch(Arc::new(vec![Child::new(first), Child::new(next)]));
         }
-        (self.count, self.bytes) = (self.count + 1, self.bytes + item_bytes(item));
+        self.count += 1;
+        self.bytes += item_bytes(item);
     }
 
     /// Gives `item` to a spot that has its key and a value of `old_bytes`, or nothing yet.
@@ -110,8 +113,9 @@ impl Tree {
             None => self.insert_at(spot, item),
             Some(bytes) if bytes == item.1.len() => self.root.overwrite(spot, item),
             Some(_) => {
-                self.remove(spot.rank..spot.rank + 1);
-                self.insert(spot.rank, item);
+                let rank = self.root.rank_of(spot);
+                self.remove(rank..rank + 1);
+                self.insert(rank, item);
             }
         }
     }
@@ -137,13 +141,13 @@ impl Tree {
     }
 
     fn shrink(&mut self, count: usize, bytes: usize) {
-        (self.count, self.bytes) = (self.count - count, self.bytes - bytes);
-        while let Node::Branch(children) = &mut self.root
+        self.count -= count;
+        self.bytes -= bytes;
+        while let Node::Branch(children) = &self.root
             && children.len() <= 1
         {
-            self.root = children
-                .pop()
-                .map_or(Node::Leaf(Leaf::default()), |only| Arc::unwrap_or_clone(only.node));
+            self.root =
+                children.first().map_or(Node::Leaf(Leaf::default()), |only| only.node.clone());
         }
     }
 

@@ -1,50 +1,69 @@
 //! The nodes of a tree. All leaves lie at one depth, and none is empty but a root.
 
-use std::cmp::Ordering;
 use std::ops::Range;
-use std::sync::Arc;
 
-use prefetch_index::prefetch_index;
+use triomphe::Arc;
 
-use super::leaf::{Item, Leaf, item_bytes, write_item};
+use super::SMALL_BYTES;
+use super::leaf::{Item, Leaf, item_bytes};
+use super::prefix::Prefix;
 
-/// A node with more than this is split. A single item may be longer, and a leaf that is the root twice as long.
-pub(super) const LEAF_BYTES: usize = 512;
-const MAX_CHILDREN: usize = 32;
+/// A node with more than this is split. A single item may be longer, and so may a leaf that is the root.
+const LEAF_BYTES: usize = 464;
+const MAX_CHILDREN: usize = 1 << STEP_BITS;
 /// Of the position among a node's children, in a path.
 const STEP_BITS: u32 = 5;
 
+/// A handle: a clone shares the items or the children. It lies in its parent, which saves a search one
+/// cache miss at each level.
 #[derive(Clone)]
 pub(super) enum Node {
     Leaf(Leaf),
-    Branch(Vec<Child>),
+    Branch(Arc<Vec<Child>>),
 }
 
 /// A node with at least one item, and what a search needs to know of it.
 #[derive(Clone)]
 pub(super) struct Child {
-    count: usize,
     /// Of its first key.
-    prefix: [u64; 2],
-    pub node: Arc<Node>,
+    prefix: Prefix,
+    count: usize,
+    pub node: Node,
 }
 
 /// Where an item is, or would go. Any change to the tree voids it.
 #[derive(Clone, Copy)]
 pub(in crate::store) struct Spot {
-    pub rank: usize,
     /// The child at each level, the root's in the lowest bits.
     path: u128,
-    /// In the leaf.
-    pub(super) offset: usize,
+    /// The count and the bytes of the items before it in its leaf.
+    within: usize,
+    offset: usize,
 }
 
-/// The start of `key`, padded with zeros. Prefixes that differ are in the order of their keys.
-#[inline]
-fn prefix_of(key: &[u8]) -> [u64; 2] {
-    let (mut prefix, length) = ([[0; 8]; 2], key.len().min(16));
-    bpaxos_wire::bytes::copy(&mut prefix.as_flattened_mut()[..length], &key[..length]);
-    prefix.map(u64::from_be_bytes)
+/// Where a node lies in its tree, which decides how a leaf is split.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    is_first: bool,
+    is_last: bool,
+}
+
+impl Position {
+    pub const ROOT: Position = Position { is_first: true, is_last: true };
+}
+
+/// The last child whose prefix is at most `prefix`, or the first one.
+///
+/// It finds the group of four children, and then the child in it. The comparisons of a round wait neither for a
+/// branch nor for each other's cache misses, as those of a binary search do.
+#[inline(always)]
+pub(super) fn child_for(children: &[Child], prefix: Prefix) -> usize {
+    const GROUP: usize = 4;
+    let last = children.len() - 1;
+    let is_passed = |at: usize| usize::from(children[at.min(last)].prefix <= prefix);
+    let groups: usize = (1..MAX_CHILDREN / GROUP).map(|group| is_passed(group * GROUP)).sum();
+    let steps: usize = (1..GROUP).map(|step| is_passed(groups * GROUP + step)).sum();
+    last.min(groups * GROUP + steps)
 }
 
 /// The child that holds `rank`, or the last one, and the rank within it. `total` is the count of them all.
@@ -61,39 +80,55 @@ fn locate(children: &[Child], total: usize, mut rank: usize) -> (usize, usize) {
     (at, rank)
 }
 
-/// A search that only brings its path into the cache.
-#[derive(Clone, Copy)]
-pub(in crate::store) struct Probe<'a> {
-    node: &'a Node,
-    prefix: [u64; 2],
+/// The last child whose first key is at most `key`, or the first one. No child's prefix is above `prefix`.
+#[inline(never)]
+fn break_tie(children: &[Child], key: &[u8], prefix: Prefix) -> usize {
+    let starts_before = |child: &Child| child.prefix < prefix || child.node.first_key() <= key;
+    // Most often just the last one has that prefix.
+    if children.last().is_some_and(starts_before) {
+        return children.len() - 1;
+    }
+    children[1..].partition_point(starts_before)
 }
 
-impl<'a> Probe<'a> {
-    pub(super) fn new(root: &'a Node, key: &[u8]) -> Probe<'a> {
-        Probe { node: root, prefix: prefix_of(key) }
+/// Returns the leaf that has to follow, if `leaf` was full. At an end of the tree a full leaf stays as it is,
+/// so that a queue has full leaves. So does one with a single long item.
+#[inline]
+fn insert_into_leaf(
+    leaf: &mut Leaf,
+    spot: Spot,
+    item: Item<'_>,
+    position: Position,
+) -> Option<Leaf> {
+    let is_root = position.is_first && position.is_last;
+    let limit_bytes = if is_root { SMALL_BYTES } else { LEAF_BYTES };
+    if leaf.used_bytes() + item_bytes(item) <= limit_bytes || leaf.count() == 0 {
+        leaf.insert(spot.offset, item);
+        return None;
     }
+    let is_at_end = (position.is_first && spot.within == 0)
+        || (position.is_last && spot.within == leaf.count());
+    if is_at_end || leaf.count() == 1 {
+        leaf.shrink_to_fit();
+        let new = Leaf::of(item);
+        return Some(if spot.within == 0 { std::mem::replace(leaf, new) } else { new });
+    }
+    leaf.insert(spot.offset, item);
+    Some(leaf.split())
+}
 
-    /// Takes them all down a level at a time, so that their cache misses overlap.
-    pub fn run_all(probes: &mut Vec<Probe<'_>>) {
-        while !probes.is_empty() {
-            probes.retain(|probe| match probe.node {
-                Node::Leaf(leaf) => {
-                    leaf.prefetch();
-                    false
-                }
-                Node::Branch(children) => {
-                    (0..children.len()).step_by(2).for_each(|at| prefetch_index(children, at));
-                    true
-                }
-            });
-            for probe in probes.iter_mut() {
-                if let Node::Branch(children) = probe.node {
-                    let at = children[1..].partition_point(|child| child.prefix <= probe.prefix);
-                    probe.node = &children[at].node;
-                    prefetch_index(std::slice::from_ref(probe.node), 0);
-                }
-            }
-        }
+/// The path of a [`Spot`], while it is being found.
+#[derive(Default)]
+struct Path {
+    steps: u128,
+    bits: u32,
+}
+
+impl Path {
+    #[inline]
+    fn push(&mut self, child: usize) {
+        self.steps |= (child as u128) << self.bits;
+        self.bits += STEP_BITS;
     }
 }
 
@@ -112,14 +147,14 @@ impl Spot {
 
 impl Child {
     pub fn new(node: Node) -> Child {
-        Child { count: node.count(), prefix: node.prefix(), node: Arc::new(node) }
+        Child { count: node.count(), prefix: node.prefix(), node }
     }
 
     /// How full its node is, in 1,024ths.
     #[inline]
     fn fill(&self) -> usize {
-        match &*self.node {
-            Node::Leaf(leaf) => leaf.bytes.len() * 1024 / LEAF_BYTES,
+        match &self.node {
+            Node::Leaf(leaf) => leaf.used_bytes() * 1024 / LEAF_BYTES,
             Node::Branch(children) => children.len() * 1024 / MAX_CHILDREN,
         }
     }
@@ -134,9 +169,9 @@ fn mend(children: &mut Vec<Child>, at: usize) {
     let has_room = |other: &usize| children.get(*other).is_some_and(|it| it.fill() + fill <= 1024);
     let Some(other) = [at.wrapping_sub(1), at + 1].into_iter().find(has_room) else { return };
     let (second, first) = (children.remove(at.max(other)), &mut children[at.min(other)]);
-    match (Arc::make_mut(&mut first.node), &*second.node) {
+    match (&mut first.node, &second.node) {
         (Node::Leaf(leaf), Node::Leaf(next)) => leaf.join(next),
-        (Node::Branch(own), Node::Branch(next)) => own.extend_from_slice(next),
+        (Node::Branch(own), Node::Branch(next)) => Arc::make_mut(own).extend_from_slice(next),
         _ => unreachable!("all leaves lie at one depth"),
     }
     first.count += second.count;
@@ -152,16 +187,16 @@ impl Node {
 
     fn bytes(&self) -> usize {
         match self {
-            Node::Leaf(leaf) => leaf.bytes.len(),
+            Node::Leaf(leaf) => leaf.used_bytes(),
             Node::Branch(children) => children.iter().map(|child| child.node.bytes()).sum(),
         }
     }
 
     #[inline]
-    fn prefix(&self) -> [u64; 2] {
+    fn prefix(&self) -> Prefix {
         match self {
-            Node::Leaf(_) => prefix_of(self.first_key()),
-            Node::Branch(children) => children.first().map_or([0; 2], |first| first.prefix),
+            Node::Leaf(_) => Prefix::of(self.first_key()),
+            Node::Branch(children) => children[0].prefix,
         }
     }
 
@@ -172,104 +207,109 @@ impl Node {
         }
     }
 
-    /// The leaf of `rank` among `total`, the rank within it, and the spot of its start.
+    /// The spot of `rank` among `total`, and its item if there is one.
     #[inline]
-    pub fn leaf_at(&self, mut total: usize, rank: usize) -> (&Leaf, usize, Spot) {
-        let (mut node, mut within, mut path, mut shift) = (self, rank, 0, 0);
+    pub fn at(&self, total: usize, rank: usize) -> (Spot, Option<Item<'_>>) {
+        let (leaf, within, path) = self.leaf_at(total, rank);
+        let offset = leaf.offset(within);
+        (Spot { path, within, offset }, leaf.items_at(offset).next())
+    }
+
+    /// The leaf of `rank` among `total`, the rank within it, and the path to it.
+    #[inline]
+    pub fn leaf_at(&self, mut total: usize, rank: usize) -> (&Leaf, usize, u128) {
+        let mut node = self;
+        let mut within = rank;
+        let mut path = Path::default();
         loop {
             match node {
-                Node::Leaf(leaf) => return (leaf, within, Spot { rank, path, offset: 0 }),
+                Node::Leaf(leaf) => return (leaf, within, path.steps),
                 Node::Branch(children) => {
                     let at;
                     (at, within) = locate(children, total, within);
-                    (node, total) = (&children[at].node, children[at].count);
-                    (path, shift) = (path | (at as u128) << shift, shift + STEP_BITS);
+                    node = &children[at].node;
+                    total = children[at].count;
+                    path.push(at);
                 }
             }
         }
+    }
+
+    /// The number of items before `spot`.
+    pub fn rank_of(&self, spot: Spot) -> usize {
+        let Node::Branch(children) = self else { return spot.within };
+        let (at, inner) = spot.descend();
+        let before: usize = children[..at].iter().map(|child| child.count).sum();
+        before + children[at].node.rank_of(inner)
     }
 
     #[inline]
     pub fn search(&self, key: &[u8]) -> (Spot, Option<&[u8]>) {
-        let (mut node, mut rank, mut path, mut shift, prefix) = (self, 0, 0, 0, prefix_of(key));
+        let prefix = Prefix::of(key);
+        let mut node = self;
+        let mut path = Path::default();
         loop {
             match node {
                 Node::Branch(children) => {
-                    // The counts have to be added up anyway, and a scan fetches its lines side by side.
-                    let mut at = 0;
-                    while let Some(next) = children.get(at + 1)
-                        && match next.prefix.cmp(&prefix) {
-                            Ordering::Equal => next.node.first_key() <= key,
-                            order => order.is_lt(),
-                        }
-                    {
-                        (rank, at) = (rank + children[at].count, at + 1);
+                    let mut at = child_for(children, prefix);
+                    if children[at].prefix == prefix {
+                        at = break_tie(&children[..=at], key, prefix);
                     }
                     node = &children[at].node;
-                    (path, shift) = (path | (at as u128) << shift, shift + STEP_BITS);
+                    path.push(at);
                 }
                 Node::Leaf(leaf) => {
-                    let (count, offset, value) = leaf.search(key);
-                    return (Spot { rank: rank + count, path, offset }, value);
+                    let (within, offset, value) = leaf.search(key, prefix);
+                    return (Spot { path: path.steps, within, offset }, value);
                 }
             }
         }
     }
 
-    /// Returns the node that has to follow this one, if it was split. At an end of the tree a full leaf
-    /// stays as it is, so that a queue has full leaves. So does one with a single long item.
-    pub fn insert(
-        &mut self,
-        spot: Spot,
-        item: Item<'_>,
-        (is_at_end, leaf_bytes): (bool, usize),
-    ) -> Option<Node> {
-        match self {
+    /// Returns the node that has to follow this one, if it was split.
+    pub fn insert(&mut self, spot: Spot, item: Item<'_>, position: Position) -> Option<Node> {
+        let children = match self {
             Node::Leaf(leaf) => {
-                let is_full = leaf.count() > 0 && leaf.bytes.len() + item_bytes(item) > leaf_bytes;
-                if is_full && (is_at_end || leaf.count() == 1) {
-                    leaf.bytes.shrink_to_fit();
-                    let new = Leaf::of(item);
-                    return Some(Node::Leaf(if spot.offset == 0 {
-                        std::mem::replace(leaf, new)
-                    } else {
-                        new
-                    }));
-                }
-                leaf.insert(spot.offset, item);
-                is_full.then(|| Node::Leaf(leaf.split()))
+                return insert_into_leaf(leaf, spot, item, position).map(Node::Leaf);
             }
-            Node::Branch(children) => {
-                let (at, spot) = spot.descend();
-                let child = &mut children[at];
-                let next =
-                    Arc::make_mut(&mut child.node).insert(spot, item, (is_at_end, LEAF_BYTES));
-                child.count += 1;
-                if spot.is_first() {
-                    child.prefix = prefix_of(item.0);
-                }
-                let next = Child::new(next?);
-                child.count -= next.count;
-                children.reserve_exact(1);
-                children.insert(at + 1, next);
-                (children.len() > MAX_CHILDREN).then(|| {
-                    let second = children.split_off(MAX_CHILDREN / 2);
-                    children.shrink_to_fit();
-                    Node::Branch(second)
-                })
-            }
+            Node::Branch(children) => Arc::make_mut(children),
+        };
+        let (at, spot) = spot.descend();
+        let position = Position {
+            is_first: position.is_first & (at == 0),
+            is_last: position.is_last & (at + 1 == children.len()),
+        };
+        let child = &mut children[at];
+        let next = child.node.insert(spot, item, position);
+        child.count += 1;
+        if spot.is_first() {
+            child.prefix = Prefix::of(item.0);
         }
+        let next = Child::new(next?);
+        child.count -= next.count;
+        if children.len() == children.capacity() {
+            children.reserve_exact(1 + children.len() / 8);
+        }
+        children.insert(at + 1, next);
+        (children.len() > MAX_CHILDREN).then(|| {
+            let second = children.split_off(MAX_CHILDREN / 2);
+            children.shrink_to_fit();
+            Node::Branch(Arc::new(second))
+        })
     }
 
     /// `item` is as long as the one that it replaces, and has its key.
-    pub fn overwrite(&mut self, spot: Spot, item: Item<'_>) {
-        match self {
-            Node::Leaf(leaf) => {
-                write_item(item, &mut leaf.bytes[spot.offset..][..item_bytes(item)])
-            }
-            Node::Branch(children) => {
-                let (at, spot) = spot.descend();
-                Arc::make_mut(&mut children[at].node).overwrite(spot, item);
+    #[inline]
+    pub fn overwrite(&mut self, mut spot: Spot, item: Item<'_>) {
+        let mut node = self;
+        loop {
+            match node {
+                Node::Leaf(leaf) => return leaf.overwrite(spot.offset, item),
+                Node::Branch(children) => {
+                    let at;
+                    (at, spot) = spot.descend();
+                    node = &mut Arc::make_mut(children)[at].node;
+                }
             }
         }
     }
@@ -278,13 +318,13 @@ impl Node {
     pub fn remove_one(&mut self, spot: Spot, bytes: usize) {
         let (children, (at, inner)) = match self {
             Node::Leaf(leaf) => return leaf.remove(spot.offset..spot.offset + bytes, 1),
-            Node::Branch(children) => (children, spot.descend()),
+            Node::Branch(children) => (Arc::make_mut(children), spot.descend()),
         };
         let child = &mut children[at];
         if child.count == 1 {
             return drop(children.remove(at));
         }
-        Arc::make_mut(&mut child.node).remove_one(inner, bytes);
+        child.node.remove_one(inner, bytes);
         child.count -= 1;
         if inner.is_first() {
             child.prefix = child.node.prefix();
@@ -300,7 +340,7 @@ impl Node {
                 leaf.remove(bytes.clone(), ranks.len());
                 return bytes.len();
             }
-            Node::Branch(children) => children,
+            Node::Branch(children) => Arc::make_mut(children),
         };
         let ((first, mut start), mut left, mut bytes) =
             (locate(children, total, ranks.start), ranks.len(), 0);
@@ -311,7 +351,7 @@ impl Node {
             if taken == child.count {
                 bytes += children.remove(at).node.bytes();
             } else {
-                bytes += Arc::make_mut(&mut child.node).remove(child.count, start..start + taken);
+                bytes += child.node.remove(child.count, start..start + taken);
                 (child.count, child.prefix, at) =
                     (child.count - taken, child.node.prefix(), at + 1);
             }
