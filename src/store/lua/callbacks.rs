@@ -7,7 +7,7 @@ use std::ffi::{c_int, c_void};
 
 use mlua::ffi::{self, lua_Debug, lua_State};
 
-use super::native::{Call, Function};
+use super::native::{Call, Function, Outcome};
 use super::pattern::Search;
 use super::stack::{Shared, Stack};
 use super::tolls::{self, BYTES_PER_UNIT, TOLLS, Toll};
@@ -23,6 +23,11 @@ pub(super) const FUNCTIONS: &[Function] = &[
     structs::FUNCTIONS,
     bit::FUNCTIONS,
 ];
+
+/// The row of `redis.call` and `redis.pcall` in [`FUNCTIONS`].
+const COMMANDS_ROW: usize = 0;
+/// A command of up to so many strings reads them where they lie.
+const FEW_WORDS: usize = 8;
 
 /// Each call of `gsub` within another's function takes 9 KiB of the thread's stack.
 const MAX_GSUB_DEPTH: usize = 16;
@@ -140,23 +145,52 @@ pub(super) unsafe extern "C-unwind" fn call_tolled(state: *mut lua_State) -> c_i
     }
 }
 
-/// Returns the count of its results, which it has pushed.
-fn run_native(stack: Stack<'_>, function: &Function, name: &'static str) -> Result<c_int, Value> {
-    let arguments = (1..=stack.count())
-        .map(|at| stack.copy(at, function.depth))
-        .collect::<Result<Vec<_>, _>>()?;
+/// Lets `work` run with the store and the state of the run. It must not call into Lua.
+fn with_call<T>(
+    stack: Stack<'_>,
+    name: &'static str,
+    arguments: &[Value],
+    work: impl FnOnce(&mut Call<'_>) -> Outcome<T>,
+) -> Outcome<T> {
     // SAFETY: the machine sets it for as long as a script runs, and only one native function runs at a time.
     let host = unsafe { stack.shared.host.get().ok_or("no script runs")?.as_mut() };
-    let results = (function.run)(&mut Call {
-        name,
-        arguments: &arguments,
-        run: &mut stack.shared.run.borrow_mut(),
-        host,
-    })?;
-    // SAFETY: the arguments have been copied.
+    let run = &mut stack.shared.run.borrow_mut();
+    let reply = &mut stack.shared.reply.borrow_mut();
+    work(&mut Call { name, arguments, run, host, reply })
+}
+
+/// Replaces the arguments by `results`, and returns their count.
+fn give_results(stack: Stack<'_>, results: &[Value]) -> Outcome<c_int> {
+    // SAFETY: nothing refers to the arguments any more.
     unsafe { ffi::lua_settop(stack.state, 0) };
     results.iter().try_for_each(|result| stack.push(result))?;
     Ok(results.len() as c_int)
+}
+
+/// All arguments, if they are strings and fit into `room`.
+fn strings_in<'a, 'b>(stack: Stack<'a>, room: &'b mut [&'a [u8]]) -> Option<&'b [&'a [u8]]> {
+    let words = room.get_mut(..stack.count() as usize)?;
+    for (at, word) in (1..).zip(words.iter_mut()) {
+        *word = stack.string(at)?;
+    }
+    Some(words)
+}
+
+/// Runs the name at `position` in a `row` of [`FUNCTIONS`]. Returns the count of its results, which it has pushed.
+fn run_native(stack: Stack<'_>, row: usize, position: usize) -> Outcome<c_int> {
+    let function = &FUNCTIONS[row];
+    let name = function.names[position];
+    if row == COMMANDS_ROW
+        && let Some(words) = strings_in(stack, &mut [&[][..]; FEW_WORDS])
+    {
+        words.iter().try_for_each(|word| stack.pay_for_string(word))?;
+        let result = with_call(stack, name, &[], |call| redis::run_words(call, words))?;
+        return give_results(stack, &[result]);
+    }
+    let arguments = (1..=stack.count())
+        .map(|at| stack.copy(at, function.depth))
+        .collect::<Result<Vec<_>, _>>()?;
+    give_results(stack, &with_call(stack, name, &arguments, function.run)?)
 }
 
 /// Its upvalues are the row of its function, and the position of its name there.
@@ -165,8 +199,8 @@ pub(super) unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_i
     unsafe {
         let [row, position] =
             [1, 2].map(|upvalue| ffi::lua_tonumber(state, ffi::lua_upvalueindex(upvalue)) as usize);
-        let (stack, function) = (Stack::of(state), &FUNCTIONS[row]);
-        let outcome = run_native(stack, function, function.names[position]).map_err(|error| {
+        let stack = Stack::of(state);
+        let outcome = run_native(stack, row, position).map_err(|error| {
             ffi::lua_settop(state, 0);
             stack.push(&error).err()
         });

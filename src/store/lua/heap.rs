@@ -3,7 +3,10 @@
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::ptr;
+
+use super::lines::{COVERED_BYTES, LINE_BYTES, Lines};
 
 /// A script that has used more is stopped at its next instruction, or at the next value that Rust pushes.
 pub(super) const LIMIT_BYTES: usize = 128 << 20;
@@ -16,6 +19,8 @@ const LARGE_BLOCK_BYTES: usize = 1 << 20;
 /// Beyond this, a script's pages go back to the kernel.
 const KEPT_BYTES: usize = 4 << 20;
 
+/// Of every block.
+pub(super) const ALIGNMENT: usize = 16;
 /// Sizes are rounded up to 16 bytes as far as this, and beyond it to a quarter of a power of two.
 const FINE_BYTES: usize = 1024;
 const CLASSES: usize = 160;
@@ -30,7 +35,27 @@ struct Books {
 
 pub(super) struct Image {
     books: Books,
+    /// Whole lines, so the last few bytes may never have been allocated.
     pub bytes: Box<[u8]>,
+}
+
+impl Image {
+    /// The offsets of its free blocks.
+    pub fn free_blocks(&self) -> Vec<Range<usize>> {
+        let mut blocks = Vec::new();
+        let mut bytes = 0;
+        while bytes < self.books.top {
+            let class;
+            (class, bytes) = class_of(bytes + 1);
+            let mut start = self.books.free[class] as usize;
+            while start != 0 {
+                blocks.push(start..start + bytes);
+                let next = self.bytes[start..].first_chunk().expect("a block has 16 bytes");
+                start = u32::from_ne_bytes(*next) as usize;
+            }
+        }
+        blocks
+    }
 }
 
 pub(super) struct Heap {
@@ -40,6 +65,8 @@ pub(super) struct Heap {
     pub allocated_bytes: u64,
     pub largest_bytes: usize,
     has_refused: bool,
+    /// Those of the blocks that have been allocated since the last restore.
+    pub allocated_lines: Lines,
 }
 
 /// The class of a size above 0, and the size of its blocks.
@@ -50,6 +77,11 @@ fn class_of(bytes: usize) -> (usize, usize) {
     let shift = (bytes - 1).ilog2() as usize - 2;
     let quarters = ((bytes - 1) >> shift) + 1;
     (FINE_BYTES / 16 + 4 * (shift - 8) + quarters - 4, quarters << shift)
+}
+
+/// The size of the block that holds `bytes`, which is above 0.
+pub(super) fn block_bytes(bytes: usize) -> usize {
+    class_of(bytes).1
 }
 
 impl Heap {
@@ -69,7 +101,14 @@ impl Heap {
         };
         let base = (16..4096).find_map(map).expect("Lua needs 512 MiB of address space");
         let books = Books { top: 16, free: [0; CLASSES] };
-        Heap { base, books, allocated_bytes: 0, largest_bytes: 0, has_refused: false }
+        Heap {
+            base,
+            books,
+            allocated_bytes: 0,
+            largest_bytes: 0,
+            has_refused: false,
+            allocated_lines: Lines::default(),
+        }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -92,7 +131,9 @@ impl Heap {
                 if bytes > LARGE_BLOCK_BYTES { REFUSED_BYTES } else { RESERVED_BYTES };
             self.books.top = Some(top + block_bytes).filter(|end| *end <= limit_bytes)?;
         }
-        Some(self.base.wrapping_add(if free == 0 { top } else { free }))
+        let start = if free == 0 { top } else { free };
+        self.allocated_lines.insert(start..start + block_bytes);
+        Some(self.base.wrapping_add(start))
     }
 
     /// As a `lua_Alloc`.
@@ -132,10 +173,20 @@ impl Heap {
         new
     }
 
+    /// All lines that have an allocated or a freed block.
+    ///
+    /// # Safety
+    /// No Lua call is made while the slice lives.
+    pub unsafe fn memory(&self) -> &[u8] {
+        // SAFETY: all of the mapping is readable, and holds some value. Only Lua writes to it without `&mut self`.
+        unsafe {
+            std::slice::from_raw_parts(self.base, self.books.top.next_multiple_of(LINE_BYTES))
+        }
+    }
+
     pub fn save(&self) -> Image {
-        // SAFETY: all of the mapping is readable, and holds some value.
-        let bytes = unsafe { std::slice::from_raw_parts(self.base, self.books.top) };
-        Image { books: self.books.clone(), bytes: bytes.into() }
+        // SAFETY: the slice is copied at once.
+        Image { books: self.books.clone(), bytes: unsafe { self.memory() }.into() }
     }
 
     pub fn trim(&mut self) {
@@ -151,13 +202,25 @@ impl Heap {
         }
     }
 
+    /// Copies the `stale` lines of `image`, and all of it from `tail` on, which is the start of a line.
+    ///
     /// # Safety
-    /// `image` is of this heap, and no Lua call is under way.
-    pub unsafe fn restore(&mut self, image: &Image) {
-        // SAFETY: it was copied from this very range.
-        unsafe { ptr::copy_nonoverlapping(image.bytes.as_ptr(), self.base, image.bytes.len()) };
-        self.books = image.books.clone();
-        (self.allocated_bytes, self.largest_bytes, self.has_refused) = (0, 0, false);
+    /// `image` is of this heap, whose other lines equal those of the image. No Lua call is under way.
+    pub unsafe fn restore(&mut self, image: &Image, stale: &Lines, tail: usize) {
+        let bytes = &image.bytes[..];
+        // SAFETY: the image was copied from this very range, and nothing else refers to it now.
+        let memory = unsafe { std::slice::from_raw_parts_mut(self.base, bytes.len()) };
+        let tail = if stale.is_all() { 0 } else { tail.min(COVERED_BYTES) };
+        stale.for_each_below(tail, |offset| {
+            memory[offset..][..LINE_BYTES].copy_from_slice(&bytes[offset..][..LINE_BYTES]);
+        });
+        memory[tail..].copy_from_slice(&bytes[tail..]);
+        debug_assert!(memory == bytes, "Lua has written to a line that counts as constant");
+        self.books.clone_from(&image.books);
+        self.allocated_bytes = 0;
+        self.largest_bytes = 0;
+        self.has_refused = false;
+        self.allocated_lines = Lines::default();
     }
 }
 

@@ -10,8 +10,11 @@ use std::rc::Rc;
 
 use mlua::ffi::{self, lua_CFunction, lua_State};
 
+use super::Job;
 use super::callbacks::{self, FUNCTIONS};
 use super::heap::{Heap, Image};
+use super::layout::Layout;
+use super::lines::Lines;
 use super::native::{Host, OVER_BUDGET, Run};
 use super::stack::{OUT_OF_MEMORY, Shared, Stack};
 use super::tolls::TOLLS;
@@ -32,18 +35,26 @@ pub(super) enum Ending {
     Stopped(&'static str),
 }
 
+/// The interpreter just after it has compiled a script, or before any.
 struct Compiled {
     source: Box<[u8]>,
     image: Image,
     constant_bytes: usize,
+    /// Those of the blocks that compiling has allocated. A run may write to any of them.
+    allocated_lines: Lines,
+    /// Those in which the image may differ from the blank one.
+    changed_lines: Lines,
 }
 
 pub(super) struct Machine {
     state: *mut lua_State,
     shared: Rc<Shared>,
+    layout: Layout,
     /// Before any script.
-    blank: Image,
-    compiled: HashMap<Sha, Compiled>,
+    blank: Rc<Compiled>,
+    /// The one that was restored last.
+    current: Rc<Compiled>,
+    compiled: HashMap<Sha, Rc<Compiled>>,
     cached_bytes: usize,
 }
 
@@ -122,6 +133,7 @@ impl Machine {
             heap: RefCell::new(Heap::new()),
             run: RefCell::new(Run { units: u64::MAX, ..Run::default() }),
             host,
+            reply: RefCell::default(),
             constant_bytes,
             gsub_depth,
         });
@@ -132,8 +144,44 @@ impl Machine {
             initialize(state);
             state
         };
-        let blank = shared.heap.borrow().save();
-        Machine { state, shared, blank, compiled: HashMap::new(), cached_bytes: 0 }
+        let mut image = shared.heap.borrow().save();
+        let layout = Layout::survey(&mut image, state.addr() as u32 as usize);
+        // SAFETY: the image is of this heap, and all of it is copied.
+        unsafe { shared.heap.borrow_mut().restore(&image, &Lines::ALL, 0) };
+        let blank = Rc::new(Compiled {
+            source: Box::default(),
+            image,
+            constant_bytes: 0,
+            allocated_lines: Lines::default(),
+            changed_lines: Lines::default(),
+        });
+        let current = Rc::clone(&blank);
+        Machine { state, shared, layout, blank, current, compiled: HashMap::new(), cached_bytes: 0 }
+    }
+
+    /// The lines in which the memory may differ from the image that was restored last.
+    fn written_lines(&self) -> Lines {
+        let heap = self.shared.heap.borrow();
+        // SAFETY: the layout only reads it.
+        let mut lines = self.layout.written(unsafe { heap.memory() }, &self.current.image);
+        lines |= &heap.allocated_lines;
+        lines |= &self.current.allocated_lines;
+        lines
+    }
+
+    /// Makes the memory a copy of the image of `wanted`. It copies just the lines that may differ.
+    fn restore(&mut self, wanted: Rc<Compiled>) {
+        let mut stale = self.written_lines();
+        if !Rc::ptr_eq(&wanted, &self.current) {
+            stale |= &self.current.changed_lines;
+            stale |= &wanted.changed_lines;
+        }
+        let tail = self.blank.image.bytes.len();
+        // SAFETY: all images are of this heap, and the machine is borrowed whole. A line of the blank image that is
+        // not stale has not been written since the last restore, and is the same in that image and in this one.
+        unsafe { self.shared.heap.borrow_mut().restore(&wanted.image, &stale, tail) };
+        self.shared.constant_bytes.set(wanted.constant_bytes);
+        self.current = wanted;
     }
 
     fn stack(&self) -> Stack<'_> {
@@ -142,15 +190,14 @@ impl Machine {
 
     /// Makes the interpreter what it was just after compiling `source`.
     pub fn load(&mut self, sha: Sha, source: &[u8]) -> Result<(), String> {
-        let known = self.compiled.get(&sha).filter(|known| *known.source == *source);
-        // SAFETY: all images are of this heap, and the machine is borrowed whole.
-        unsafe {
-            self.shared.heap.borrow_mut().restore(known.map_or(&self.blank, |known| &known.image))
-        };
-        if let Some(known) = known {
-            self.shared.constant_bytes.set(known.constant_bytes);
-            return Ok(());
-        }
+        let known = self.compiled.get(&sha).filter(|known| *known.source == *source).cloned();
+        let compiled = known.map_or_else(|| self.compile(sha, source), Ok)?;
+        self.restore(compiled);
+        Ok(())
+    }
+
+    fn compile(&mut self, sha: Sha, source: &[u8]) -> Result<Rc<Compiled>, String> {
+        self.restore(Rc::clone(&self.blank));
         // A first line of `#!` becomes a comment, and a space keeps anything from passing for bytecode.
         let text = source
             .strip_prefix(b"#!")
@@ -170,36 +217,35 @@ impl Machine {
             return Err(format!("ERR Error compiling script (new function): {problem}"));
         }
         let heap = self.shared.heap.borrow();
-        let compiled = Compiled {
+        let compiled = Rc::new(Compiled {
             source: source.into(),
             image: heap.save(),
             constant_bytes: heap.largest_bytes,
-        };
+            allocated_lines: heap.allocated_lines,
+            changed_lines: self.written_lines(),
+        });
         drop(heap);
         if self.cached_bytes >= CACHE_BYTES {
             (self.compiled, self.cached_bytes) = Default::default();
         }
         self.cached_bytes += source.len() + compiled.image.bytes.len();
-        self.compiled.insert(sha, compiled);
-        self.load(sha, source)
+        self.compiled.insert(sha, Rc::clone(&compiled));
+        Ok(compiled)
     }
 
-    /// Runs the script that was just loaded, with its `KEYS` and `ARGV`, and a seed.
-    pub fn run(
-        &mut self,
-        (lists, random): ([Value; 2], u64),
-        host: &mut dyn Host,
-        units: &mut u64,
-    ) -> Ending {
+    /// Runs the script that was just loaded.
+    pub fn run(&mut self, job: &Job<'_>, host: &mut dyn Host, units: &mut u64) -> Ending {
         let (state, stack, shared) = (self.state, self.stack(), &*self.shared);
-        *shared.run.borrow_mut() = Run { units: *units, is_resp3: false, random };
+        *shared.run.borrow_mut() = Run { units: *units, is_resp3: false, random: job.seed };
         shared.gsub_depth.set(0);
         // SAFETY: only the lifetime changes, and the pointer is taken away again below.
         shared.host.set(Some(unsafe {
             std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(NonNull::from(host))
         }));
-        let prepared = ["KEYS", "ARGV"].into_iter().zip(&lists).try_for_each(|(name, list)| {
-            stack.push(&name.into()).and_then(|()| stack.push(list))?;
+        let lists = [("KEYS", job.keys), ("ARGV", job.arguments)];
+        let prepared = lists.into_iter().try_for_each(|(name, words)| {
+            stack.push_text(name.as_bytes())?;
+            stack.push_words(words)?;
             // SAFETY: the prelude has made both fields, so nothing is allocated.
             unsafe { ffi::lua_rawset(state, GLOBALS) };
             Ok(())

@@ -3,7 +3,7 @@
 //! - Each run starts from a copy of the interpreter's memory as it was just after compiling the script, at
 //!   an address with the same low 32 bits ([`heap`]). Those bits are all that Lua hashes or prints. So
 //!   addresses, the order of `pairs` and the collector's steps repeat exactly, and nothing is left from an
-//!   earlier script.
+//!   earlier script. Only the parts that may have changed are copied ([`layout`]).
 //! - Work is counted in the store's units: for each instruction and allocated byte, and for the library
 //!   functions that do much at once ([`tolls`]).
 //!
@@ -15,6 +15,8 @@ mod callbacks;
 mod cjson;
 mod cmsgpack;
 mod heap;
+mod layout;
+mod lines;
 mod machine;
 mod native;
 mod pattern;
@@ -28,7 +30,6 @@ use std::cell::RefCell;
 
 use machine::{Ending, Machine};
 pub(super) use native::Host;
-use value::Value;
 
 use super::resp::Writer;
 use super::sources::Sha;
@@ -61,10 +62,8 @@ pub(super) fn run(
     units: &mut u64,
     out: &mut Writer<'_>,
 ) -> Result<(), String> {
-    let lists =
-        [job.keys, job.arguments].map(|words| Value::List(words.iter().map(Value::text).collect()));
     let ending = MACHINE.with_borrow_mut(|machine| {
-        machine.load(job.sha, job.source).map(|()| machine.run((lists, job.seed), host, units))
+        machine.load(job.sha, job.source).map(|()| machine.run(job, host, units))
     })?;
     match ending {
         Ending::Returned(value, is_resp3) => redis::write_reply(&value, is_resp3, out),

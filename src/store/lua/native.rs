@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::value::Value;
+use crate::store::resp::Writer;
 
 /// For a value that is copied or built, and for each few of its bytes.
 pub(super) const UNITS_PER_VALUE: u64 = 8;
@@ -12,8 +13,8 @@ pub(super) const OVER_BUDGET: &str = "over the budget of work for one command or
 
 /// The store, as a script sees it.
 pub(in crate::store) trait Host {
-    /// Runs a command, of at least its name, on `units`. Returns its reply, unless that is over the limit.
-    fn call(&mut self, words: &[&[u8]], is_resp3: bool, units: &mut u64) -> Option<Vec<u8>>;
+    /// Runs a command, of at least its name, on `units`. It writes the reply to `out`, unless that gets full.
+    fn call(&mut self, words: &[&[u8]], units: &mut u64, out: &mut Writer<'_>);
 }
 
 /// What lasts for one run of a script.
@@ -39,6 +40,8 @@ pub(super) struct Call<'a> {
     pub arguments: &'a [Value],
     pub run: &'a mut Run,
     pub host: &'a mut dyn Host,
+    /// A buffer for the reply to a command.
+    pub reply: &'a mut Vec<u8>,
 }
 
 /// The error is what Lua raises.

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use bpaxos_wire::limits::LONG_REPLY_BYTES;
+
 use super::native::{Call, Function, Outcome, Run, UNITS_PER_VALUE};
 use super::value::{Value, elements};
 use crate::store::number::{any_float, general, integer};
@@ -11,6 +13,9 @@ use crate::store::sources::{Sha, sha_of};
 /// Finding a command and its key, before the command's own charges.
 const UNITS_PER_CALL: u64 = 64;
 const UNITS_PER_WORD: u64 = 16;
+
+/// The buffer for replies is let go if it has grown past this.
+const KEPT_REPLY_BYTES: usize = 64 << 10;
 
 pub(super) const COMMANDS: Function =
     Function { library: "redis", names: &["call", "pcall"], depth: 0, run: run_command };
@@ -38,30 +43,51 @@ fn error(text: &str) -> Value {
 }
 
 fn run_command(call: &mut Call<'_>) -> Outcome {
-    call.run.charge(UNITS_PER_CALL + UNITS_PER_WORD * call.arguments.len() as u64)?;
     let words = call.arguments.iter().map(|argument| match argument {
         Value::Number(number) => Some(Cow::from(general(*number, 17).into_bytes())),
         other => other.bytes(),
     });
-    let reply = match words.collect::<Option<Vec<_>>>() {
-        None => error("Lua redis lib command arguments must be strings or integers"),
-        Some(words) if words.is_empty() => {
-            error("Please specify at least one argument for this redis lib call")
+    let result = match words.collect::<Option<Vec<_>>>() {
+        Some(words) => run_words(call, &Vec::from_iter(words.iter().map(|word| &**word))),
+        None => {
+            charge_command(call.run, call.arguments.len())?;
+            conclude(call, error("Lua redis lib command arguments must be strings or integers"))
         }
-        Some(words) => match call.host.call(
-            &Vec::from_iter(words.iter().map(|word| &**word)),
-            call.run.is_resp3,
-            &mut call.run.units,
-        ) {
-            Some(reply) => read_reply(&mut &reply[..], call.run)?,
-            None => error("the command was executed, but its reply is over the limit of 64 MiB"),
-        },
     };
-    if call.name == "call" && *reply.field("err") != Value::Nil {
-        Err(reply)
-    } else {
-        Ok(vec![reply])
+    Ok(vec![result?])
+}
+
+fn charge_command(run: &mut Run, words: usize) -> Result<(), &'static str> {
+    run.charge(UNITS_PER_CALL + UNITS_PER_WORD * words as u64)
+}
+
+/// `redis.call` raises an error that `redis.pcall` returns.
+fn conclude(call: &Call<'_>, reply: Value) -> Outcome<Value> {
+    if call.name == "call" && *reply.field("err") != Value::Nil { Err(reply) } else { Ok(reply) }
+}
+
+/// One of [`COMMANDS`], with `words` in place of the arguments of `call`.
+pub(super) fn run_words(call: &mut Call<'_>, words: &[&[u8]]) -> Outcome<Value> {
+    charge_command(call.run, words.len())?;
+    if words.is_empty() {
+        return conclude(
+            call,
+            error("Please specify at least one argument for this redis lib call"),
+        );
     }
+    call.reply.clear();
+    let mut out =
+        Writer { bytes: call.reply, is_resp3: call.run.is_resp3, limit_bytes: LONG_REPLY_BYTES };
+    call.host.call(words, &mut call.run.units, &mut out);
+    let reply = if out.is_full() {
+        Ok(error("the command was executed, but its reply is over the limit of 64 MiB"))
+    } else {
+        read_reply(&mut &call.reply[..], call.run)
+    };
+    if call.reply.capacity() > KEPT_REPLY_BYTES {
+        *call.reply = Vec::new();
+    }
+    conclude(call, reply?)
 }
 
 /// The store wrote it, so it is whole and shallow.

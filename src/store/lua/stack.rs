@@ -21,6 +21,8 @@ pub(super) struct Shared {
     pub run: RefCell<Run>,
     /// Set only while a script runs.
     pub host: std::cell::Cell<Option<NonNull<dyn Host>>>,
+    /// The reply to the script's latest command.
+    pub reply: RefCell<Vec<u8>>,
     /// No string constant of the script is longer.
     pub constant_bytes: std::cell::Cell<usize>,
     pub gsub_depth: std::cell::Cell<usize>,
@@ -122,6 +124,7 @@ impl<'a> Stack<'a> {
     }
 
     /// Pays for one value of `bytes`, and makes room for so many `slots`.
+    #[inline]
     fn prepare(self, bytes: usize, slots: c_int) -> Result<(), &'static str> {
         self.charge(UNITS_PER_VALUE + (bytes / BYTES_PER_UNIT) as u64)?;
         if self.shared.heap.borrow().used_bytes() + bytes > LIMIT_BYTES {
@@ -135,18 +138,25 @@ impl<'a> Stack<'a> {
         }
     }
 
+    /// Pays what [`Stack::copy`] would for a string that is used in place.
+    #[inline]
+    pub fn pay_for_string(self, text: &[u8]) -> Result<(), &'static str> {
+        self.prepare(text.len(), 0)
+    }
+
     /// Copies `depth` levels of tables. After an error the stack may hold more than before.
     pub fn copy(self, at: c_int, depth: usize) -> Result<Value, &'static str> {
         let state = self.state;
-        self.prepare(
-            self.string(at).map_or(0, <[u8]>::len),
-            if self.kind(at) == ffi::LUA_TTABLE { 2 } else { 0 },
-        )?;
-        Ok(match self.kind(at) {
+        if let Some(text) = self.string(at) {
+            self.pay_for_string(text)?;
+            return Ok(Value::text(text));
+        }
+        let kind = self.kind(at);
+        self.prepare(0, if kind == ffi::LUA_TTABLE { 2 } else { 0 })?;
+        Ok(match kind {
             ffi::LUA_TNIL => Value::Nil,
             ffi::LUA_TBOOLEAN => Value::Bool(self.is_true(at)),
             ffi::LUA_TNUMBER => Value::Number(self.number(at).unwrap_or(0.0)),
-            ffi::LUA_TSTRING => Value::text(self.string(at).unwrap_or_default()),
             ffi::LUA_TLIGHTUSERDATA => Value::Null,
             ffi::LUA_TTABLE if depth == 0 => Value::TooDeep,
             ffi::LUA_TTABLE => {
@@ -166,34 +176,52 @@ impl<'a> Stack<'a> {
         })
     }
 
+    pub fn push_text(self, text: &[u8]) -> Result<(), &'static str> {
+        self.prepare(text.len(), 1)?;
+        // SAFETY: there is room on the stack and in the heap. Scripts can make no userdata, so the collector
+        // calls nothing.
+        unsafe { ffi::lua_pushlstring(self.state, text.as_ptr().cast(), text.len()) };
+        Ok(())
+    }
+
+    /// Pushes a table with keys from 1 on. `push` pushes one element.
+    fn push_list<T>(
+        self,
+        elements: &[T],
+        push: impl Fn(&T) -> Result<(), &'static str>,
+    ) -> Result<(), &'static str> {
+        self.prepare(16 * elements.len(), 1)?;
+        // SAFETY: there is room on the stack and in the heap, and raw access calls no metamethod.
+        unsafe {
+            ffi::lua_createtable(self.state, elements.len() as c_int, 0);
+            for (index, element) in (1..).zip(elements) {
+                push(element)?;
+                ffi::lua_rawseti(self.state, -2, index);
+            }
+        }
+        Ok(())
+    }
+
+    /// Pushes a list of strings. After an error the stack may hold a part of it.
+    pub fn push_words(self, words: &[&[u8]]) -> Result<(), &'static str> {
+        self.push_list(words, |word| self.push_text(word))
+    }
+
     /// After an error the stack may hold a part of it.
     pub fn push(self, value: &Value) -> Result<(), &'static str> {
         let state = self.state;
-        self.prepare(
-            match value {
-                Value::Text(text) => text.len(),
-                Value::List(elements) => 16 * elements.len(),
-                _ => 0,
-            },
-            1,
-        )?;
+        match value {
+            Value::Text(text) => return self.push_text(text),
+            Value::List(elements) => return self.push_list(elements, |element| self.push(element)),
+            _ => self.prepare(0, 1)?,
+        }
         // SAFETY: there is room on the stack and in the heap, no key is nil or NaN, and raw access calls
         // no metamethod. Scripts can make no userdata, so the collector calls nothing either.
         unsafe {
             match value {
                 Value::Bool(flag) => ffi::lua_pushboolean(state, (*flag).into()),
                 Value::Number(number) => ffi::lua_pushnumber(state, *number),
-                Value::Text(text) => {
-                    _ = ffi::lua_pushlstring(state, text.as_ptr().cast(), text.len())
-                }
                 Value::Null => ffi::lua_pushlightuserdata(state, ptr::null_mut()),
-                Value::List(elements) => {
-                    ffi::lua_createtable(state, elements.len() as c_int, 0);
-                    for (index, element) in (1..).zip(elements) {
-                        self.push(element)?;
-                        ffi::lua_rawseti(state, -2, index);
-                    }
-                }
                 Value::Table(pairs) => {
                     ffi::lua_createtable(state, 0, 0);
                     for (key, value) in pairs {
@@ -206,7 +234,7 @@ impl<'a> Stack<'a> {
                         ffi::lua_rawset(state, -3);
                     }
                 }
-                Value::Nil | Value::Other(_) | Value::TooDeep => ffi::lua_pushnil(state),
+                _ => ffi::lua_pushnil(state),
             }
         }
         Ok(())

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use super::glob;
 use super::words::Outcome;
+use crate::store::sources::Sha;
 use crate::store::table::Table;
 
 pub(super) const OVER_BUDGET: &str = "ERR over the budget of work for one command or transaction";
@@ -60,18 +61,28 @@ pub(super) struct Budget {
     has_passed: bool,
     /// The keys whose copying it has paid for, and the SHA-1s of the scripts whose compiling it has.
     changed: BTreeSet<Vec<u8>>,
+    /// One more member of that set, so that a command with one script allocates nothing.
+    first_script: Option<Sha>,
 }
 
 impl Budget {
     pub fn new(is_enforced: bool) -> Budget {
         let changed = BTreeSet::new();
-        Budget { is_enforced, spent_units: 0, left_units: 0, has_passed: false, changed }
+        Budget {
+            is_enforced,
+            spent_units: 0,
+            left_units: 0,
+            has_passed: false,
+            changed,
+            first_script: None,
+        }
     }
 
     #[inline]
     pub fn start_command(&mut self) {
         self.left_units = if self.is_enforced { COMMAND_UNITS } else { u64::MAX };
         self.has_passed = false;
+        self.first_script = None;
         if !self.changed.is_empty() {
             self.changed.clear();
         }
@@ -151,9 +162,18 @@ impl Budget {
         self.charge(UNITS_PER_LOOKUP + bytes as u64 / BYTES_PER_UNIT)
     }
 
+    fn has_paid_for(&self, name: &[u8]) -> bool {
+        self.first_script.as_ref().is_some_and(|sha| sha == name) || self.changed.contains(name)
+    }
+
     /// A command pays for compiling each of its scripts once.
-    pub fn charge_script(&mut self, sha: &[u8], source_bytes: usize) -> Outcome {
-        let is_first = self.changed.insert(sha.to_vec());
+    pub fn charge_script(&mut self, sha: &Sha, source_bytes: usize) -> Outcome {
+        let is_first = !self.has_paid_for(sha);
+        if self.first_script.is_none() {
+            self.first_script = Some(*sha);
+        } else if is_first {
+            self.changed.insert(sha.to_vec());
+        }
         self.charge(
             UNITS_PER_SCRIPT + u64::from(is_first) * source_bytes as u64 * UNITS_PER_SOURCE_BYTE,
         )
@@ -187,7 +207,7 @@ impl Budget {
 
     /// A command's first change to a value may copy it. That leaves room, so later ones rarely do.
     pub fn charge_change(&mut self, key: &[u8], old_bytes: usize) -> Outcome {
-        if old_bytes > SHORT_VALUE_BYTES && !self.changed.contains(key) {
+        if old_bytes > SHORT_VALUE_BYTES && !self.has_paid_for(key) {
             self.charge(old_bytes as u64 / BYTES_PER_UNIT)?;
             self.changed.insert(key.to_vec());
         }

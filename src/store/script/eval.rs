@@ -1,10 +1,10 @@
 //! `EVAL`, `EVALSHA` and `SCRIPT`, and the commands that a Lua script calls.
 
+use super::OUT_OF_MEMORY;
 use super::budget::Budget;
 use super::call::Context;
 use super::verbs::{BLOCKS, NO_LUA, Spec, Verb, WRITES};
 use super::words::{Outcome, choice, int, is, require, shown, unknown_subcommand};
-use super::{LONG_REPLY_BYTES, OUT_OF_MEMORY};
 use crate::store::lua::{self, Host, Job};
 use crate::store::resp::Writer;
 use crate::store::sources::{Sources, sha_of};
@@ -67,20 +67,17 @@ impl Caller<'_> {
 }
 
 impl Host for Caller<'_> {
-    fn call(&mut self, words: &[&[u8]], is_resp3: bool, units: &mut u64) -> Option<Vec<u8>> {
-        let mut reply = Vec::new();
-        let mut out = Writer { bytes: &mut reply, is_resp3, limit_bytes: LONG_REPLY_BYTES };
+    fn call(&mut self, words: &[&[u8]], units: &mut u64, out: &mut Writer<'_>) {
         self.context.budget.keep_only(*units);
         match self.admit(words) {
             Ok(spec) => {
-                self.store.run_words(spec.verb, &words[1..], self.context, &mut out);
+                self.store.run_words(spec.verb, &words[1..], self.context, out);
                 self.context.has_lua_written |= spec.has(WRITES) && !out.bytes.starts_with(b"-");
             }
             Err(error) => out.error(&error),
         }
         self.context.budget.note_bytes(if out.is_full() { out.bytes.len() } else { 0 });
         *units = self.context.budget.left_units();
-        (!out.is_full()).then_some(reply)
     }
 }
 

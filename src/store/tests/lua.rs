@@ -87,6 +87,40 @@ fn addresses_and_the_collector_repeat_whatever_ran_before() {
     }
 }
 
+/// Each script writes to another kind of memory, or leaves an image that differs in another way.
+#[test]
+fn nothing_is_left_of_a_script_whichever_runs_next() {
+    let probe = "local seen = {tostring({}), collectgarbage('count'), tostring(getmetatable('').__mode)}
+        for _, library in ipairs{string, math, table} do for name in pairs(library) do seen[#seen + 1] = name end end
+        return table.concat(seen)";
+    let locals = Vec::from_iter((0..100).map(|number| format!("local name{number}"))).join(" ");
+    let constants = Vec::from_iter((0..3000).map(|number| format!("'text{number}'"))).join(",");
+    let sources = [
+        probe,
+        "return tostring({})",
+        "string.len = nil math.more = {} table[1] = 1 rawset(_G, 'new', 1) return tostring({})",
+        "getmetatable('').__mode = 'k' setmetatable(math, {}) setfenv(pcall, {}) return tostring({})",
+        "pcall(setfenv, math.abs, {}) return tostring({})",
+        "for number = 1, 40 do local _ = 'rehashed' .. number end return tostring({})",
+        "for number = 1, 700 do local _ = {} end return tostring({})",
+        "collectgarbage() collectgarbage() return tostring({})",
+        "collectgarbage('step') return tostring({})",
+        "local function deep(n) return n > 0 and (deep(n - 1)) end deep(50) return tostring({})",
+        "return coroutine.wrap(function() return loadstring('return tostring({})')() end)()",
+        "return redis.call('no-such-command')",
+        "this does not compile",
+        &format!("{locals} return tostring({{}})"),
+        &format!("local _ = {{{constants}}} return tostring({{}})"),
+    ];
+    let expected = sources.map(|source| eval_afresh(source).0);
+    let store = &mut Store::default();
+    for first in 0..sources.len() {
+        for at in (0..sources.len()).flat_map(|second| [first, second]) {
+            assert_eq!(eval(store, sources[at]), expected[at], "{first}, {at}");
+        }
+    }
+}
+
 #[test]
 fn deep_nesting_is_an_error_and_no_crash() {
     let store = &mut Store::default();
