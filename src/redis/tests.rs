@@ -1,9 +1,12 @@
 //! Conversations without sockets or a cluster.
 
+use std::sync::atomic::Ordering;
+
 use super::conversation::Conversation;
 use super::parser::Words;
 use super::registry::Facts;
 use crate::ClientError;
+use crate::store::script::Script;
 
 static FACTS: std::sync::LazyLock<Facts> = std::sync::LazyLock::new(|| Facts::new(None, false));
 
@@ -100,4 +103,43 @@ fn quit_and_protocol_errors_are_answered_behind_the_refusals() {
         assert_eq!(story.wait_ms(10), ["-TIMEOUT", "-CLUSTERDOWN", reply]);
         assert!(story.conversation.is_over);
     }
+}
+
+#[test]
+fn a_subscribed_connection_pipelines_in_resp3_and_only_listens_in_resp2() {
+    let facts = Facts::new(None, false);
+    facts.is_wide.store(true, Ordering::Relaxed);
+    facts.has_replica.store(true, Ordering::Relaxed);
+    let subscribe_and_set = |protocol: u8| {
+        let mut conversation = Conversation::new(1, 1, &facts);
+        conversation.receive(format!("HELLO {protocol}\nSUBSCRIBE news\n").as_bytes());
+        conversation.advance(&mut Words::default(), &facts);
+        conversation.on_result(Ok(b"\x01\0\0\0:0\r\n"), &facts);
+        assert!(conversation.is_subscribed());
+        conversation.output.clear();
+        conversation.receive(b"SET a 1\nSET b 2\nUNSUBSCRIBE\n");
+        conversation.advance(&mut Words::default(), &facts);
+        conversation
+    };
+    assert!(subscribe_and_set(2).output.starts_with(b"-ERR Can't execute 'set'"));
+
+    let mut conversation = subscribe_and_set(3);
+    assert_eq!(Script::decode(&conversation.script).unwrap().steps().count(), 2);
+    conversation.deliver(None, b"news", b"hi");
+    conversation.on_result(Ok(b"\x02\0\0\0+OK\r\n+OK\r\n"), &facts);
+    conversation.advance(&mut Words::default(), &facts);
+    assert_eq!(
+        String::from_utf8_lossy(&conversation.output).replace("\r\n", " "),
+        ">3 $7 message $4 news $2 hi +OK +OK >3 $11 unsubscribe $4 news :0 "
+    );
+
+    conversation.receive(b"SUBSCRIBE news\n");
+    conversation.advance(&mut Words::default(), &facts);
+    conversation.on_result(Ok(b"\x01\0\0\0:1\r\n"), &facts);
+    conversation.receive(b"SET a 1\nPUBLISH other hi\nPUBLISH news hi\nSET b 2\nEVAL x 0\n");
+    let steps = [(); 4].map(|()| {
+        conversation.advance(&mut Words::default(), &facts);
+        Script::decode(&std::mem::take(&mut conversation.script)).unwrap().steps().count()
+    });
+    assert_eq!(steps, [2, 1, 1, 1], "what may publish to the connection itself goes alone");
 }

@@ -23,8 +23,13 @@ impl Conversation {
     ) -> bool {
         let Some(name) = words.next() else { return true };
         let spec = Spec::named(name);
+        if self.is_subscribed() && !self.may_pipeline(spec, words.clone().next()) {
+            return false;
+        }
+        // In RESP3 a message is a push, which a client can tell from the replies around it.
+        let only_listens = !self.profile.is_resp3 && self.is_subscribed();
         let is_ordinary =
-            self.profile.is_authenticated && self.transaction.is_none() && !self.is_subscribed();
+            self.profile.is_authenticated && self.transaction.is_none() && !only_listens;
         let fits = |spec: &&Spec| {
             is_ordinary && spec.takes(words.len() + 1) && (self.is_wide || spec.is_narrow())
         };

@@ -88,6 +88,8 @@ pub(crate) struct Conversation {
     sequel: Option<Sequel>,
     /// Its channels, and its patterns.
     topics: [BTreeSet<Vec<u8>>; 2],
+    /// Its script may publish to one of those, and so takes no more steps.
+    may_script_echo: bool,
     refusal: Option<Box<Refusal>>,
     /// Counts up from a random number, for the seeds of its scripts.
     seed: u32,

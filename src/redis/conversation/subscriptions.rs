@@ -1,8 +1,9 @@
 //! `SUBSCRIBE`, `PSUBSCRIBE` and their opposites.
 
 use super::{Conversation, Facts, Interest, Sequel};
-use crate::redis::registry::MAX_TOPIC_BYTES;
+use crate::redis::registry::{MAX_TOPIC_BYTES, hears};
 use crate::store::script::Verb;
+use crate::store::script::verbs::{Family, Spec};
 use crate::store::script::words::{Outcome, require};
 
 /// The channels and patterns of one connection.
@@ -16,6 +17,24 @@ impl Conversation {
     #[inline]
     pub fn is_subscribed(&self) -> bool {
         self.topics.iter().any(|names| !names.is_empty())
+    }
+
+    /// Whether a subscriber's request can be taken now. One that may publish to the connection itself gets a
+    /// script of its own, so that the message cannot overtake the replies to earlier requests.
+    pub(super) fn may_pipeline(&mut self, spec: Option<&Spec>, first_word: Option<&[u8]>) -> bool {
+        let [channels, patterns] = &self.topics;
+        let is_heard = |channel: &[u8]| {
+            channels.contains(channel) || patterns.iter().any(|pattern| hears(pattern, channel))
+        };
+        let may_echo = spec.is_some_and(|spec| match spec.verb {
+            Verb::Publish => first_word.is_some_and(is_heard),
+            verb => verb == Verb::Exec || spec.family == Family::Lua,
+        });
+        if self.script.is_empty() {
+            self.may_script_echo = may_echo;
+            return true;
+        }
+        !may_echo && !self.may_script_echo
     }
 
     pub(super) fn topic_bytes(&self) -> usize {
