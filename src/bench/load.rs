@@ -48,6 +48,8 @@ pub(super) struct Tally {
     pub unanswered: u64,
     /// The longest time without any reply.
     pub longest_pause_ns: u64,
+    /// The requests that were sent more than once, from the start of the warm-up to the end of the window.
+    pub resent: u64,
     pub system_calls: u64,
     /// The share of the warm-up and the window in which this thread ran.
     pub busy: f64,
@@ -208,6 +210,7 @@ impl<'a> Load<'a> {
             (clock_ns(), window.start, 0, 0);
         self.slots.iter_mut().for_each(|slot| slot.due_ns = now_ns);
         let cpu_ns = thread_cpu_ns();
+        let resent_before = self.driver.core.resent();
         while now_ns < window.end {
             let now_us = self.driver.now();
             while planned_ns(sent).is_none_or(|due_ns| due_ns <= now_ns)
@@ -249,6 +252,7 @@ impl<'a> Load<'a> {
             latency_ns,
             unanswered,
             longest_pause_ns: longest_pause_ns.max(window.end - last_reply_ns),
+            resent: self.driver.core.resent() - resent_before,
             system_calls,
             busy: (thread_cpu_ns() - cpu_ns) as f64 / now_ns as f64,
             connections: self.driver.sockets().count(),
@@ -265,6 +269,7 @@ impl Tally {
         Tally {
             unanswered: self.unanswered + other.unanswered,
             longest_pause_ns: self.longest_pause_ns.max(other.longest_pause_ns),
+            resent: self.resent + other.resent,
             system_calls: self.system_calls + other.system_calls,
             busy: self.busy.max(other.busy),
             connections: self.connections + other.connections,

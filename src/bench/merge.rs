@@ -55,6 +55,7 @@ pub(crate) fn merge(parts: &[&Measurement]) -> Result<Measurement, String> {
     whole.executor_ns_per_command = whole.executor_ns_per_command.map(|ns| ns * share);
     (whole.unanswered, whole.overloaded) =
         (sum(|part| part.unanswered), parts.iter().any(|part| part.overloaded));
+    whole.resent = sum(|part| part.resent);
     whole.settings.rate = whole.settings.rate.map(|_| sum(|part| part.settings.rate.unwrap_or(0)));
     whole.commands = latencies.len();
     whole.throughput = whole.commands as f64 / whole.settings.duration_s;

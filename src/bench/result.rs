@@ -68,6 +68,10 @@ pub(crate) struct Measurement {
     /// The commands that were due in the window, and had no reply at its end.
     #[serde(default)]
     pub unanswered: u64,
+    /// The commands that the load sent more than once, in the warm-up or the window. The requests that open
+    /// sessions count too.
+    #[serde(default)]
+    pub resent: u64,
     /// An open loop has fallen behind its rate.
     #[serde(default)]
     pub overloaded: bool,

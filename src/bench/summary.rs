@@ -172,6 +172,7 @@ pub(super) fn summarise(
         throughput: commands as f64 / settings.duration_s,
         latency_us: Latency::in_microseconds(&tally.latency_ns),
         unanswered: tally.unanswered,
+        resent: tally.resent,
         overloaded,
         longest_pause_us: tally.longest_pause_ns as f64 / 1000.0,
         verified: problems.is_empty(),

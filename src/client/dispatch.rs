@@ -171,6 +171,14 @@ impl Dispatch {
     /// The leader for a request that may go to any.
     #[inline]
     pub fn pick(&mut self) -> u8 {
+        let is_trusted = (self.leaders & !self.suspected) >> self.current & 1 == 1;
+        match is_trusted && (1..TURN_COMMANDS).contains(&self.in_turn) {
+            true => self.current,
+            false => self.pick_anew(),
+        }
+    }
+
+    fn pick_anew(&mut self) -> u8 {
         let best = self.best_leaders(0);
         if best >> self.current & 1 == 0 || self.in_turn >= TURN_COMMANDS {
             let next = next_in(best, if self.takes_turns { self.current } else { u8::MAX });
@@ -258,7 +266,12 @@ impl Dispatch {
             .unwrap_or(self.readers)
     }
 
-    pub fn is_reader_gone(&self, replica: u8) -> bool {
+    pub fn is_reader_connected(&self, replica: u8) -> bool {
+        self.readers >> replica & 1 == 1
+    }
+
+    /// Whether `replica` does not answer pings, and another does.
+    pub fn is_reader_silent(&self, replica: u8) -> bool {
         self.heard_readers() >> replica & 1 == 0
     }
 

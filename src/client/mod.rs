@@ -12,10 +12,12 @@ mod load;
 pub(crate) mod local_node;
 mod pace;
 pub(crate) mod pool;
+mod progress;
 mod read_queue;
 mod sessionless;
 mod stalls;
 pub(crate) mod survey;
+mod window;
 
 use std::collections::VecDeque;
 use std::time::Duration;

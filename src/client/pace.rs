@@ -1,6 +1,7 @@
 //! How much a client keeps in flight, and how long it waits before it resends.
 
 use super::load::Load;
+use super::window::Window;
 use crate::protocol::support::config::Timing;
 use crate::protocol::{Config, Micros};
 
@@ -11,9 +12,18 @@ const HEADER_BYTES: usize = 32;
 const MAX_DOUBLINGS: u8 = 3;
 /// With this many commands in flight, a client can fill a link by itself.
 const HEAVY_LOAD: usize = 1000;
+/// The least that the windows allow. Reads have a low floor, as a replica runs all that it has in one go,
+/// and does nothing else meanwhile.
+pub(super) const MIN_COMMAND_WINDOW: usize = 4096;
+pub(super) const MIN_READ_WINDOW: usize = 128;
 
 pub(super) struct Pace {
+    /// Commands and reads together, and how many of them are reads that skip the log.
     pub in_flight: Load,
+    pub reads_in_flight: usize,
+    /// Requests that open sessions count as commands here.
+    pub command_window: Window,
+    pub read_window: Window,
     /// The size that the next reply might have. It starts high, and follows recent traffic.
     expected_bytes: usize,
     /// It follows the measured network.
@@ -36,6 +46,9 @@ impl Pace {
     pub fn new(config: &Config) -> Pace {
         Pace {
             in_flight: Load::default(),
+            reads_in_flight: 0,
+            command_window: Window::new(MIN_COMMAND_WINDOW),
+            read_window: Window::new(MIN_READ_WINDOW),
             expected_bytes: WINDOW_BYTES / 8,
             timing: config.timing,
             commands: Latency::default(),
@@ -43,8 +56,30 @@ impl Pace {
         }
     }
 
+    /// `opens` are the requests in flight that open sessions.
     #[inline]
-    pub fn has_room(&self) -> bool {
+    pub fn has_room_for_command(&self, opens: usize) -> bool {
+        self.in_flight.count - self.reads_in_flight + opens < self.command_window.limit()
+            && self.has_room_in_bytes()
+    }
+
+    pub fn has_room_for_read(&self) -> bool {
+        self.reads_in_flight < self.read_window.limit() && self.has_room_in_bytes()
+    }
+
+    /// The target is the cluster's timeout, which leaves room for the distances and the syncs.
+    pub fn adapt_windows(&mut self) {
+        self.command_window.adapt(self.timing.recovery_us);
+        self.read_window.adapt(self.timing.recovery_us);
+    }
+
+    pub fn on_windows_filled(&mut self, opens: usize) {
+        self.command_window.on_filled(self.in_flight.count - self.reads_in_flight + opens);
+        self.read_window.on_filled(self.reads_in_flight);
+    }
+
+    #[inline]
+    pub fn has_room_in_bytes(&self) -> bool {
         let Load { count, bytes } = self.in_flight;
         bytes.max(count * (self.expected_bytes + HEADER_BYTES)) < WINDOW_BYTES
     }
@@ -103,7 +138,8 @@ impl Pace {
         self.in_flight.bytes -= load.bytes;
     }
 
-    /// It grows with the latency, so that resending does not add to an overload.
+    /// For how long a request may make no [progress](super::progress). It grows with the latency, as a client
+    /// with few requests does not see the queue move that others have filled.
     pub fn wait_us(&self, tries: u8) -> Micros {
         (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.commands.usual_us)
     }
@@ -129,9 +165,14 @@ impl Pace {
         self.timing.progress_us.max(queued_us)
     }
 
-    /// After this long a read goes to the log.
-    pub fn read_wait_us(&self) -> Micros {
-        self.timing.client_us.max(3 * self.reads.usual_us)
+    /// The same as [`Pace::wait_us`] for a read.
+    pub fn read_wait_us(&self, tries: u8) -> Micros {
+        (self.timing.client_us << tries.min(MAX_DOUBLINGS)).max(3 * self.reads.usual_us)
+    }
+
+    /// The wait for a replica that does not even answer pings.
+    pub fn silent_read_wait_us(&self) -> Micros {
+        self.timing.retry_us.max(3 * self.reads.usual_us)
     }
 
     /// The wait for a leader that does not even answer pings.

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use bpaxos_wire::request::Request;
 
 use super::load::Load;
-use crate::protocol::Micros;
+use crate::protocol::{Micros, NEVER};
 
 /// A buffer that has grown past this is given back once it is empty.
 const SPARE_BYTES: usize = 16 << 10;
@@ -26,6 +26,9 @@ pub(super) struct Read {
 pub(super) struct Attempt {
     pub token: u64,
     pub replica: u8,
+    pub sent_at: Micros,
+    /// When it last made [progress](super::progress).
+    pub progress_at: Micros,
     /// What was sent, and how many of those are answered.
     pub load: Load,
     answered: usize,
@@ -38,8 +41,12 @@ pub(super) struct ReadQueue {
     bytes: Vec<u8>,
     start: usize,
     pub attempt: Option<Attempt>,
-    /// When its oldest read was first sent. Sending it again does not change that.
-    pub waiting_since: Option<Micros>,
+    /// How many runs in a row have brought no reply.
+    pub tries: u8,
+    /// When a replica first had no room for the reply to the oldest read.
+    pub crowded_out_since: Option<Micros>,
+    /// So many of the oldest reads have been counted as resent.
+    resent: usize,
 }
 
 impl ReadQueue {
@@ -63,6 +70,18 @@ impl ReadQueue {
         self.reads.iter().filter_map(move |&read| Some((read, rest.split_off(..read.length)?)))
     }
 
+    pub fn earliest_deadline(&self) -> Micros {
+        self.reads.iter().map(|read| read.deadline).min().unwrap_or(NEVER)
+    }
+
+    /// The unanswered reads of the run are going to be sent again. Returns for how many that is the first time.
+    pub fn on_resent(&mut self) -> u64 {
+        let unanswered = self.attempt.map_or(0, |run| run.load.count - run.answered);
+        let count = unanswered.saturating_sub(self.resent);
+        self.resent += count;
+        count as u64
+    }
+
     /// Starts a run with the oldest reads. `send` takes each, and returns whether there is room for more.
     pub fn start_run(
         &mut self,
@@ -81,8 +100,8 @@ impl ReadQueue {
                 break;
             }
         }
-        self.waiting_since.get_or_insert(now);
-        self.attempt = Some(Attempt { token, replica, load, answered: 0 });
+        self.attempt =
+            Some(Attempt { token, replica, sent_at: now, progress_at: now, load, answered: 0 });
     }
 
     /// Whether a reply with these numbers is the one that the run awaits next.
@@ -96,7 +115,9 @@ impl ReadQueue {
     pub fn answer(&mut self) -> (u64, usize, bool) {
         let (read, run) = self.reads.pop_front().zip(self.attempt.as_mut()).expect("it is awaited");
         run.answered += 1;
-        self.waiting_since.take_if(|_| run.answered == run.load.count);
+        self.tries = 0;
+        self.crowded_out_since = None;
+        self.resent = self.resent.saturating_sub(1);
         self.start += read.length;
         if self.start > self.bytes.len() / 2 {
             self.bytes.drain(..std::mem::take(&mut self.start));

@@ -20,6 +20,8 @@ pub(super) enum Next {
 pub(super) struct Window {
     /// Each connection with the time since which its script waits.
     waiting: VecDeque<(usize, u64)>,
+    /// Reads that the native client has no room for yet. They wait apart, so that writes can pass them.
+    deferred: VecDeque<(usize, u64)>,
     scripts: usize,
     script_bytes: usize,
     /// The size that the next reply might have. It starts high, and follows recent traffic.
@@ -32,6 +34,7 @@ impl Default for Window {
     fn default() -> Window {
         Window {
             waiting: VecDeque::new(),
+            deferred: VecDeque::new(),
             scripts: 0,
             script_bytes: 0,
             expected_bytes: WINDOW_BYTES / 8,
@@ -45,12 +48,17 @@ impl Window {
         self.waiting.push_back((key, now_us));
     }
 
+    /// Takes back a read that [`Window::next`] has just given out with this deadline.
+    pub fn defer(&mut self, key: usize, deadline_us: u64) {
+        self.deferred.push_back((key, deadline_us - DEADLINE_US));
+    }
+
     pub fn waiting_count(&self) -> usize {
         self.waiting.len()
     }
 
     pub fn has_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.waiting.is_empty() || !self.deferred.is_empty()
     }
 
     /// Starts the wait of every script anew.
@@ -58,9 +66,16 @@ impl Window {
         self.excused_at_us = now_us;
     }
 
-    pub fn next(&mut self, now_us: u64) -> Option<Next> {
-        let &(key, since_us) = self.waiting.front()?;
-        let deadline_us = since_us.max(self.excused_at_us) + DEADLINE_US;
+    pub fn next(&mut self, has_room_for_read: bool, now_us: u64) -> Option<Next> {
+        let deadline_of = |since_us: u64| since_us.max(self.excused_at_us) + DEADLINE_US;
+        let queue = match self.deferred.front() {
+            Some(&(_, since_us)) if has_room_for_read || now_us >= deadline_of(since_us) => {
+                &mut self.deferred
+            }
+            _ => &mut self.waiting,
+        };
+        let &(key, since_us) = queue.front()?;
+        let deadline_us = deadline_of(since_us);
         let next = if now_us >= deadline_us {
             Next::Fail(key)
         } else if self.script_bytes.max(self.scripts * self.expected_bytes) < WINDOW_BYTES {
@@ -68,7 +83,7 @@ impl Window {
         } else {
             return None;
         };
-        self.waiting.pop_front();
+        queue.pop_front();
         Some(next)
     }
 
@@ -93,9 +108,21 @@ fn a_script_waits_for_as_long_as_others_are_answered_and_no_longer() {
     window.on_sent(WINDOW_BYTES);
     (0..2).for_each(|key| window.push(key, 0));
     window.excuse(10 * DEADLINE_US);
-    assert!(window.next(10 * DEADLINE_US).is_none());
+    assert!(window.next(true, 10 * DEADLINE_US).is_none());
     window.on_ended(WINDOW_BYTES, Some(5));
-    let next = window.next(10 * DEADLINE_US);
+    let next = window.next(true, 10 * DEADLINE_US);
     assert!(matches!(next, Some(Next::Send(0, deadline_us)) if deadline_us == 11 * DEADLINE_US));
-    assert!(matches!(window.next(11 * DEADLINE_US), Some(Next::Fail(1))));
+    assert!(matches!(window.next(true, 11 * DEADLINE_US), Some(Next::Fail(1))));
+}
+
+#[test]
+fn a_deferred_read_lets_writes_pass_and_keeps_its_deadline() {
+    let mut window = Window::default();
+    window.defer(0, DEADLINE_US);
+    window.defer(1, DEADLINE_US);
+    window.push(2, 7);
+    assert!(matches!(window.next(false, 7), Some(Next::Send(2, _))));
+    assert!(window.next(false, 7).is_none() && window.has_waiting());
+    assert!(matches!(window.next(true, 7), Some(Next::Send(0, DEADLINE_US))));
+    assert!(matches!(window.next(false, DEADLINE_US), Some(Next::Fail(1))));
 }

@@ -166,6 +166,8 @@ fn two_load_machines_merge_and_their_text_stays_text() {
             .map(|thread| thread.join().unwrap())
     });
     let mut parts = lines.map(|line| serde_json::from_str::<Value>(&line).unwrap());
+    parts[0]["resent"] = 3.into();
+    parts[1]["resent"] = 4.into();
     parts[0]["machine"] = "=<script>, \"x\"".into();
     let path = |name: &str| cluster.directory.path().join(name).to_str().unwrap().to_owned();
     let report = |parts: &[Value; 2], flags: &[&str]| {
@@ -187,6 +189,7 @@ fn two_load_machines_merge_and_their_text_stays_text() {
         parts.iter().map(|part| part["latency_us"]["max"].as_f64().unwrap()).fold(0.0, f64::max)
     );
     assert_eq!(whole["clients"], 20);
+    assert_eq!(whole["resent"], 7);
     let page = std::fs::read_to_string(path("page")).unwrap();
     assert!(
         page.contains("=&lt;script&gt;")

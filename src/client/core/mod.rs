@@ -5,6 +5,8 @@
 mod reads;
 mod replies;
 mod sweep;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use super::hold::Hold;
 use super::line::Line;
 use super::load::Load;
 use super::pace::Pace;
+use super::progress::Progress;
 use super::sessionless::{Purpose, SessionlessRequests};
 use super::{ClientError, Completion, Session};
 use crate::protocol::support::gauge::{Gauge, Holder};
@@ -37,6 +40,13 @@ pub(crate) struct Core {
     by_slot: Vec<u32>,
     /// The lines whose commands wait for room or for a connection, and those with reads to send.
     backlog: VecDeque<u32>,
+    read_backlog: VecDeque<u32>,
+    /// The lines that have had something in flight since the last sweep.
+    watched: Vec<u32>,
+    leader_progress: Progress,
+    replica_progress: Progress,
+    /// The commands and reads that have been sent more than once.
+    resent: u64,
     /// Counts the runs of reads that have been sent.
     runs: u32,
     held: Load,
@@ -53,6 +63,9 @@ pub(crate) struct Core {
     unmet: u64,
     hold: Hold,
     sweep_at: Micros,
+    swept_at: Micros,
+    /// When a sweep next looks at every line. No deadline is earlier.
+    full_sweep_at: Micros,
     sweep_every_us: Micros,
 }
 
@@ -76,6 +89,11 @@ impl Core {
             first_generation: (seed as u32) << 1,
             by_slot: Vec::new(),
             backlog: VecDeque::new(),
+            read_backlog: VecDeque::new(),
+            watched: Vec::new(),
+            leader_progress: Progress::default(),
+            replica_progress: Progress::default(),
+            resent: 0,
             runs: 0,
             held: Load::default(),
             gauge,
@@ -88,6 +106,8 @@ impl Core {
             unmet: 0,
             hold: Hold::new(config),
             sweep_at: 0,
+            swept_at: 0,
+            full_sweep_at: 0,
             sweep_every_us: config.timing.progress_us,
         }
     }
@@ -114,9 +134,10 @@ impl Core {
         self.unmet = config.membership.all(Role::Replica);
         self.lines
             .iter_mut()
-            .for_each(|line| (line.leader, line.tries, line.resent_at) = (0, 0, now));
+            .for_each(|line| (line.leader, line.tries, line.progress_at) = (0, 0, now));
     }
 
+    #[inline]
     pub fn is_connected(&self) -> bool {
         self.dispatch.is_connected()
     }
@@ -124,6 +145,12 @@ impl Core {
     /// Whether a leader has lately said that the log is full.
     pub fn is_log_full(&self) -> bool {
         self.hold.is_on()
+    }
+
+    /// How many commands, reads and requests that open sessions it has sent more than once.
+    #[cfg(any(test, feature = "cli"))]
+    pub fn resent(&self) -> u64 {
+        self.resent + self.sessionless.resent_opens
     }
 
     /// The cluster hears of the session with its first command.
@@ -140,10 +167,12 @@ impl Core {
         self.session(index)
     }
 
+    #[inline]
     fn session(&self, index: u32) -> Session {
         Session { index, generation: self.lines[index as usize].generation }
     }
 
+    #[inline]
     fn line(&mut self, session: Session) -> Option<&mut Line> {
         self.lines
             .get_mut(session.index as usize)
@@ -157,6 +186,7 @@ impl Core {
         self.end_run(session.index);
         let line = std::mem::take(&mut self.lines[session.index as usize]);
         self.lines[session.index as usize].generation = line.generation.wrapping_add(1);
+        self.lines[session.index as usize].is_watched = line.is_watched;
         self.free.push(session.index);
         self.pace.release(line.in_flight());
         self.forget(line.held());
@@ -182,12 +212,13 @@ impl Core {
         }
     }
 
+    #[inline]
     fn forget(&mut self, load: Load) {
         self.held =
             Load { count: self.held.count - load.count, bytes: self.held.bytes - load.bytes };
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn submit(
         &mut self,
         session: Session,
@@ -196,7 +227,15 @@ impl Core {
         deadline: Micros,
         now: Micros,
     ) -> Result<(), ClientError> {
-        let line = self.admit(session, command)?;
+        let may_send = self.backlog.is_empty() && !self.hold.is_on() && self.can_send_command();
+        let line = self.admit(session, command, deadline)?;
+        if may_send && line.is_idle() {
+            let request = line.send_lone(command, tag, deadline, now);
+            let leader = self.start_flight(session.index, now);
+            self.pace.on_sent(command.len());
+            self.dispatch.send(leader, request, command, false);
+            return Ok(());
+        }
         line.push(command, tag, deadline);
         // Behind another command it waits for the end of the turn, so that a pipeline forms a run.
         let (is_first, is_backlogged) = (line.held().count == 1, line.is_backlogged);
@@ -215,7 +254,7 @@ impl Core {
         tag: u64,
         deadline: Micros,
     ) -> Result<(), ClientError> {
-        self.admit(session, command)?.push(command, tag, deadline);
+        self.admit(session, command, deadline)?.push(command, tag, deadline);
         self.enlist(session.index);
         Ok(())
     }
@@ -229,7 +268,12 @@ impl Core {
 
     /// Counts `command` as held, if there is room for it.
     #[inline(always)]
-    fn admit(&mut self, session: Session, command: &[u8]) -> Result<&mut Line, ClientError> {
+    fn admit(
+        &mut self,
+        session: Session,
+        command: &[u8],
+        deadline: Micros,
+    ) -> Result<&mut Line, ClientError> {
         let held_bytes = self.held.bytes + command.len();
         let (limit_bytes, _) =
             Request { flags: self.dispatch.flags, ..Request::default() }.limits();
@@ -243,57 +287,72 @@ impl Core {
         }
         self.held = Load { count: self.held.count + 1, bytes: held_bytes };
         self.unpinged = self.unpinged.saturating_add(1);
+        self.full_sweep_at = self.full_sweep_at.min(deadline);
         Ok(&mut self.lines[session.index as usize])
     }
 
     /// Orders a request outside sessions. Its completion has [`Session::NONE`].
     pub fn call(&mut self, operation: u8, body: &[u8], tag: u64, deadline: Micros) {
-        self.add_sessionless(Purpose::Call { operation, tag, deadline }, body);
+        self.sessionless.add(Purpose::Call { operation, tag, deadline }, body);
+        self.sweep_at = 0;
     }
 
-    fn add_sessionless(&mut self, purpose: Purpose, body: &[u8]) {
-        self.sessionless.add(purpose, body);
-        self.sweep_at = 0;
+    #[inline(always)]
+    fn can_send_command(&self) -> bool {
+        self.pace.has_room_for_command(self.sessionless.opens) && self.is_connected()
+    }
+
+    /// Chooses the leader of a line that had nothing in flight, and starts its timers.
+    #[inline(always)]
+    fn start_flight(&mut self, index: u32, now: Micros) -> u8 {
+        let line = &mut self.lines[index as usize];
+        line.leader = self.dispatch.pick();
+        line.tries = 0;
+        (line.waiting_since, line.progress_at) = (now, now);
+        if !std::mem::replace(&mut line.is_watched, true) {
+            self.watched.push(index);
+        }
+        line.leader
     }
 
     /// Sends what a line has not sent yet, if it `has_turn` and there is room. The rest waits in the
     /// backlog.
-    #[inline(always)]
     fn pump(&mut self, index: u32, has_turn: bool, now: Micros) {
-        let line = &mut self.lines[index as usize];
+        let line = &self.lines[index as usize];
         if line.held_reads().count > 0 {
             return;
         } else if self.hold.is_on() {
             // The sweep fails them.
             self.sweep_at = 0;
             return;
-        } else if line.id == 0 {
-            if line.has_unsent() && !std::mem::replace(&mut line.is_opening, true) {
-                self.add_sessionless(Purpose::Open(self.session(index)), &[]);
-            }
+        } else if line.is_opening {
             return;
         }
-        while line.has_unsent() && has_turn && self.pace.has_room() && self.dispatch.is_connected()
-        {
-            if line.in_flight().count == 0 {
-                (line.leader, line.tries) = (self.dispatch.pick(), 0);
-                (line.waiting_since, line.resent_at) = (now, now);
+        while self.lines[index as usize].has_unsent() {
+            if !(has_turn && self.can_send_command()) {
+                return self.enlist(index);
             }
-            let leader = line.leader;
+            let line = &mut self.lines[index as usize];
+            if line.id == 0 {
+                line.is_opening = true;
+                return self.sessionless.open(self.session(index), &mut self.dispatch, now);
+            }
+            let leader = match line.in_flight().count {
+                0 => self.start_flight(index, now),
+                _ => line.leader,
+            };
+            let line = &mut self.lines[index as usize];
             if line.unsent().count > 1
                 && self.dispatch.has_runs
-                && let Some((request, load, commands)) = line.send_run(self.pace.room())
+                && let Some((request, load, commands)) = line.send_run(self.pace.room(), now)
             {
                 self.pace.on_run_sent(load);
                 self.dispatch.send_run(leader, (request, load.count), commands);
                 continue;
             }
-            let (request, command) = line.send_next();
+            let (request, command) = line.send_next(now);
             self.pace.on_sent(command.len());
             self.dispatch.send(leader, request, command, false);
-        }
-        if line.has_unsent() {
-            self.enlist(index);
         }
     }
 
@@ -302,6 +361,29 @@ impl Core {
         if !std::mem::replace(&mut self.lines[index as usize].is_backlogged, true) {
             self.backlog.push_back(index);
         }
+    }
+
+    /// Sends what waits, as far as there is room. Commands and reads take turns, as they share the limit in bytes.
+    fn send_backlogs(&mut self, now: Micros) {
+        self.pace.adapt_windows();
+        let mut goes_on = self.is_connected();
+        while std::mem::take(&mut goes_on) {
+            if self.can_send_command()
+                && let Some(index) = self.backlog.pop_front()
+            {
+                self.lines[index as usize].is_backlogged = false;
+                self.pump(index, true, now);
+                goes_on = true;
+            }
+            if self.pace.has_room_for_read()
+                && let Some(index) = self.read_backlog.pop_front()
+            {
+                self.lines[index as usize].is_read_backlogged = false;
+                self.send_reads(index, now);
+                goes_on = true;
+            }
+        }
+        self.pace.on_windows_filled(self.sessionless.opens);
     }
 
     /// The connection to `peer` is up, and has these [`offer`]s.
@@ -360,17 +442,7 @@ impl Core {
         if now >= self.sweep_at {
             self.sweep(now, sink);
         }
-        while self.pace.has_room()
-            && self.is_connected()
-            && let Some(index) = self.backlog.pop_front()
-        {
-            let line = &mut self.lines[index as usize];
-            line.is_backlogged = false;
-            match line.held_reads().count {
-                0 => self.pump(index, true, now),
-                _ => self.send_reads(index, now),
-            }
-        }
+        self.send_backlogs(now);
         self.dispatch.flush();
         let is_idle = self.held.count == 0 && self.sessionless.is_empty() && !self.hold.is_on();
         self.gauge.due().min(if is_idle { NEVER } else { self.sweep_at })

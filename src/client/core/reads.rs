@@ -1,7 +1,8 @@
 //! The client's part in reads that skip the log.
 //!
 //! A read skips it only if its session has nothing pending in it, so it follows the session's earlier
-//! writes. Whatever goes wrong, the remedy is to send the reads through the log after all.
+//! writes. Reads that get no reply go to another replica. Those that a replica refuses go through the log after
+//! all, and so do those that get no reply several times.
 
 use bpaxos_wire::request::{Entries, Reply, status};
 
@@ -9,6 +10,10 @@ use super::Core;
 use crate::client::load::Load;
 use crate::client::{ClientError, Completion, Session};
 use crate::protocol::Micros;
+
+/// After this many runs in a row without a reply, reads go to the log. There every replica runs them, which
+/// is the last thing that a busy cluster needs.
+const MAX_TRIES: u8 = 3;
 
 impl Core {
     /// Like [`Core::submit`], for a command whose footprint has no writes.
@@ -24,9 +29,22 @@ impl Core {
         if self.line(session).is_none_or(|line| line.held().count > 0) {
             return self.submit(session, command, tag, deadline, now);
         }
-        self.admit(session, command)?.reads.get_or_insert_default().push(command, tag, deadline);
-        self.enlist(session.index);
+        let line = self.admit(session, command, deadline)?;
+        line.reads.get_or_insert_default().push(command, tag, deadline);
+        self.enlist_reads(session.index);
         Ok(())
+    }
+
+    /// Whether one more read would have to wait for others to be answered.
+    pub fn is_full_of_reads(&self) -> bool {
+        self.pace.reads_in_flight + self.read_backlog.len() >= self.pace.read_window.limit()
+    }
+
+    #[inline]
+    fn enlist_reads(&mut self, index: u32) {
+        if !std::mem::replace(&mut self.lines[index as usize].is_read_backlogged, true) {
+            self.read_backlog.push_back(index);
+        }
     }
 
     /// Whether it reaches a replica that takes reads.
@@ -37,8 +55,10 @@ impl Core {
     /// Sends the next run of a line that has reads, unless one is in flight. Reads wait for the end of the
     /// turn, so that those of a pipeline form one run.
     pub(super) fn send_reads(&mut self, index: u32, now: Micros) {
-        let reads = self.lines[index as usize].reads.as_mut();
-        let Some(reads) = reads.filter(|reads| reads.attempt.is_none()) else { return };
+        let line = &mut self.lines[index as usize];
+        let reads =
+            line.reads.as_mut().filter(|reads| reads.attempt.is_none() && !reads.is_empty());
+        let Some(reads) = reads else { return };
         let Some(replica) = self.dispatch.pick_reader(now) else {
             return self.order_reads(index, now);
         };
@@ -46,26 +66,41 @@ impl Core {
         let token = u64::from(self.runs) << 32 | u64::from(index);
         reads.start_run((token, replica), now, |request, command| {
             self.pace.on_sent(command.len());
-            self.dispatch.send_read(request, command) && self.pace.has_room()
+            self.pace.reads_in_flight += 1;
+            self.dispatch.send_read(request, command) && self.pace.has_room_in_bytes()
         });
+        if !std::mem::replace(&mut line.is_watched, true) {
+            self.watched.push(index);
+        }
     }
 
     /// Forgets the run in flight, so that no reply to it counts any more.
     pub(super) fn end_run(&mut self, index: u32) {
         let reads = self.lines[index as usize].reads.as_mut();
-        self.pace.release(
-            reads.and_then(|reads| reads.attempt.take()).map_or(Load::default(), |run| run.load),
-        );
+        if let Some(run) = reads.and_then(|reads| reads.attempt.take()) {
+            self.pace.release(run.load);
+            self.pace.reads_in_flight -= run.load.count;
+        }
     }
 
-    /// Goes on with the reads that have no reply.
+    /// Ends the run in flight, whose unanswered reads are going to be sent again.
+    fn abandon_run(&mut self, index: u32) {
+        let reads = self.lines[index as usize].reads.as_mut();
+        self.resent += reads.map_or(0, |reads| reads.on_resent());
+        self.end_run(index);
+    }
+
+    /// Goes on with the reads that have no reply, or else with the commands behind them.
     pub(super) fn repeat_reads(&mut self, index: u32) {
-        self.end_run(index);
-        self.enlist(index);
+        self.abandon_run(index);
+        match self.lines[index as usize].held_reads().count {
+            0 => self.enlist(index),
+            _ => self.enlist_reads(index),
+        }
     }
 
-    fn order_reads(&mut self, index: u32, now: Micros) {
-        self.end_run(index);
+    pub(super) fn order_reads(&mut self, index: u32, now: Micros) {
+        self.abandon_run(index);
         self.lines[index as usize].order_reads();
         self.pump(index, false, now);
     }
@@ -85,13 +120,18 @@ impl Core {
             else {
                 continue;
             };
-            let (run, since) = reads.attempt.zip(reads.waiting_since).expect("it awaits a reply");
+            let run = reads.attempt.expect("it awaits a reply");
+            self.replica_progress.on_reply(run.replica, run.sent_at, now);
             let result = match reply.status {
                 status::OK => Ok(body),
                 status::REPLY_TOO_LARGE => Err(ClientError::ReplyTooLarge),
                 status::AGAIN => {
-                    reads.waiting_since.take_if(|_| reply.sequence > 0);
-                    self.repeat_reads(index);
+                    // The replica is there, but a read must not find it full for ever.
+                    let since = *reads.crowded_out_since.get_or_insert(now);
+                    match now.saturating_sub(since) < self.pace.read_wait_us(MAX_TRIES) {
+                        true => self.repeat_reads(index),
+                        false => self.order_reads(index, now),
+                    }
                     continue;
                 }
                 _ => {
@@ -102,7 +142,9 @@ impl Core {
             };
             let (tag, bytes, is_last) = reads.answer();
             let has_more = !reads.is_empty() || line.has_unsent();
-            self.pace.on_reply(body.len(), now.saturating_sub(since), false);
+            let waited_us = now.saturating_sub(run.sent_at);
+            self.pace.on_reply(body.len(), waited_us, false);
+            self.pace.read_window.on_replies(1, waited_us);
             self.forget(Load { count: 1, bytes });
             sink(Completion { session: self.session(index), tag, result, is_logged: false });
             if is_last && has_more {
@@ -113,21 +155,28 @@ impl Core {
         }
     }
 
-    /// Reads that are late go to the log, where they also fail if their deadline has passed. Those at a
-    /// replica that is gone are sent to another.
-    pub(super) fn sweep_reads(&mut self, index: u32, now: Micros) {
-        let Some(reads) = &self.lines[index as usize].reads else { return };
-        let is_overdue = reads.iter().any(|(read, _)| now >= read.deadline);
-        let is_late =
-            reads.waiting_since.is_some_and(|since| now >= since + self.pace.read_wait_us());
-        match reads.attempt {
-            _ if is_overdue => self.order_reads(index, now),
-            Some(run) if is_late => {
-                self.dispatch.shun_reader(run.replica, now);
-                self.order_reads(index, now);
+    /// Sends a line's run to another replica if its own is gone, or makes no progress with it.
+    pub(super) fn watch_reads(&mut self, index: u32, now: Micros) {
+        let Some(reads) = &mut self.lines[index as usize].reads else { return };
+        let Some(run) = &mut reads.attempt else { return };
+        let replica = run.replica;
+        let stalled_us =
+            self.replica_progress.stalled_us(replica, run.sent_at, &mut run.progress_at, now);
+        let wait_us = match self.dispatch.is_reader_silent(replica) {
+            true => self.pace.silent_read_wait_us(),
+            false => self.pace.read_wait_us(reads.tries),
+        };
+        if !self.dispatch.is_reader_connected(replica) {
+            self.repeat_reads(index);
+        } else if stalled_us >= wait_us {
+            // The reads themselves may be what keeps it busy, so the next replica gets only a few at first.
+            self.pace.read_window.restart();
+            self.dispatch.shun_reader(replica, now);
+            reads.tries += 1;
+            match reads.tries < MAX_TRIES {
+                true => self.repeat_reads(index),
+                false => self.order_reads(index, now),
             }
-            Some(run) if self.dispatch.is_reader_gone(run.replica) => self.repeat_reads(index),
-            _ => {}
         }
     }
 }

@@ -5,11 +5,14 @@ use bpaxos_wire::request::{Entries, Reply, Run, session_slot, status};
 use zerocopy::FromBytes;
 
 use super::{Core, failure};
+use crate::client::line::Lone;
+use crate::client::load::Load;
 use crate::client::sessionless::Purpose;
 use crate::client::{ClientError, Completion, Session};
 use crate::protocol::Micros;
 
 impl Core {
+    #[inline]
     fn line_of(&self, id: u64) -> Option<u32> {
         let index = *self.by_slot.get(session_slot(id))?;
         (self.lines.get(index as usize)?.id == id).then_some(index)
@@ -29,42 +32,84 @@ impl Core {
             }
             let Some(index) = self.line_of(reply.session.get()) else { continue };
             let (session, line) = (self.session(index), &mut self.lines[index as usize]);
-            if reply.status == status::EXPIRED {
+            if reply.status == status::OK
+                && let Some(Lone { tag, sent_at, load }) = line.answer_lone(reply.sequence.get())
+            {
+                self.pace.on_result(body.len());
+                self.on_answered(index, sent_at, load, now);
+                sink(Completion { session, tag, result: Ok(body), is_logged: true });
+            } else if reply.status == status::EXPIRED {
                 self.lose_session(index, now, sink);
-                continue;
-            }
-            let (waited_us, mut is_news) = (now.saturating_sub(line.waiting_since), false);
-            let mut complete = |sequence: u64, result: Result<&[u8], ClientError>| {
-                if let Some(tag) = line.answer(sequence) {
-                    is_news = true;
-                    self.pace.on_result(result.as_ref().map_or(0, |body| body.len()));
-                    sink(Completion { session, tag, result, is_logged: true });
-                }
-            };
-            let first = reply.sequence.get();
-            match reply.status {
-                status::OK => complete(first, Ok(body)),
-                status::RUN => (0..)
-                    .zip(Run::new(body))
-                    .for_each(|(count, result)| complete(first.wrapping_add(count), Ok(result))),
-                status::REPLY_TOO_LARGE => complete(first, Err(ClientError::ReplyTooLarge)),
-                _ => complete(first, Err(ClientError::ReplyLost)),
-            }
-            if is_news {
-                self.pace.on_waited(waited_us, true);
-                if line.tries == 0 && self.pace.is_stall(waited_us) {
-                    self.dispatch.stalls.add(line.leader);
-                }
-            }
-            let retired = line.retire();
-            if retired.count > 0 {
-                (line.waiting_since, line.resent_at, line.tries) = (now, now, 0);
-                self.pace.release(retired);
-                self.forget(retired);
+            } else {
+                self.on_pipelined_reply(index, reply, body, now, sink);
             }
         }
     }
 
+    #[inline(never)]
+    fn on_pipelined_reply(
+        &mut self,
+        index: u32,
+        reply: &Reply,
+        body: &[u8],
+        now: Micros,
+        sink: &mut impl FnMut(Completion<'_>),
+    ) {
+        let (session, line) = (self.session(index), &mut self.lines[index as usize]);
+        let first = reply.sequence.get();
+        // A repeated run can start with results that are known, and go on with the oldest that is not.
+        let sent_at = line.sent_at(first).or(line.oldest_sent_at());
+        let mut is_news = false;
+        let mut complete = |tag: u64, result: Result<&[u8], ClientError>| {
+            is_news = true;
+            self.pace.on_result(result.as_ref().map_or(0, |body| body.len()));
+            sink(Completion { session, tag, result, is_logged: true });
+        };
+        match reply.status {
+            status::OK => line.answer(first, [Ok(body)], complete),
+            status::RUN => {
+                line.answer(first, Run::new(body), |tag, result| complete(tag, Ok(result)))
+            }
+            status::REPLY_TOO_LARGE => {
+                line.answer(first, [Err(ClientError::ReplyTooLarge)], complete)
+            }
+            _ => line.answer(first, [Err(ClientError::ReplyLost)], complete),
+        }
+        let retired = line.retire();
+        match sent_at {
+            Some(sent_at) if is_news => self.on_answered(index, sent_at, retired, now),
+            // Nobody waits for these any more, so their time says nothing about the usual latency.
+            Some(sent_at) if retired.count > 0 => self.on_progress(index, sent_at, retired, now),
+            _ => {}
+        }
+    }
+
+    /// A command that went out at `sent_at` has its reply, and `retired` has left the line.
+    #[inline(always)]
+    fn on_answered(&mut self, index: u32, sent_at: Micros, retired: Load, now: Micros) {
+        let line = &self.lines[index as usize];
+        let waited_us = now.saturating_sub(line.waiting_since);
+        self.pace.on_waited(waited_us, true);
+        if line.tries == 0 && self.pace.is_stall(waited_us) {
+            self.dispatch.stalls.add(line.leader);
+        }
+        self.on_progress(index, sent_at, retired, now);
+    }
+
+    #[inline(always)]
+    fn on_progress(&mut self, index: u32, sent_at: Micros, retired: Load, now: Micros) {
+        let line = &mut self.lines[index as usize];
+        self.leader_progress.on_reply(line.leader, sent_at, now);
+        self.pace.command_window.on_replies(retired.count, now.saturating_sub(sent_at));
+        if retired.count > 0 {
+            (line.waiting_since, line.progress_at) = (now, now);
+            line.tries = 0;
+            self.pace.release(retired);
+            self.forget(retired);
+        }
+    }
+
+    #[inline(never)]
     fn on_sessionless_reply(
         &mut self,
         reply: &Reply,
@@ -76,12 +121,20 @@ impl Core {
             self.sweep_at = if self.hold.is_on() { self.sweep_at } else { 0 };
             return self.hold.on_notice(now);
         }
-        // An open that found the table full stays pending, and is tried again.
         let Ok(number) = U64::read_from_bytes(body).map(U64::get) else { return };
         if reply.status != status::OK {
-            return;
+            return self.sessionless.on_refused(reply.sequence.get());
         }
-        match self.sessionless.finish(reply.sequence.get()) {
+        let (purpose, attempt) = self.sessionless.finish(reply.sequence.get()).unzip();
+        if let Some(attempt) = attempt.flatten() {
+            self.leader_progress.on_reply(attempt.leader, attempt.sent_at, now);
+            if matches!(purpose, Some(Purpose::Open(_))) {
+                let waited_us = now.saturating_sub(attempt.sent_at);
+                self.pace.on_waited(waited_us, true);
+                self.pace.command_window.on_replies(1, waited_us);
+            }
+        }
+        match purpose {
             Some(Purpose::Call { tag, .. }) => {
                 sink(Completion { session: Session::NONE, tag, result: Ok(body), is_logged: true });
             }

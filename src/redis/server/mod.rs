@@ -219,7 +219,7 @@ impl Server {
             return self.shared.window.excuse(now_us);
         }
         let is_crowded = self.shared.window.waiting_count() >= POOL_FROM_SCRIPTS;
-        while let Some(next) = self.shared.window.next(now_us) {
+        while let Some(next) = self.shared.window.next(!core.is_full_of_reads(), now_us) {
             let (key, deadline_us) = match next {
                 Next::Send(key, deadline_us) => (key, deadline_us),
                 Next::Fail(key) => {
@@ -229,6 +229,12 @@ impl Server {
             };
             let Connection { session, open_write, has_committed, conversation, sent_at_us, .. } =
                 self.connections.live(key);
+            let is_read_only = conversation.is_script_read_only();
+            // `INFO` has to get through an overload, or give up within its own short deadline.
+            if is_read_only && core.is_full_of_reads() && !conversation.is_script_optional() {
+                self.shared.window.defer(key, deadline_us);
+                continue;
+            }
             *sent_at_us = now_us;
             let deadline_us = if conversation.is_script_optional() {
                 deadline_us.min(now_us + OPTIONAL_US)
@@ -237,7 +243,7 @@ impl Server {
             };
             let (script, tag, own) =
                 (&conversation.script, key as u64, open_write.unwrap_or(*session));
-            let submitted = if conversation.is_script_read_only() {
+            let submitted = if is_read_only {
                 core.submit_read(own, script, tag, deadline_us, now_us)
             } else if is_crowded && *has_committed && open_write.is_none() {
                 let pool =
