@@ -1,5 +1,6 @@
 //! The native client: many sessions over one connection to each leader and replica.
 
+mod answers;
 mod asynchronous;
 pub(crate) mod core;
 mod dispatch;
@@ -7,6 +8,7 @@ pub(crate) mod driver;
 pub(crate) mod endpoint;
 mod error;
 mod hold;
+mod lane;
 mod line;
 mod load;
 pub(crate) mod local_node;

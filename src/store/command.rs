@@ -13,6 +13,8 @@ pub const MAX_VALUE_BYTES: usize = 1 << 20;
 const GET: u8 = 1;
 const SET: u8 = 2;
 const DELETE: u8 = 3;
+/// The code and the key's length.
+const HEAD_BYTES: usize = 3;
 
 /// A key or a value is over its limit.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -59,8 +61,13 @@ impl<'a> Command<'a> {
     }
 
     /// The command's bytes, in a new buffer.
+    #[inline]
     pub fn to_bytes(&self) -> Result<Vec<u8>, TooLarge> {
-        let mut bytes = Vec::new();
+        let (Command::Get(key) | Command::Set(key, _) | Command::Delete(key)) = self;
+        let value_bytes = if let Command::Set(_, value) = self { value.len() } else { 0 };
+        // One that is over a limit is refused, and needs no room.
+        let room = key.len().min(MAX_KEY_BYTES) + value_bytes.min(MAX_VALUE_BYTES);
+        let mut bytes = Vec::with_capacity(HEAD_BYTES + room);
         self.encode(&mut bytes).map(|()| bytes)
     }
 
