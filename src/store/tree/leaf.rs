@@ -88,6 +88,17 @@ impl<'a> Iterator for Items<'a> {
     }
 }
 
+/// Whether two keys with the same prefix are equal.
+#[inline(always)]
+fn have_equal_ends(one: &[u8], other: &[u8]) -> bool {
+    one.len() == other.len()
+        && match one.len() {
+            ..=16 => true,
+            17..=32 => one.last_chunk::<16>() == other.last_chunk::<16>(),
+            _ => one == other,
+        }
+}
+
 /// A clone shares the items until either of the two changes.
 #[derive(Clone, Default)]
 pub(super) struct Leaf {
@@ -205,11 +216,12 @@ impl Leaf {
             let offset = self.used_bytes() - items.0.len();
             let Some((other, value)) = items.next() else { return (count, offset, None) };
             let other_prefix = Prefix::of(other);
-            if other_prefix >= prefix {
-                let order = other_prefix.cmp(&prefix).then_with(|| other.cmp(key));
-                if order.is_ge() {
-                    return (count, offset, order.is_eq().then_some(value));
-                }
+            if other_prefix > prefix {
+                return (count, offset, None);
+            } else if other_prefix == prefix && have_equal_ends(other, key) {
+                return (count, offset, Some(value));
+            } else if other_prefix == prefix && other > key {
+                return (count, offset, None);
             }
             count += 1;
         }

@@ -4,6 +4,7 @@
 //! all nodes, and items packed into leaves with two bytes of overhead each. An owner that keeps the keys
 //! ascending can also search by key. The shape depends on history, and nothing that is returned does.
 
+mod branch;
 mod leaf;
 mod node;
 mod prefix;
@@ -11,10 +12,11 @@ mod probe;
 
 use std::ops::Range;
 
+use branch::{Branch, Child};
 use leaf::Leaf;
 pub(super) use leaf::{Item, Items, item_bytes, put_item};
 pub(super) use node::Spot;
-use node::{Child, Node, Position};
+use node::{Node, Position};
 use prefix::Prefix;
 pub(super) use probe::Probe;
 use triomphe::Arc;
@@ -101,7 +103,8 @@ impl Tree {
     pub fn insert_at(&mut self, spot: Spot, item: Item<'_>) {
         if let Some(next) = self.root.insert(spot, item, Position::ROOT) {
             let first = std::mem::replace(&mut self.root, Node::Leaf(Leaf::default()));
-            self.root = Node::Branch(Arc::new(vec![Child::new(first), Child::new(next)]));
+            let children = vec![Child::new(first), Child::new(next)];
+            self.root = Node::Branch(Arc::new(Branch::new(children)));
         }
         self.count += 1;
         self.bytes += item_bytes(item);
@@ -246,5 +249,43 @@ fn a_tree_and_its_old_clones_agree_with_a_sorted_list() {
     for (tree, model) in clones {
         assert_eq!(tree.bytes(), tree.iter().map(item_bytes).sum::<usize>());
         assert!(tree.iter().map(owned).eq(model));
+    }
+}
+
+/// Clusters, outliers and long common starts make the hints of a branch tie.
+#[test]
+fn keys_are_found_however_they_are_spread() {
+    use std::collections::BTreeSet;
+
+    let mut random = fastrand::Rng::with_seed(1);
+    let spreads: [fn(u64, u64) -> Vec<u8>; 5] = [
+        |_, drawn| drawn.to_be_bytes().to_vec(),
+        |step, drawn| [step / 50, drawn].map(u64::to_be_bytes).concat(),
+        |step, drawn| [!step, drawn].map(u64::to_be_bytes).concat(),
+        |_, drawn| [drawn >> (drawn % 64), drawn].map(u64::to_be_bytes).concat(),
+        |_, drawn| [vec![0; drawn as usize % 40], vec![(drawn >> 56) as u8]].concat(),
+    ];
+    for spread in spreads {
+        let mut tree = Tree::default();
+        let mut model = BTreeSet::new();
+        let mut drawn = Vec::new();
+        for step in 0..30_000 {
+            let key = spread(step, random.u64(..));
+            assert_eq!(tree.put((&key, &[0; 20])), model.insert(key.clone()));
+            drawn.push(key);
+            if random.u8(..3) == 0 {
+                let key = drawn.swap_remove(random.usize(..drawn.len()));
+                Probe::run_all(&mut vec![tree.probe(&[], &key)]);
+                assert_eq!(tree.delete(&key), model.remove(&key));
+            }
+        }
+        assert!(tree.iter().map(|(key, _)| key).eq(model.iter().map(Vec::as_slice)));
+        for (rank, key) in model.iter().enumerate() {
+            assert_eq!(tree.find(key), (rank, Some(&[0; 20][..])));
+        }
+        for key in drawn {
+            assert_eq!(tree.delete(&key), model.remove(&key));
+        }
+        assert_eq!((tree.len(), tree.bytes()), (0, 0));
     }
 }

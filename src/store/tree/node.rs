@@ -5,30 +5,19 @@ use std::ops::Range;
 use triomphe::Arc;
 
 use super::SMALL_BYTES;
+use super::branch::{Branch, Child, MAX_CHILDREN, STEP_BITS};
 use super::leaf::{Item, Leaf, item_bytes};
 use super::prefix::Prefix;
 
-/// A node with more than this is split. A single item may be longer, and so may a leaf that is the root.
+/// A leaf with more than this is split. A single item may be longer, and so may a leaf that is the root.
 const LEAF_BYTES: usize = 464;
-const MAX_CHILDREN: usize = 1 << STEP_BITS;
-/// Of the position among a node's children, in a path.
-const STEP_BITS: u32 = 5;
 
 /// A handle: a clone shares the items or the children. It lies in its parent, which saves a search one
 /// cache miss at each level.
 #[derive(Clone)]
 pub(super) enum Node {
     Leaf(Leaf),
-    Branch(Arc<Vec<Child>>),
-}
-
-/// A node with at least one item, and what a search needs to know of it.
-#[derive(Clone)]
-pub(super) struct Child {
-    /// Of its first key.
-    prefix: Prefix,
-    count: usize,
-    pub node: Node,
+    Branch(Arc<Branch>),
 }
 
 /// Where an item is, or would go. Any change to the tree voids it.
@@ -52,18 +41,13 @@ impl Position {
     pub const ROOT: Position = Position { is_first: true, is_last: true };
 }
 
-/// The last child whose prefix is at most `prefix`, or the first one.
-///
-/// It finds the group of four children, and then the child in it. The comparisons of a round wait neither for a
-/// branch nor for each other's cache misses, as those of a binary search do.
+/// The same as `Arc::make_mut`, whose check for the usual case is not inlined.
 #[inline(always)]
-pub(super) fn child_for(children: &[Child], prefix: Prefix) -> usize {
-    const GROUP: usize = 4;
-    let last = children.len() - 1;
-    let is_passed = |at: usize| usize::from(children[at.min(last)].prefix <= prefix);
-    let groups: usize = (1..MAX_CHILDREN / GROUP).map(|group| is_passed(group * GROUP)).sum();
-    let steps: usize = (1..GROUP).map(|step| is_passed(groups * GROUP + step)).sum();
-    last.min(groups * GROUP + steps)
+fn unshare(branch: &mut Arc<Branch>) -> &mut Branch {
+    if !branch.is_unique() {
+        Arc::make_mut(branch);
+    }
+    Arc::get_mut(branch).expect("it is not shared")
 }
 
 /// The child that holds `rank`, or the last one, and the rank within it. `total` is the count of them all.
@@ -78,17 +62,6 @@ fn locate(children: &[Child], total: usize, mut rank: usize) -> (usize, usize) {
         at += 1;
     }
     (at, rank)
-}
-
-/// The last child whose first key is at most `key`, or the first one. No child's prefix is above `prefix`.
-#[inline(never)]
-fn break_tie(children: &[Child], key: &[u8], prefix: Prefix) -> usize {
-    let starts_before = |child: &Child| child.prefix < prefix || child.node.first_key() <= key;
-    // Most often just the last one has that prefix.
-    if children.last().is_some_and(starts_before) {
-        return children.len() - 1;
-    }
-    children[1..].partition_point(starts_before)
 }
 
 /// Returns the leaf that has to follow, if `leaf` was full. At an end of the tree a full leaf stays as it is,
@@ -145,40 +118,34 @@ impl Spot {
     }
 }
 
-impl Child {
-    pub fn new(node: Node) -> Child {
-        Child { count: node.count(), prefix: node.prefix(), node }
-    }
-
-    /// How full its node is, in 1,024ths.
-    #[inline]
-    fn fill(&self) -> usize {
-        match &self.node {
-            Node::Leaf(leaf) => leaf.used_bytes() * 1024 / LEAF_BYTES,
-            Node::Branch(children) => children.len() * 1024 / MAX_CHILDREN,
-        }
-    }
-}
-
 /// Joins a child that is nearly empty with a neighbour that has the room.
 #[inline]
-fn mend(children: &mut Vec<Child>, at: usize) {
-    let Some(fill) = children.get(at).map(Child::fill).filter(|fill| *fill < 1024 / 3) else {
-        return;
-    };
-    let has_room = |other: &usize| children.get(*other).is_some_and(|it| it.fill() + fill <= 1024);
+fn mend(branch: &mut Branch, at: usize) {
+    let fill_at = |at: usize| branch.get(at).map(|child| child.node.fill());
+    let Some(fill) = fill_at(at).filter(|fill| *fill < 1024 / 3) else { return };
+    let has_room = |other: &usize| fill_at(*other).is_some_and(|other| other + fill <= 1024);
     let Some(other) = [at.wrapping_sub(1), at + 1].into_iter().find(has_room) else { return };
-    let (second, first) = (children.remove(at.max(other)), &mut children[at.min(other)]);
+    let second = branch.remove(at.max(other));
+    let first = branch.child_mut(at.min(other));
     match (&mut first.node, &second.node) {
         (Node::Leaf(leaf), Node::Leaf(next)) => leaf.join(next),
-        (Node::Branch(own), Node::Branch(next)) => Arc::make_mut(own).extend_from_slice(next),
+        (Node::Branch(own), Node::Branch(next)) => unshare(own).join(next),
         _ => unreachable!("all leaves lie at one depth"),
     }
     first.count += second.count;
 }
 
 impl Node {
-    fn count(&self) -> usize {
+    /// How full it is, in 1,024ths.
+    #[inline]
+    fn fill(&self) -> usize {
+        match self {
+            Node::Leaf(leaf) => leaf.used_bytes() * 1024 / LEAF_BYTES,
+            Node::Branch(children) => children.len() * 1024 / MAX_CHILDREN,
+        }
+    }
+
+    pub fn count(&self) -> usize {
         match self {
             Node::Leaf(leaf) => leaf.count(),
             Node::Branch(children) => children.iter().map(|child| child.count).sum(),
@@ -193,14 +160,14 @@ impl Node {
     }
 
     #[inline]
-    fn prefix(&self) -> Prefix {
+    pub fn prefix(&self) -> Prefix {
         match self {
             Node::Leaf(_) => Prefix::of(self.first_key()),
-            Node::Branch(children) => children[0].prefix,
+            Node::Branch(children) => children[0].prefix(),
         }
     }
 
-    fn first_key(&self) -> &[u8] {
+    pub fn first_key(&self) -> &[u8] {
         match self {
             Node::Leaf(leaf) => leaf.items_at(0).next().unwrap_or_default().0,
             Node::Branch(children) => children[0].node.first_key(),
@@ -251,10 +218,7 @@ impl Node {
         loop {
             match node {
                 Node::Branch(children) => {
-                    let mut at = child_for(children, prefix);
-                    if children[at].prefix == prefix {
-                        at = break_tie(&children[..=at], key, prefix);
-                    }
+                    let at = children.find(key, prefix);
                     node = &children[at].node;
                     path.push(at);
                 }
@@ -272,30 +236,20 @@ impl Node {
             Node::Leaf(leaf) => {
                 return insert_into_leaf(leaf, spot, item, position).map(Node::Leaf);
             }
-            Node::Branch(children) => Arc::make_mut(children),
+            Node::Branch(children) => unshare(children),
         };
         let (at, spot) = spot.descend();
         let position = Position {
             is_first: position.is_first & (at == 0),
             is_last: position.is_last & (at + 1 == children.len()),
         };
-        let child = &mut children[at];
-        let next = child.node.insert(spot, item, position);
-        child.count += 1;
+        let child = children.child_mut(at);
+        let next = child.node.insert(spot, item, position).map(Child::new);
+        child.count = child.count + 1 - next.as_ref().map_or(0, |next| next.count);
         if spot.is_first() {
-            child.prefix = Prefix::of(item.0);
+            children.refresh(at);
         }
-        let next = Child::new(next?);
-        child.count -= next.count;
-        if children.len() == children.capacity() {
-            children.reserve_exact(1 + children.len() / 8);
-        }
-        children.insert(at + 1, next);
-        (children.len() > MAX_CHILDREN).then(|| {
-            let second = children.split_off(MAX_CHILDREN / 2);
-            children.shrink_to_fit();
-            Node::Branch(Arc::new(second))
-        })
+        children.insert(at + 1, next?).map(|second| Node::Branch(Arc::new(second)))
     }
 
     /// `item` is as long as the one that it replaces, and has its key.
@@ -308,7 +262,7 @@ impl Node {
                 Node::Branch(children) => {
                     let at;
                     (at, spot) = spot.descend();
-                    node = &mut Arc::make_mut(children)[at].node;
+                    node = &mut unshare(children).child_mut(at).node;
                 }
             }
         }
@@ -318,16 +272,16 @@ impl Node {
     pub fn remove_one(&mut self, spot: Spot, bytes: usize) {
         let (children, (at, inner)) = match self {
             Node::Leaf(leaf) => return leaf.remove(spot.offset..spot.offset + bytes, 1),
-            Node::Branch(children) => (Arc::make_mut(children), spot.descend()),
+            Node::Branch(children) => (unshare(children), spot.descend()),
         };
-        let child = &mut children[at];
+        let child = children.child_mut(at);
         if child.count == 1 {
             return drop(children.remove(at));
         }
         child.node.remove_one(inner, bytes);
         child.count -= 1;
         if inner.is_first() {
-            child.prefix = child.node.prefix();
+            children.refresh(at);
         }
         mend(children, at);
     }
@@ -340,22 +294,25 @@ impl Node {
                 leaf.remove(bytes.clone(), ranks.len());
                 return bytes.len();
             }
-            Node::Branch(children) => Arc::make_mut(children),
+            Node::Branch(children) => unshare(children),
         };
-        let ((first, mut start), mut left, mut bytes) =
-            (locate(children, total, ranks.start), ranks.len(), 0);
+        let (first, mut start) = locate(children, total, ranks.start);
+        let mut left = ranks.len();
+        let mut bytes = 0;
         let mut at = first;
         while left > 0 {
-            let child = &mut children[at];
+            let child = children.child_mut(at);
             let taken = left.min(child.count - start);
             if taken == child.count {
                 bytes += children.remove(at).node.bytes();
             } else {
                 bytes += child.node.remove(child.count, start..start + taken);
-                (child.count, child.prefix, at) =
-                    (child.count - taken, child.node.prefix(), at + 1);
+                child.count -= taken;
+                children.refresh(at);
+                at += 1;
             }
-            (start, left) = (0, left - taken);
+            start = 0;
+            left -= taken;
         }
         (first..at).rev().for_each(|at| mend(children, at));
         bytes

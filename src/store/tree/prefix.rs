@@ -25,6 +25,12 @@ impl Prefix {
         })
     }
 
+    /// How far it lies above `base`, or 0.
+    #[inline(always)]
+    pub fn distance_from(self, base: Prefix) -> u128 {
+        { self.0 }.saturating_sub(base.0)
+    }
+
     /// That of the key which is `head` and then `tail`. `head` has under 16 bytes.
     #[inline(always)]
     pub fn of_parts(head: &[u8], tail: &[u8]) -> Prefix {

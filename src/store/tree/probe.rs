@@ -1,6 +1,6 @@
 //! Searches that only bring their paths into the cache, many at a time.
 
-use super::node::{Node, child_for};
+use super::node::Node;
 use super::prefix::Prefix;
 
 /// A search on its way down a tree.
@@ -16,25 +16,27 @@ impl<'a> Probe<'a> {
         Probe { node: root, prefix }
     }
 
-    /// Takes them all down a level at a time, so that their cache misses overlap.
+    /// Takes them all down a level at a time. Each pass reads just what the one before has asked for, so the
+    /// cache misses of all probes overlap.
     pub fn run_all(probes: &mut Vec<Probe<'_>>) {
-        while !probes.is_empty() {
-            probes.retain_mut(Probe::step);
-        }
-    }
-
-    /// Returns whether there is another level.
-    #[inline]
-    fn step(&mut self) -> bool {
-        match self.node {
-            Node::Leaf(leaf) => {
-                leaf.prefetch();
-                false
+        let mut has_branches = true;
+        while has_branches {
+            has_branches = false;
+            for probe in probes.iter() {
+                match probe.node {
+                    Node::Leaf(leaf) => leaf.prefetch(),
+                    Node::Branch(branch) => branch.prefetch(),
+                }
             }
-            Node::Branch(children) => {
-                self.node = &children[child_for(children, self.prefix)].node;
-                true
+            for probe in probes.iter_mut() {
+                if let Node::Branch(branch) = probe.node {
+                    let child = &branch[branch.guess(probe.prefix)];
+                    child.prefetch();
+                    probe.node = &child.node;
+                    has_branches = true;
+                }
             }
         }
+        probes.clear();
     }
 }
