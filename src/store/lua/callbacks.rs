@@ -101,6 +101,9 @@ pub(super) unsafe extern "C-unwind" fn call_tolled(state: *mut lua_State) -> c_i
         if let Err(error) = toll.charge(stack) {
             raise(state, error);
         }
+        if matches!(toll, Toll::Insert | Toll::Remove | Toll::Sort) {
+            stack.shared.has_moved_elements.set(true);
+        }
         let has_address =
             matches!(stack.kind(1), ffi::LUA_TTABLE | ffi::LUA_TFUNCTION | ffi::LUA_TTHREAD);
         let count = match toll {

@@ -6,7 +6,9 @@
 use std::ops::Range;
 use std::ptr;
 
-use super::lines::{COVERED_BYTES, LINE_BYTES, Lines};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::lines::{COVERED_LINES, LINE_BYTES, Lines};
 
 /// A script that has used more is stopped at its next instruction, or at the next value that Rust pushes.
 pub(super) const LIMIT_BYTES: usize = 128 << 20;
@@ -33,13 +35,26 @@ struct Books {
     free: [u32; CLASSES],
 }
 
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(C, align(64))]
+struct Line([u8; LINE_BYTES]);
+
 pub(super) struct Image {
     books: Books,
-    /// Whole lines, so the last few bytes may never have been allocated.
-    pub bytes: Box<[u8]>,
+    /// The last few bytes may never have been allocated.
+    lines: Box<[Line]>,
 }
 
 impl Image {
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        self.lines.as_bytes()
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        self.lines.as_mut_bytes()
+    }
+
     /// The offsets of its free blocks.
     pub fn free_blocks(&self) -> Vec<Range<usize>> {
         let mut blocks = Vec::new();
@@ -50,7 +65,7 @@ impl Image {
             let mut start = self.books.free[class] as usize;
             while start != 0 {
                 blocks.push(start..start + bytes);
-                let next = self.bytes[start..].first_chunk().expect("a block has 16 bytes");
+                let next = self.bytes()[start..].first_chunk().expect("a block has 16 bytes");
                 start = u32::from_ne_bytes(*next) as usize;
             }
         }
@@ -186,7 +201,8 @@ impl Heap {
 
     pub fn save(&self) -> Image {
         // SAFETY: the slice is copied at once.
-        Image { books: self.books.clone(), bytes: unsafe { self.memory() }.into() }
+        let lines = <[Line]>::ref_from_bytes(unsafe { self.memory() }).expect("it is whole lines");
+        Image { books: self.books.clone(), lines: lines.into() }
     }
 
     pub fn trim(&mut self) {
@@ -202,20 +218,22 @@ impl Heap {
         }
     }
 
-    /// Copies the `stale` lines of `image`, and all of it from `tail` on, which is the start of a line.
+    /// Copies the `stale` lines of `image`, and all of it from the byte `tail` on.
     ///
     /// # Safety
     /// `image` is of this heap, whose other lines equal those of the image. No Lua call is under way.
     pub unsafe fn restore(&mut self, image: &Image, stale: &Lines, tail: usize) {
-        let bytes = &image.bytes[..];
+        let lines = &image.lines[..];
         // SAFETY: the image was copied from this very range, and nothing else refers to it now.
-        let memory = unsafe { std::slice::from_raw_parts_mut(self.base, bytes.len()) };
-        let tail = if stale.is_all() { 0 } else { tail.min(COVERED_BYTES) };
-        stale.for_each_below(tail, |offset| {
-            memory[offset..][..LINE_BYTES].copy_from_slice(&bytes[offset..][..LINE_BYTES]);
-        });
-        memory[tail..].copy_from_slice(&bytes[tail..]);
-        debug_assert!(memory == bytes, "Lua has written to a line that counts as constant");
+        let memory =
+            unsafe { std::slice::from_raw_parts_mut(self.base.cast::<Line>(), lines.len()) };
+        let tail = if stale.is_all() { 0 } else { (tail / LINE_BYTES).min(COVERED_LINES) };
+        stale.for_each_below(tail, |line| memory[line] = lines[line]);
+        memory[tail..].copy_from_slice(&lines[tail..]);
+        debug_assert!(
+            memory.as_bytes() == image.bytes(),
+            "Lua has written to a line that counts as constant"
+        );
         self.books.clone_from(&image.books);
         self.allocated_bytes = 0;
         self.largest_bytes = 0;

@@ -1,11 +1,12 @@
 //! Tells which parts of the interpreter's memory a run can have changed, so that only those are put back.
 //!
-//! Of the 80 KiB that the libraries and the prelude leave, a run can write to about a quarter. The rest is:
+//! Of the 80 KiB that the libraries and the prelude leave, most runs write to about a tenth. The rest is:
 //!
 //! | What | Written by |
 //! |---|---|
 //! | Free blocks | Whoever allocates them, which the [heap](super::heap) notes |
 //! | Strings | The collector, and a rehash of the table of all strings |
+//! | The fields of tables | The collector; a set, which clears the table's flags; `table.insert`, `remove` and `sort` |
 //! | Compiled code and C functions | The collector. Scripts have no `debug`, and `setfenv` refuses a C function. |
 //!
 //! Whatever is not recognised as one of these counts as writable. This file reads a copy of the memory, with the
@@ -21,6 +22,7 @@ use super::lines::Lines;
 mod object {
     pub const NEXT: usize = 0;
     pub const TYPE: usize = 8;
+    pub const TABLE: u8 = 5;
     pub const FUNCTION: u8 = 6;
     pub const PROTOTYPE: u8 = 9;
 }
@@ -29,6 +31,14 @@ mod object {
 mod string {
     pub const LENGTH: usize = 16;
     pub const BYTES: usize = 24;
+}
+
+/// `Table`.
+mod table {
+    pub const FLAGS: usize = 10;
+    pub const LOG_NODE_COUNT: usize = 11;
+    pub const NODES: usize = 32;
+    pub const NODE_BYTES: usize = 40;
 }
 
 /// `CClosure`.
@@ -63,6 +73,10 @@ mod global {
 /// A position in the sweep of strings that the collector never has. It sets that field in each cycle before it
 /// reads it. So if it is paused and the field still has this, it has not run.
 const NEVER_SWEPT: u32 = u32::MAX;
+
+/// A bit in the flags of a table that Lua never reads. It clears all flags whenever it sets a field, unless it does
+/// that by an integer key through `lua_rawseti`.
+const NEVER_SET: u8 = 0x80;
 
 fn read_count(memory: &[u8], at: usize) -> usize {
     u32::from_ne_bytes(*memory[at..].first_chunk().expect("a field lies in the memory")) as usize
@@ -116,6 +130,20 @@ fn code(memory: &[u8], global: usize) -> Vec<Range<usize>> {
     blocks
 }
 
+/// The offset of each table that has several nodes, and the block of those.
+fn tables(memory: &[u8], global: usize) -> Vec<(usize, Range<usize>)> {
+    list(memory, global + global::FIRST_OBJECT)
+        // Empty tables share a single node, which lies outside the heap.
+        .filter(|at| {
+            memory[at + object::TYPE] == object::TABLE && memory[at + table::LOG_NODE_COUNT] > 0
+        })
+        .map(|at| {
+            let bytes = table::NODE_BYTES << memory[at + table::LOG_NODE_COUNT];
+            (at, block(read_pointer(memory, at + table::NODES), bytes))
+        })
+        .collect()
+}
+
 /// What lies where in the image from before any script. All of its objects live on in later images.
 pub(super) struct Layout {
     /// The offset of the `global_State`.
@@ -123,18 +151,28 @@ pub(super) struct Layout {
     writable: Lines,
     /// Those with the link of a string to the next in its bucket.
     string_links: Lines,
+    /// As [`tables`] lists them.
+    tables: Vec<(usize, Range<usize>)>,
 }
 
 impl Layout {
     /// `blank` was saved right after a full collection, and its `lua_State` lies at the offset `state`. It gets the
-    /// mark by which [`Layout::written`] sees whether the collector has run.
+    /// marks by which [`Layout::written`] sees whether the collector has run, and which tables have been set.
     pub fn survey(blank: &mut Image, state: usize) -> Layout {
-        let global = read_pointer(&blank.bytes, state + global::POINTER);
-        blank.bytes[global + global::SWEEP_POSITION..][..size_of::<u32>()]
+        let global = read_pointer(blank.bytes(), state + global::POINTER);
+        blank.bytes_mut()[global + global::SWEEP_POSITION..][..size_of::<u32>()]
             .copy_from_slice(&NEVER_SWEPT.to_ne_bytes());
-        let memory = &blank.bytes[..];
+        let tables = tables(blank.bytes(), global);
+        for (at, _) in &tables {
+            blank.bytes_mut()[at + table::FLAGS] |= NEVER_SET;
+        }
+        let memory = blank.bytes();
+        let nodes = tables.iter().map(|(_, nodes)| nodes.clone());
         let mut is_constant = vec![false; memory.len() / ALIGNMENT];
-        for block in strings(memory, global).chain(code(memory, global)).chain(blank.free_blocks())
+        for block in strings(memory, global)
+            .chain(code(memory, global))
+            .chain(nodes)
+            .chain(blank.free_blocks())
         {
             let units = &mut is_constant[block.start / ALIGNMENT..block.end / ALIGNMENT];
             assert!(!units.contains(&true), "blocks overlap, so this is another version of Lua");
@@ -148,13 +186,13 @@ impl Layout {
         for string in strings(memory, global) {
             string_links.insert(string.start..string.start + size_of::<u64>());
         }
-        Layout { global, writable, string_links }
+        Layout { global, writable, string_links, tables }
     }
 
     /// The lines that can have been written since `memory` was a copy of `image`, apart from those of blocks that
-    /// were free in the blank image.
+    /// were free in the blank image. `has_moved_elements` says whether `table.insert`, `remove` or `sort` has run.
     #[inline]
-    pub fn written(&self, memory: &[u8], image: &Image) -> Lines {
+    pub fn written(&self, memory: &[u8], image: &Image, has_moved_elements: bool) -> Lines {
         let has_collected = memory[self.global + global::COLLECTOR_PHASE] != global::PAUSED
             || read_count(memory, self.global + global::SWEEP_POSITION) != NEVER_SWEPT as usize;
         if has_collected {
@@ -163,8 +201,13 @@ impl Layout {
         let mut lines = self.writable;
         // Only the collector shrinks that table, so one of the same size has not been rehashed.
         let buckets = |memory| read_count(memory, self.global + global::STRING_BUCKET_COUNT);
-        if buckets(memory) != buckets(&image.bytes) {
+        if buckets(memory) != buckets(image.bytes()) {
             lines |= &self.string_links;
+        }
+        for (at, nodes) in &self.tables {
+            if has_moved_elements || memory[at + table::FLAGS] & NEVER_SET == 0 {
+                lines.insert(nodes.clone());
+            }
         }
         lines
     }

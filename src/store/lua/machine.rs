@@ -134,6 +134,7 @@ impl Machine {
             run: RefCell::new(Run { units: u64::MAX, ..Run::default() }),
             host,
             reply: RefCell::default(),
+            has_moved_elements: Cell::new(false),
             constant_bytes,
             gsub_depth,
         });
@@ -162,8 +163,10 @@ impl Machine {
     /// The lines in which the memory may differ from the image that was restored last.
     fn written_lines(&self) -> Lines {
         let heap = self.shared.heap.borrow();
+        let has_moved_elements = self.shared.has_moved_elements.get();
         // SAFETY: the layout only reads it.
-        let mut lines = self.layout.written(unsafe { heap.memory() }, &self.current.image);
+        let mut lines =
+            self.layout.written(unsafe { heap.memory() }, &self.current.image, has_moved_elements);
         lines |= &heap.allocated_lines;
         lines |= &self.current.allocated_lines;
         lines
@@ -176,11 +179,12 @@ impl Machine {
             stale |= &self.current.changed_lines;
             stale |= &wanted.changed_lines;
         }
-        let tail = self.blank.image.bytes.len();
+        let tail = self.blank.image.bytes().len();
         // SAFETY: all images are of this heap, and the machine is borrowed whole. A line of the blank image that is
         // not stale has not been written since the last restore, and is the same in that image and in this one.
         unsafe { self.shared.heap.borrow_mut().restore(&wanted.image, &stale, tail) };
         self.shared.constant_bytes.set(wanted.constant_bytes);
+        self.shared.has_moved_elements.set(false);
         self.current = wanted;
     }
 
@@ -190,6 +194,11 @@ impl Machine {
 
     /// Makes the interpreter what it was just after compiling `source`.
     pub fn load(&mut self, sha: Sha, source: &[u8]) -> Result<(), String> {
+        // The same script often runs many times in a row. The blank image has an empty source too.
+        if !source.is_empty() && *self.current.source == *source {
+            self.restore(Rc::clone(&self.current));
+            return Ok(());
+        }
         let known = self.compiled.get(&sha).filter(|known| *known.source == *source).cloned();
         let compiled = known.map_or_else(|| self.compile(sha, source), Ok)?;
         self.restore(compiled);
@@ -228,7 +237,7 @@ impl Machine {
         if self.cached_bytes >= CACHE_BYTES {
             (self.compiled, self.cached_bytes) = Default::default();
         }
-        self.cached_bytes += source.len() + compiled.image.bytes.len();
+        self.cached_bytes += source.len() + compiled.image.bytes().len();
         self.compiled.insert(sha, Rc::clone(&compiled));
         Ok(compiled)
     }

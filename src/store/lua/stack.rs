@@ -26,6 +26,8 @@ pub(super) struct Shared {
     /// No string constant of the script is longer.
     pub constant_bytes: std::cell::Cell<usize>,
     pub gsub_depth: std::cell::Cell<usize>,
+    /// Whether `table.insert`, `remove` or `sort` has run since the last restore. They leave no mark on a table.
+    pub has_moved_elements: std::cell::Cell<bool>,
 }
 
 /// Positions count from 1, and any that is not on the stack holds nil.
