@@ -69,7 +69,9 @@ pub(crate) struct VotePage {
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Journal {
     is_durable: bool,
+    /// Room for what the host puts before the records of a write, and then those of the next write.
     records: Vec<u8>,
+    room_bytes: usize,
     /// The answers that wait for `records`.
     waiting: Outbox,
     /// The answers that wait for the write under way.
@@ -91,10 +93,15 @@ impl Journal {
         }
     }
 
+    #[inline]
+    fn record_bytes(&self) -> usize {
+        self.records.len() - self.room_bytes
+    }
+
     /// Where to put an answer that relies on the records so far.
     #[inline]
     pub fn after_sync<'a>(&'a mut self, out: &'a mut Outbox) -> &'a mut Outbox {
-        match (self.records.is_empty(), self.is_syncing) {
+        match (self.record_bytes() == 0, self.is_syncing) {
             (false, _) => &mut self.waiting,
             (true, true) => &mut self.syncing,
             (true, false) => out,
@@ -102,17 +109,28 @@ impl Journal {
     }
 
     pub fn is_full(&self, config: &Config) -> bool {
-        let held = self.records.len() + self.waiting.bytes() + self.syncing.bytes();
+        let held = self.record_bytes() + self.waiting.bytes() + self.syncing.bytes();
         held >= config.limits.unsynced_bytes
     }
 
+    /// Appends the records to `buffer`. The log brings headers of the same length each time, so from its second
+    /// write on the two buffers change places, and no value is copied.
     pub fn take_write(&mut self, buffer: &mut Vec<u8>) -> Option<Placement> {
-        if self.is_syncing || self.records.is_empty() {
+        if self.is_syncing || self.record_bytes() == 0 {
             return None;
         }
         self.is_syncing = true;
-        self.segment_bytes += self.records.len();
-        buffer.append(&mut self.records);
+        self.segment_bytes += self.record_bytes();
+        let header_bytes = buffer.len();
+        if header_bytes == self.room_bytes {
+            self.records[..header_bytes].copy_from_slice(buffer);
+            std::mem::swap(buffer, &mut self.records);
+        } else {
+            buffer.extend_from_slice(&self.records[self.room_bytes..]);
+        }
+        self.records.clear();
+        self.records.resize(header_bytes, 0);
+        self.room_bytes = header_bytes;
         std::mem::swap(&mut self.waiting, &mut self.syncing);
         Some(self.placement)
     }
@@ -156,5 +174,21 @@ impl Journal {
         }
         self.segment_bytes += records.len();
         Ok(Entries::new(records))
+    }
+}
+
+#[test]
+fn a_write_is_appended_to_whatever_its_buffer_holds() {
+    let mut journal = Journal { is_durable: true, ..Journal::default() };
+    for (number, header_bytes) in (0..).zip([0, 64, 64, 64, 3, 0, 0]) {
+        let record = Record { kind: kind::VOTE, length: 5.into(), ..Record::default() };
+        let mut buffer = vec![number; header_bytes];
+        let mut expected = buffer.clone();
+        record.put(&[!number; 5], &mut expected);
+        assert_eq!(journal.take_write(&mut buffer), None);
+        journal.write(record, &[!number; 5]);
+        assert!(journal.take_write(&mut buffer).is_some());
+        assert_eq!(buffer, expected);
+        journal.on_synced(&mut Outbox::default());
     }
 }
