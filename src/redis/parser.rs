@@ -25,28 +25,39 @@ pub(crate) enum Stop {
 }
 
 /// Reads a line that holds `mark` and a number, and moves `at` past it.
-#[inline]
+#[inline(always)]
 fn number(input: &[u8], at: &mut usize, mark: u8, problem: &'static str) -> Result<i64, Stop> {
-    let rest = &input[*at..];
-    let (number, length) = match *rest {
-        [first, ..] if first != mark => {
-            return Err(Stop::Invalid("expected '$'; arrays do not nest"));
-        }
-        [_, one @ b'0'..=b'9', b'\r', b'\n', ..] => ((one - b'0').into(), 4),
-        [_, tens @ b'1'..=b'9', one @ b'0'..=b'9', b'\r', b'\n', ..] => {
+    let (number, length) = match input[*at..] {
+        [first, one @ b'0'..=b'9', b'\r', b'\n', ..] if first == mark => ((one - b'0').into(), 4),
+        [first, tens @ b'1'..=b'9', one @ b'0'..=b'9', b'\r', b'\n', ..] if first == mark => {
             (((tens - b'0') * 10 + (one - b'0')).into(), 5)
         }
-        _ => match rest.iter().take(24).position(|&byte| byte == b'\n') {
-            Some(end) => (
-                rest[1..end].strip_suffix(b"\r").and_then(integer).ok_or(Stop::Invalid(problem))?,
-                end + 1,
-            ),
-            None if rest.len() < 24 => return Err(Stop::Needs(input.len() + 1)),
-            None => return Err(Stop::Invalid(problem)),
-        },
+        _ => any_number(input, *at, mark, problem)?,
     };
     *at += length;
     Ok(number)
+}
+
+/// The same for what has more than two digits, is incomplete or is wrong. It also returns the length of the line.
+#[inline(never)]
+fn any_number(
+    input: &[u8],
+    at: usize,
+    mark: u8,
+    problem: &'static str,
+) -> Result<(i64, usize), Stop> {
+    let rest = &input[at..];
+    if rest.first().is_some_and(|first| *first != mark) {
+        return Err(Stop::Invalid("expected '$'; arrays do not nest"));
+    }
+    match rest.iter().take(24).position(|&byte| byte == b'\n') {
+        Some(end) => {
+            let number = rest[1..end].strip_suffix(b"\r").and_then(integer);
+            Ok((number.ok_or(Stop::Invalid(problem))?, end + 1))
+        }
+        None if rest.len() < 24 => Err(Stop::Needs(input.len() + 1)),
+        None => Err(Stop::Invalid(problem)),
+    }
 }
 
 impl Words {

@@ -38,15 +38,22 @@ impl<'a> Writer<'a> {
         self.line(mark, &Vec::from_iter(text.iter().map(flatten)));
     }
 
-    fn number(&mut self, mark: u8, number: impl itoa::Integer) {
-        if !self.is_full() {
-            self.line(mark, itoa::Buffer::new().format(number).as_bytes());
+    #[inline]
+    fn number(&mut self, mark: u8, number: impl itoa::Integer + TryInto<u8>) {
+        match number.try_into() {
+            _ if self.is_full() => {}
+            Ok(digit @ 0..=9) => self.bytes.extend_from_slice(&[mark, b'0' + digit, b'\r', b'\n']),
+            _ => self.line(mark, itoa::Buffer::new().format(number).as_bytes()),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn simple(&mut self, text: &'static str) {
-        self.line(b'+', text.as_bytes());
+        match *text.as_bytes() {
+            // `OK`, in one step.
+            [one, other] => self.bytes.extend_from_slice(&[b'+', one, other, b'\r', b'\n']),
+            ref text => self.line(b'+', text),
+        }
     }
 
     pub fn error(&mut self, text: &str) {

@@ -75,6 +75,8 @@ pub(crate) struct Conversation {
     pub script: Vec<u8>,
     /// The steps behind a read that is sent alone.
     later_steps: Vec<u8>,
+    /// Of those two together. With it, a script that has run to its end need not be read again.
+    step_count: usize,
     /// It ends once its output is sent.
     pub is_over: bool,
     /// Its peer has stopped sending. What it did send is still run and answered.
@@ -234,6 +236,7 @@ impl Conversation {
     #[inline]
     fn add_step<'a>(&mut self, verb: Verb, arguments: impl Iterator<Item = &'a [u8]> + Clone) {
         if self.script.is_empty() {
+            self.step_count = 0;
             self.seed = self.seed.wrapping_add(1);
             let (is_wide, Profile { is_resp3, database, .. }) = (self.is_wide, &self.profile);
             Script {
@@ -246,6 +249,7 @@ impl Conversation {
             .encode(&mut self.script);
         }
         put_step(verb, arguments, &mut self.script);
+        self.step_count += 1;
     }
 
     /// Works through the input. Call it only while no script is in flight. Returns whether it has
@@ -361,16 +365,14 @@ impl Conversation {
         );
         let error = match result.map(<[u8]>::split_first_chunk) {
             Ok(Some((count, replies))) if *count != [0; 4] => {
-                steps.by_ref().take(u32::from_le_bytes(*count) as usize).for_each(drop);
-                match steps.rest {
-                    [] => self.script.clear(),
-                    steps => {
-                        self.script = encoded(Script {
-                            seed: script.seed.rotate_left(13) ^ self.seed,
-                            steps,
-                            ..script
-                        })
-                    }
+                let count = u32::from_le_bytes(*count) as usize;
+                self.step_count = self.step_count.saturating_sub(count);
+                if self.step_count == 0 {
+                    self.script.clear();
+                } else {
+                    steps.by_ref().take(count).for_each(drop);
+                    let seed = script.seed.rotate_left(13) ^ self.seed;
+                    self.script = encoded(Script { seed, steps: steps.rest, ..script });
                 }
                 return self.on_replies(replies, facts);
             }
