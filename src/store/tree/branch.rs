@@ -8,7 +8,6 @@ use std::ops::Deref;
 
 use prefetch_index::prefetch_index;
 
-use super::node::Node;
 use super::prefix::Prefix;
 
 /// Of the position among a node's children, in a path.
@@ -27,19 +26,28 @@ fn prefetch<T>(field: &T) {
     prefetch_index(std::slice::from_ref(field), 0);
 }
 
+/// What a branch asks of the nodes below it.
+pub(super) trait Subtree: Clone {
+    /// Of its items.
+    fn count(&self) -> usize;
+    fn first_key(&self) -> &[u8];
+    /// That of its first key.
+    fn prefix(&self) -> Prefix;
+}
+
 /// A node with at least one item, and what a search needs to know of it.
 #[derive(Clone)]
 // In this order, so that `prefetch` knows both ends.
 #[repr(C)]
-pub(super) struct Child {
+pub(super) struct Child<Node> {
     /// Of its first key.
     prefix: Prefix,
     pub node: Node,
     pub count: usize,
 }
 
-impl Child {
-    pub fn new(node: Node) -> Child {
+impl<Node: Subtree> Child<Node> {
+    pub fn new(node: Node) -> Child<Node> {
         Child { count: node.count(), prefix: node.prefix(), node }
     }
 
@@ -58,8 +66,8 @@ impl Child {
 #[derive(Clone)]
 // In this order, for `prefetch`.
 #[repr(C)]
-pub(super) struct Branch {
-    children: Vec<Child>,
+pub(super) struct Branch<Node> {
+    children: Vec<Child<Node>>,
     /// A hint is the distance of a prefix from `base`, without its lowest `shift` bits.
     base: Prefix,
     shift: u32,
@@ -67,17 +75,17 @@ pub(super) struct Branch {
     hints: [i16; MAX_CHILDREN],
 }
 
-impl Deref for Branch {
-    type Target = [Child];
+impl<Node> Deref for Branch<Node> {
+    type Target = [Child<Node>];
 
     #[inline]
-    fn deref(&self) -> &[Child] {
+    fn deref(&self) -> &[Child<Node>] {
         &self.children
     }
 }
 
-impl Branch {
-    pub fn new(children: Vec<Child>) -> Branch {
+impl<Node: Subtree> Branch<Node> {
+    pub fn new(children: Vec<Child<Node>>) -> Branch<Node> {
         let hints = [NO_HINT; MAX_CHILDREN];
         let mut branch = Branch { children, base: Prefix::default(), shift: 0, hints };
         branch.reindex();
@@ -126,7 +134,7 @@ impl Branch {
 
     #[inline(never)]
     fn break_tie(&self, guess: usize, key: &[u8], prefix: Prefix) -> usize {
-        let starts_before = |child: &Child| {
+        let starts_before = |child: &Child<Node>| {
             child.prefix < prefix || (child.prefix == prefix && child.node.first_key() <= key)
         };
         // Most often the key is the first of that child.
@@ -138,7 +146,7 @@ impl Branch {
 
     /// [`Branch::refresh`] has to follow a change to its first key.
     #[inline]
-    pub fn child_mut(&mut self, at: usize) -> &mut Child {
+    pub fn child_mut(&mut self, at: usize) -> &mut Child<Node> {
         &mut self.children[at]
     }
 
@@ -152,7 +160,7 @@ impl Branch {
     }
 
     /// Returns the second half, if that makes too many children.
-    pub fn insert(&mut self, at: usize, child: Child) -> Option<Branch> {
+    pub fn insert(&mut self, at: usize, child: Child<Node>) -> Option<Branch<Node>> {
         if self.children.len() == self.children.capacity() {
             self.children.reserve_exact(1 + self.children.len() / 8);
         }
@@ -166,7 +174,7 @@ impl Branch {
         second
     }
 
-    pub fn remove(&mut self, at: usize) -> Child {
+    pub fn remove(&mut self, at: usize) -> Child<Node> {
         // The scale stays, as hints on any scale are in order.
         self.hints.copy_within(at.max(1).., at.max(1) - 1);
         self.hints[MAX_CHILDREN - 1] = NO_HINT;
@@ -174,7 +182,7 @@ impl Branch {
     }
 
     /// The two together have up to [`MAX_CHILDREN`].
-    pub fn join(&mut self, next: &Branch) {
+    pub fn join(&mut self, next: &Branch<Node>) {
         self.children.extend_from_slice(next);
         self.reindex();
     }

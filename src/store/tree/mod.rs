@@ -12,10 +12,10 @@ mod probe;
 
 use std::ops::Range;
 
-use branch::{Branch, Child};
 use leaf::Leaf;
 pub(super) use leaf::{Item, Items, item_bytes, put_item};
 pub(super) use node::Spot;
+use node::{Branch, Child};
 use node::{Node, Position};
 use prefix::Prefix;
 pub(super) use probe::Probe;

@@ -5,12 +5,15 @@ use std::ops::Range;
 use triomphe::Arc;
 
 use super::SMALL_BYTES;
-use super::branch::{Branch, Child, MAX_CHILDREN, STEP_BITS};
+use super::branch::{self, MAX_CHILDREN, STEP_BITS, Subtree};
 use super::leaf::{Item, Leaf, item_bytes};
 use super::prefix::Prefix;
 
 /// A leaf with more than this is split. A single item may be longer, and so may a leaf that is the root.
 const LEAF_BYTES: usize = 464;
+
+pub(super) type Branch = branch::Branch<Node>;
+pub(super) type Child = branch::Child<Node>;
 
 /// A handle: a clone shares the items or the children. It lies in its parent, which saves a search one
 /// cache miss at each level.
@@ -135,6 +138,30 @@ fn mend(branch: &mut Branch, at: usize) {
     first.count += second.count;
 }
 
+impl Subtree for Node {
+    fn count(&self) -> usize {
+        match self {
+            Node::Leaf(leaf) => leaf.count(),
+            Node::Branch(children) => children.iter().map(|child| child.count).sum(),
+        }
+    }
+
+    #[inline]
+    fn prefix(&self) -> Prefix {
+        match self {
+            Node::Leaf(_) => Prefix::of(self.first_key()),
+            Node::Branch(children) => children[0].prefix(),
+        }
+    }
+
+    fn first_key(&self) -> &[u8] {
+        match self {
+            Node::Leaf(leaf) => leaf.items_at(0).next().unwrap_or_default().0,
+            Node::Branch(children) => children[0].node.first_key(),
+        }
+    }
+}
+
 impl Node {
     /// How full it is, in 1,024ths.
     #[inline]
@@ -145,32 +172,10 @@ impl Node {
         }
     }
 
-    pub fn count(&self) -> usize {
-        match self {
-            Node::Leaf(leaf) => leaf.count(),
-            Node::Branch(children) => children.iter().map(|child| child.count).sum(),
-        }
-    }
-
     fn bytes(&self) -> usize {
         match self {
             Node::Leaf(leaf) => leaf.used_bytes(),
             Node::Branch(children) => children.iter().map(|child| child.node.bytes()).sum(),
-        }
-    }
-
-    #[inline]
-    pub fn prefix(&self) -> Prefix {
-        match self {
-            Node::Leaf(_) => Prefix::of(self.first_key()),
-            Node::Branch(children) => children[0].prefix(),
-        }
-    }
-
-    pub fn first_key(&self) -> &[u8] {
-        match self {
-            Node::Leaf(leaf) => leaf.items_at(0).next().unwrap_or_default().0,
-            Node::Branch(children) => children[0].node.first_key(),
         }
     }
 
