@@ -74,7 +74,7 @@ impl AsyncClient {
     }
 
     /// Runs `command` and returns its reply. If the future is dropped, the command may still run.
-    /// Up to 65,536 calls can be outstanding.
+    /// Up to 65,536 calls can be outstanding. Nothing is sent before the future is first polled.
     pub fn call(
         &self,
         command: impl Into<Vec<u8>>,
@@ -104,6 +104,7 @@ impl AsyncClient {
 enum CallFuture<'a> {
     New { shared: &'a Shared, call: Call, command: Vec<u8> },
     Waiting(Ticket),
+    Refused,
 }
 
 impl Future for CallFuture<'_> {
@@ -115,11 +116,13 @@ impl Future for CallFuture<'_> {
             CallFuture::New { shared, call, command } => {
                 let task = context.waker().clone();
                 let lane = &shared.lanes[own_lane()];
-                let ticket = lane.push(*call, std::mem::take(command), task, &shared.waker)?;
-                *self = CallFuture::Waiting(ticket);
+                let pushed = lane.push(*call, std::mem::take(command), task, &shared.waker);
+                *self = CallFuture::Refused;
+                *self = CallFuture::Waiting(pushed?);
                 Poll::Pending
             }
             CallFuture::Waiting(ticket) => ticket.poll(context.waker()),
+            CallFuture::Refused => panic!("a call is polled after it has failed"),
         }
     }
 }

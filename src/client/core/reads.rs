@@ -1,8 +1,8 @@
 //! The client's part in reads that skip the log.
 //!
 //! A read skips it only if its session has nothing pending in it, so it follows the session's earlier
-//! writes. Reads that get no reply go to another replica. Those that a replica refuses go through the log after
-//! all, and so do those that get no reply several times.
+//! writes. Reads that a replica refuses go through the log after all, and so do those that get no reply.
+//! Only a client with more reads than its window holds first tries other replicas.
 
 use bpaxos_wire::request::{Entries, Reply, status};
 
@@ -173,7 +173,8 @@ impl Core {
             self.pace.read_window.restart();
             self.dispatch.shun_reader(replica, now);
             reads.tries += 1;
-            match reads.tries < MAX_TRIES {
+            // A few reads are late because one is slow. Another try would only tie up the next replica too.
+            match reads.tries < MAX_TRIES && self.is_full_of_reads() {
                 true => self.repeat_reads(index),
                 false => self.order_reads(index, now),
             }

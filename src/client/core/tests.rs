@@ -178,13 +178,22 @@ fn an_open_moves_on_from_a_silent_leader_and_counts_as_resent_once() {
 }
 
 #[test]
-fn a_read_without_a_reply_tries_other_replicas_before_the_log() {
-    let mut story = Story::new();
-    story.read();
-    let receivers = [(); 4].map(|()| story.await_request().1.to);
-    let receivers =
-        receivers.map(|Instance { role, index }| (role == Role::Replica).then_some(index));
-    assert_eq!(receivers, [Some(1), Some(2), Some(0), None]);
+fn a_read_without_a_reply_goes_to_the_log_unless_the_client_is_full_of_reads() {
+    // The receivers of the first read, up to the opening of its session.
+    let receivers = |reads: usize| {
+        let (mut story, mut replicas) = (Story::new(), Vec::new());
+        (0..reads).for_each(|_| story.read());
+        loop {
+            let (_, Sent { request, to }) = story.await_request();
+            if to.role == Role::Leader {
+                return replicas;
+            } else if request.session.get() as u32 == 0 {
+                replicas.push(to.index);
+            }
+        }
+    };
+    assert_eq!(receivers(1), [1]);
+    assert_eq!(receivers(MIN_READ_WINDOW).len(), 3);
 }
 
 #[test]
