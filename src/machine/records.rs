@@ -5,8 +5,8 @@
 //! changed one, and no record is handed out before its block has been checked.
 
 use std::io::{self, Read, Write};
-use std::ops::Range;
 
+use bpaxos_wire::bytes::append;
 use bpaxos_wire::hash::{hash, hash_each};
 
 const BLOCK_BYTES: usize = 256 << 10;
@@ -38,19 +38,43 @@ fn checksum(previous: u32, block: &[u8]) -> u32 {
     crc32c::crc32c_append(crc32c::crc32c_append(previous, &length), block)
 }
 
+#[cold]
+fn too_long(length: usize) -> io::Error {
+    io::Error::other(format!(
+        "a snapshot record of {length} bytes is over the limit of 16 MiB; split it"
+    ))
+}
+
+/// The sum of the hashes of a block's records, which does not depend on their order.
+fn digest_of(mut block: &[u8]) -> u64 {
+    let (mut sum, mut long, mut long_count) = (0u64, [&[][..]; 4], 0);
+    while let Some((length, rest)) = block.split_first_chunk() {
+        let record;
+        (record, block) = rest.split_at(u32::from_le_bytes(*length) as usize);
+        if record.len() < LONG_RECORD_BYTES {
+            sum = sum.wrapping_add(hash(record));
+            continue;
+        }
+        long[long_count] = record;
+        long_count = (long_count + 1) % long.len();
+        if long_count == 0 {
+            sum = hash_each(long).into_iter().fold(sum, u64::wrapping_add);
+        }
+    }
+    long[..long_count].iter().map(|record| hash(record)).fold(sum, u64::wrapping_add)
+}
+
 /// Takes the records of a [`Snapshot`](crate::Snapshot).
 pub struct RecordWriter<'a> {
     sink: &'a mut dyn Write,
     block: Vec<u8>,
     checksum: u32,
     digest: u64,
-    /// Where the long records lie in the block that are not in the digest yet.
-    unhashed: Vec<Range<usize>>,
 }
 
 impl<'a> RecordWriter<'a> {
     pub(crate) fn new(sink: &'a mut dyn Write) -> Self {
-        RecordWriter { sink, block: Vec::new(), checksum: 0, digest: 0, unhashed: Vec::new() }
+        RecordWriter { sink, block: Vec::new(), checksum: 0, digest: 0 }
     }
 
     /// Writes one record of at most 16 MiB.
@@ -59,24 +83,15 @@ impl<'a> RecordWriter<'a> {
     }
 
     /// Writes one record that is `parts` joined together.
-    #[inline]
+    #[inline(always)]
     pub fn write_parts(&mut self, parts: &[&[u8]]) -> io::Result<()> {
         let length: usize = parts.iter().map(|part| part.len()).sum();
         if length > MAX_RECORD_BYTES {
-            return Err(io::Error::other(format!(
-                "a snapshot record of {length} bytes is over the limit of 16 MiB; split it"
-            )));
+            return Err(too_long(length));
         }
         self.block.extend_from_slice(&(length as u32).to_le_bytes());
         for part in parts {
-            self.block.extend_from_slice(part);
-        }
-        let record = self.block.len() - length..self.block.len();
-        if length < LONG_RECORD_BYTES {
-            // A sum does not depend on the order of the records.
-            self.digest = self.digest.wrapping_add(hash(&self.block[record]));
-        } else {
-            self.unhashed.push(record);
+            append(&mut self.block, part);
         }
         if self.block.len() >= BLOCK_BYTES { self.write_block() } else { Ok(()) }
     }
@@ -91,12 +106,7 @@ impl<'a> RecordWriter<'a> {
     }
 
     fn write_block(&mut self) -> io::Result<()> {
-        let ((fours, rest), block) = (self.unhashed.as_chunks::<4>(), &self.block);
-        let hashes =
-            fours.iter().flat_map(|four| hash_each(four.clone().map(|record| &block[record])));
-        let hashes = hashes.chain(rest.iter().map(|record| hash(&block[record.clone()])));
-        self.digest = hashes.fold(self.digest, u64::wrapping_add);
-        self.unhashed.clear();
+        self.digest = self.digest.wrapping_add(digest_of(&self.block));
         self.checksum = checksum(self.checksum, &self.block);
         let header = [(self.block.len() as u32).to_le_bytes(), self.checksum.to_le_bytes()];
         self.sink.write_all(header.as_flattened())?;

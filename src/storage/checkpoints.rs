@@ -305,3 +305,21 @@ fn freeing_spares_lets_go_of_a_checkpoint_that_a_peer_has_stopped_copying() {
     checkpoints.free_spares();
     assert!(first.upgrade().is_none() && second.upgrade().is_some());
 }
+
+#[test]
+fn a_save_in_memory_reuses_the_spare_unless_that_is_still_being_read() {
+    let config = Config::for_tests(1, &vec![bpaxos_wire::ids::Role::ALL.to_vec(); 3], false);
+    let (folder, machine) =
+        (super::MemoryFolder::default(), MachineType::of::<crate::store::Store>());
+    let checkpoints = CheckpointFiles::new(Arc::new(folder), Arc::new(config.clone()), machine);
+    let save = |barrier| {
+        let mut image = Image::without_sessions(crate::Snapshot::new(|_| Ok(())), &config);
+        image.barrier = barrier;
+        checkpoints.save(image).unwrap();
+        Arc::downgrade(&checkpoints.since(barrier).unwrap())
+    };
+    let [first, second, third] = [1, 2, 3].map(save);
+    assert!(first.ptr_eq(&third));
+    let _reader = second.upgrade().unwrap();
+    assert!(!second.ptr_eq(&save(4)));
+}

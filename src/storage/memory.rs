@@ -8,10 +8,11 @@ use super::{Blob, Folder};
 use crate::util::locked;
 
 #[derive(Default)]
-pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, Arc<dyn Blob>>>);
+pub(crate) struct MemoryFolder(Mutex<BTreeMap<String, MemoryBlob>>);
 
-#[derive(Default)]
-struct MemoryBlob(Mutex<Vec<u8>>);
+/// Each `open` makes a handle of its own, as on a disk. So a handle's count of references tells its users.
+#[derive(Clone, Default)]
+struct MemoryBlob(Arc<Mutex<Vec<u8>>>);
 
 impl Blob for MemoryBlob {
     fn length(&self) -> io::Result<u64> {
@@ -47,11 +48,12 @@ impl Folder for MemoryFolder {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
-        locked(&self.0).get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
+        let blob = locked(&self.0).get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
+        Ok(Arc::new(blob))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn Blob>> {
-        locked(&self.0).insert(name.to_owned(), Arc::new(MemoryBlob::default()));
+        locked(&self.0).insert(name.to_owned(), MemoryBlob::default());
         self.open(name)
     }
 
