@@ -58,6 +58,7 @@ pub struct Deframer {
 
 impl Deframer {
     /// Calls `on_frame` for each frame that `bytes` completes. After an error the stream is lost.
+    #[inline]
     pub fn feed<E: From<WireError>>(
         &mut self,
         mut bytes: &[u8],

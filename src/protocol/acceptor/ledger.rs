@@ -44,6 +44,7 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
+    #[inline]
     fn position(&self, index: u64) -> usize {
         match self.slots.back() {
             Some(last) if last.index < index => self.slots.len(),
@@ -57,6 +58,7 @@ impl Ledger {
     }
 
     /// Whether a vote for `index` in `ballot` would add nothing.
+    #[inline]
     pub fn has_vote(&self, index: u64, ballot: Ballot) -> bool {
         index < self.evicted
             || (self.slots.get(self.position(index)))
@@ -70,6 +72,7 @@ impl Ledger {
     }
 
     /// Stores a vote, in place of any older one. Returns the bytes that it takes.
+    #[inline(always)]
     pub fn vote(&mut self, vote: Vote, value: &[u8], block_bytes: usize, pool: &mut Pool) -> usize {
         let (index, bytes) = (vote.index.get(), size_of::<Vote>() + value.len());
         if self.blocks.back().is_none_or(|block| block.bytes.len() + bytes > block.bytes.capacity())
@@ -86,7 +89,8 @@ impl Ledger {
         let position = self.position(index);
         match self.slots.get_mut(position) {
             Some(old) if old.index == index => *old = slot,
-            _ => self.slots.insert(position, slot),
+            Some(_) => self.slots.insert(position, slot),
+            None => self.slots.push_back(slot),
         }
         bytes
     }

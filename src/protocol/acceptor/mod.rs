@@ -91,6 +91,7 @@ impl Acceptor {
     }
 
     /// Changes the state as `record` says. Both new and replayed records come through here.
+    #[inline(always)]
     fn apply(&mut self, record: &Record, value: &[u8]) {
         let (column, index) = (record.vertex.column.position(), record.vertex.index);
         let ledger = &mut self.ledgers[column];
@@ -132,6 +133,7 @@ impl Acceptor {
         }
     }
 
+    #[inline(always)]
     fn record(&mut self, record: Record, value: &[u8]) {
         self.apply(&record, value);
         self.journal.write(record, value);

@@ -5,19 +5,23 @@
 //! on disk, and afterwards every answer covers all of those. A replica's query for a read is answered
 //! from the same table, and leaves no trace in it.
 
+mod backlog;
 mod table;
 
 use std::sync::Arc;
 
+use backlog::Backlog;
 use bpaxos_wire::U64;
 use bpaxos_wire::ids::{Column, VertexId};
 use bpaxos_wire::limits::MAX_COUNTER;
-use bpaxos_wire::message::{Consulted, DependencyReply, Fixed, Hashes, Message, Writers};
+use bpaxos_wire::message::{
+    Consulted, DependencyReply, DependencyRequest, Fixed, Hashes, Message, Writers,
+};
 pub(crate) use table::Table;
 use zerocopy::IntoBytes;
 
 use super::support::journal::{Journal, Record, kind};
-use super::{Actor, Config, Event, Micros, Outbox, Placement};
+use super::{Actor, Config, Event, Micros, NEVER, Outbox, Placement};
 
 /// How many ids of a column are reserved: in the journal, in the write under way, and on disk.
 #[derive(Clone, Copy, Debug, Default, Hash)]
@@ -35,6 +39,7 @@ pub(crate) struct DependencyNode {
     reservations: Vec<Reservation>,
     journal: Journal,
     answer: Vec<U64>,
+    backlog: Backlog,
 }
 
 impl DependencyNode {
@@ -45,6 +50,7 @@ impl DependencyNode {
             reservations: vec![Reservation::default(); config.columns()],
             journal: Journal::new(&config),
             answer: vec![U64::ZERO; config.columns()],
+            backlog: Backlog::default(),
             config,
         }
     }
@@ -85,6 +91,24 @@ impl DependencyNode {
         out.send(self.index, asker, reply, &[self.answer.as_bytes()]);
     }
 
+    #[inline]
+    fn on_request(
+        &mut self,
+        leader: u8,
+        &DependencyRequest { stream, index, scope }: &DependencyRequest,
+        hashes: Hashes<'_>,
+        out: &mut Outbox,
+    ) {
+        let vertex = VertexId { column: Column::new(leader), index };
+        self.answer(vertex, (scope, hashes), leader, &DependencyReply { stream, index }, out);
+    }
+
+    fn answer_backlog(&mut self, out: &mut Outbox) {
+        let mut backlog = std::mem::take(&mut self.backlog);
+        backlog.drain(|leader, request, hashes| self.on_request(leader, request, hashes, out));
+        self.backlog = backlog;
+    }
+
     fn write_reservation(&mut self, column: usize) {
         let vertex = VertexId::new(Column::new(column as u8), self.reservations[column].written);
         self.journal.write(Record { kind: kind::RESERVED, vertex, ..Record::default() }, &[]);
@@ -95,10 +119,14 @@ impl Actor for DependencyNode {
     fn on_message(&mut self, from: u64, message: Message<'_>, _: Micros, out: &mut Outbox) {
         let from = from as u8;
         match message {
+            Message::DependencyRequest(request, hashes) if self.backlog.is_burst() => {
+                self.table.prefetch(hashes);
+                if self.backlog.push(from, request, hashes) {
+                    self.answer_backlog(out);
+                }
+            }
             Message::DependencyRequest(request, hashes) => {
-                let vertex = VertexId { column: Column::new(from), index: request.index };
-                let reply = DependencyReply { stream: request.stream, index: request.index };
-                self.answer(vertex, (request.scope, hashes), from, &reply, out);
+                self.on_request(from, request, hashes, out)
             }
             Message::Consult(request, hashes) => {
                 let reply = Consulted { stream: request.stream, vertex: request.vertex };
@@ -110,6 +138,12 @@ impl Actor for DependencyNode {
             }
             _ => {}
         }
+    }
+
+    fn end_turn(&mut self, _: Micros, out: &mut Outbox) -> Micros {
+        self.answer_backlog(out);
+        self.backlog.end_turn();
+        NEVER
     }
 
     fn take_write(&mut self, buffer: &mut Vec<u8>) -> Option<Placement> {

@@ -5,6 +5,7 @@
 
 use bpaxos_wire::message::{Hashes, READS_EVERYTHING, WRITES_EVERYTHING};
 use bpaxos_wire::{U32, U64};
+use prefetch_index::prefetch_index;
 
 use crate::protocol::Config;
 
@@ -53,6 +54,18 @@ impl Table {
     pub fn raise_floor(&mut self, column: usize, count: u64) {
         for vector in [&mut self.any, &mut self.writer_of_all] {
             vector[column] = vector[column].max(count.into());
+        }
+    }
+
+    /// Fetches the rows that [`Table::answer`] will need.
+    #[inline]
+    pub fn prefetch(&self, hashes: Hashes<'_>) {
+        let columns = self.any.len();
+        for hash in hashes.reads.iter().chain(hashes.writes) {
+            prefetch_index(&self.keys, (hash.get() as usize & self.key_mask) * 2 * columns);
+        }
+        for slot in hashes.sessions {
+            prefetch_index(&self.sessions, (slot.get() as usize & self.session_mask) * columns);
         }
     }
 

@@ -27,6 +27,7 @@ use zerocopy::IntoBytes;
 use super::support::fill::FillReport;
 use super::support::intake::{Batch, Intake, add_dependencies};
 use super::support::peers::Peers;
+use super::support::pool::PREFETCH_AHEAD;
 use super::support::retry::Retry;
 use super::support::stamper::Stamper;
 use super::{Actor, Config, Delays, Event, Micros, Outbox};
@@ -157,6 +158,9 @@ impl Leader {
         if reply.stream.get() == self.stream.id
             && (self.proposed..self.vertices.len()).contains(&position)
         {
+            if let Some(later) = self.vertices.get(position + PREFETCH_AHEAD) {
+                later.batch.bytes.prefetch();
+            }
             let vertex = &mut self.vertices[position];
             vertex.answered |= 1 << node;
             add_dependencies(vertex.batch.value_mut(), vector);

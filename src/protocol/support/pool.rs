@@ -6,7 +6,13 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use prefetch_index::prefetch_index;
+
 use crate::util::SharedBytes;
+
+/// A role that works through its vertices in order fetches the value of the one that is this far ahead.
+pub(crate) const PREFETCH_AHEAD: usize = 8;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// From this size on, bytes are shared instead of copied.
 pub(crate) const SHARED_BYTES: usize = 8 << 10;
@@ -51,6 +57,13 @@ impl Payload {
         } else {
             Payload::Shared(Arc::new(bytes))
         }
+    }
+
+    /// With thousands of vertices in flight, a value has left the cache by the time that it is needed again.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_index(&self[..], 0);
+        prefetch_index(&self[..], CACHE_LINE_BYTES);
     }
 
     /// Its first `length` bytes, unless it is too short to be shared.
@@ -133,6 +146,10 @@ impl Pool {
             self.reclaim();
         }
         let buffer = self.buffers.pop().unwrap_or_default();
+        if let Some(later) = self.buffers.iter().nth_back(PREFETCH_AHEAD) {
+            prefetch_index(later, 0);
+            prefetch_index(later, CACHE_LINE_BYTES);
+        }
         self.room_bytes += buffer.capacity();
         buffer
     }

@@ -85,7 +85,7 @@ macro_rules! messages {
 
         impl Kind {
             /// The kind that has `number` on the wire.
-            #[inline]
+            #[inline(always)]
             pub fn from_number(number: u8) -> Result<Kind, WireError> {
                 match number {
                     $($number => Ok(Kind::$name),)*
@@ -112,13 +112,14 @@ macro_rules! messages {
 
         impl<'a> Message<'a> {
             /// Checks and reads a frame of a cluster with `columns` leaders.
-            #[inline]
             pub fn decode(frame: Frame<'a>, columns: usize) -> Result<Self, WireError> {
                 Message::decode_parts(frame, &[], columns)
             }
 
             /// Like [`Message::decode`], where a body that ends with the fixed part goes on in `rest`.
-            #[inline]
+            // A message that is returned through memory is written in words and read in vectors, which
+            // stalls the processor for longer than all the checks take.
+            #[inline(always)]
             pub fn decode_parts(frame: Frame<'a>, rest: &'a [u8], columns: usize) -> Result<Self, WireError> {
                 match Kind::from_number(frame.header.kind)? {
                     $(Kind::$name => {

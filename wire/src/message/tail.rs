@@ -13,24 +13,28 @@ pub(super) trait Check {
 }
 
 impl Check for U64 {
+    #[inline]
     fn is_valid(&self, _: usize) -> bool {
         self.get() <= MAX_COUNTER
     }
 }
 
 impl Check for Column {
+    #[inline]
     fn is_valid(&self, columns: usize) -> bool {
         self.position() < columns
     }
 }
 
 impl Check for VertexId {
+    #[inline]
     fn is_valid(&self, columns: usize) -> bool {
         self.column.is_valid(columns) && self.index.is_valid(columns)
     }
 }
 
 impl Check for Ballot {
+    #[inline]
     fn is_valid(&self, columns: usize) -> bool {
         self.round.is_valid(columns)
     }
@@ -46,18 +50,21 @@ fn require(condition: bool, part: &'static str) -> Result<(), WireError> {
 }
 
 impl Tail<'_> for () {
+    #[inline]
     fn read(bytes: &[u8], _: usize) -> Result<Self, WireError> {
         require(bytes.is_empty(), "end of message")
     }
 }
 
 impl<'a> Tail<'a> for &'a [u8] {
+    #[inline]
     fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
         require(bytes.len() <= MAX_VALUE_BYTES, "value").map(|()| bytes)
     }
 }
 
 impl<'a> Tail<'a> for &'a [U64] {
+    #[inline]
     fn read(bytes: &'a [u8], columns: usize) -> Result<Self, WireError> {
         (<[U64]>::ref_from_bytes_with_elems(bytes, columns).ok())
             .filter(|vector| vector.iter().all(|count| count.is_valid(columns)))
@@ -129,6 +136,7 @@ pub struct Hashes<'a> {
 }
 
 impl<'a> Tail<'a> for Hashes<'a> {
+    #[inline]
     fn read(bytes: &'a [u8], _: usize) -> Result<Self, WireError> {
         let split = || {
             let ([reads, writes], lists) =

@@ -20,7 +20,7 @@ use offers::Offers;
 use short_route::ShortRoute;
 
 use super::Common;
-use crate::protocol::support::pool::Payload;
+use crate::protocol::support::pool::{PREFETCH_AHEAD, Payload};
 use crate::protocol::support::retry::Retry;
 use crate::protocol::{Config, Event, Micros, Outbox};
 
@@ -221,6 +221,9 @@ impl Seat {
         let quorum = membership.quorum(Role::Acceptor) as u32;
         while let Some(done) = self.window.pop_front_if(|first| first.voted.count_ones() >= quorum)
         {
+            if let Some(later) = self.window.get(PREFETCH_AHEAD) {
+                later.value.prefetch();
+            }
             let (mut replicas, turn) =
                 (membership.all(Role::Replica), self.chosen + u64::from(self.column.leader));
             let replier = done.shared_replier.unwrap_or_else(|| me.audience.replier(turn));
