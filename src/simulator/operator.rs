@@ -85,8 +85,9 @@ impl Operator {
         }
     }
 
-    /// On a healed cluster, reaches the latest target and stops every node that it leaves out.
-    pub fn finish(&self, world: &mut World) {
+    /// On a healed cluster, reaches the latest target and stops every node that it leaves out. It gives
+    /// up if the latest epoch `cannot_settle`.
+    pub fn finish(&self, world: &mut World, cannot_settle: fn(&World) -> bool) {
         let Some(target) = self.targets.first() else { return };
         loop {
             world.run_until("every node knows that the latest epoch is settled", |world| {
@@ -94,8 +95,12 @@ impl Operator {
                 let knows = |host: &super::host::Host| {
                     host.process.is_none() || host.known().map_or(1, |own| own.rank()) == rank
                 };
-                world.users.journal.are_orders_done() && world.hosts.iter().all(knows)
+                world.users.journal.are_orders_done()
+                    && (world.hosts.iter().all(knows) || cannot_settle(world))
             });
+            if cannot_settle(world) {
+                return;
+            }
             let known =
                 KnownEpochs::settled(Charter::clone(&world.epochs.last().unwrap().config.charter));
             let Some(next) = self.next(world, &known, target) else { break };

@@ -29,6 +29,19 @@ impl Scenario {
         latest.hosts.iter().filter(is_there).count() > latest.config.membership.faults
     }
 
+    /// Whether the nodes have ordered an epoch by themselves, and have lost a replica that it needs before
+    /// it was settled. The members can then never change again.
+    fn cannot_settle(world: &World) -> bool {
+        let [.., before, latest] = &world.epochs[..] else { return false };
+        let rank = 2 * world.epochs.len() as u64 - 1;
+        let is_settled = |host: &Host| host.known().is_some_and(|own| own.rank() == rank);
+        let replicas =
+            [before, latest].map(|epoch| Vec::from_iter(epoch.config.charter.replicas()));
+        replicas[0] == replicas[1]
+            && !world.hosts.iter().any(is_settled)
+            && !Scenario::has_enough_replicas(world)
+    }
+
     /// Every damaged node that runs gets its vote back, and the level rises if all members can.
     fn check_repairs(&mut self) {
         self.world.run_until("the repairs and the raise are done", |world| {
@@ -75,7 +88,7 @@ impl Scenario {
             world.users.are_done() || is_stuck(world)
         });
         assert!(world.now < LONG_US, "progress: a command ran into its long deadline");
-        self.operator.iter().for_each(|operator| operator.finish(world));
+        self.operator.iter().for_each(|operator| operator.finish(world, Scenario::cannot_settle));
         for &session in &self.sessions {
             // The session may have expired, or the reply may have been dropped to make room.
             let has_succeeded = (0..8).any(|_| succeeds(world, session));
