@@ -38,7 +38,7 @@ fn start(role: Role, config: &Arc<Config>) -> Box<dyn Actor> {
 
 /// Whatever a role writes must be a sound message.
 fn check(out: &mut Outbox) {
-    for parcel in out.parcels() {
+    for parcel in out.frames() {
         let bytes = parcel.parts().concat();
         let frame = Frame::take(&mut &bytes[..]).unwrap().unwrap();
         Message::decode(frame, 3).unwrap();

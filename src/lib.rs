@@ -45,8 +45,8 @@ pub use bpaxos_wire::limits::{MAX_COMMAND_BYTES, MAX_PIPELINE, MAX_REPLY_BYTES};
 pub use client::{AsyncClient, Client, ClientError, Completion, Outcome, Session};
 pub use cluster::{Cluster, ClusterBuilder, ClusterError};
 pub use machine::{
-    Conditions, Dealer, Flaw, Footprint, Part, RecordReader, RecordWriter, Snapshot, StateMachine,
-    Time, check_machine,
+    Conditions, Dealer, Flaw, Footprint, Part, RecordReader, RecordWriter, Router, Snapshot,
+    StateMachine, Time, check_machine,
 };
 pub use net::Io;
 pub use node::{Heard, Listener, Node, NodeError, NodeOptions, PinMap, Stopper};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bpaxos_wire::frame::Frame;
 use bpaxos_wire::ids::{Column, Instance, Role, VertexId};
-use bpaxos_wire::message::{Chosen, DependencyRequest, Fixed, Message, Requests};
+use bpaxos_wire::message::{Chosen, DependencyRequest, Fixed, Kind, Message, Requests};
 use bpaxos_wire::request::{Entries, Entry, Group, Reply, Request, Run, operation};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -118,8 +118,8 @@ impl Feed {
         let mut frame = Vec::new();
         feed.record(&requests, &mut frame);
         feed.play(&frame);
-        let replies =
-            feed.out.parcels().flat_map(|parcel| Entries::<Reply>::new(&parcel.head[8..]));
+        let replies = (feed.out.frames().filter(|parcel| parcel.kind == Kind::Replies))
+            .flat_map(|parcel| Entries::<Reply>::new(&parcel.head[8..]));
         feed.sessions =
             replies.filter_map(|(_, id)| u64::read_from_bytes(id).ok().map(u64::from_le)).collect();
         assert_eq!(feed.sessions.len(), COMMANDS);
@@ -143,6 +143,11 @@ impl Feed {
                 0,
                 &mut self.out,
             );
+            self.replica.end_turn(0, &mut self.out);
+            // A vertex stays in the graph while the executors have all that they may take.
+            while self.replica.replica_status().is_some_and(|status| status.lag > 0) {
+                self.replica.end_turn(0, &mut self.out);
+            }
         }
     }
 }
@@ -202,11 +207,21 @@ impl Replay {
             }
             self.feed.record(&requests, &mut frames);
         }
+        // A ping waits for all commands before it.
+        self.feed.record(
+            Request { operation: operation::PING, ..Request::default() }.as_bytes(),
+            &mut frames,
+        );
         let (team, cores) = (Arc::new(Team::new(executors)), pin::allowed_cores());
         let pin = |number: usize| {
             pin::pin_thread(cores[number % cores.len()]).expect("the core is allowed")
         };
-        self.feed.replica.use_executors(Executors::new(Arc::<Team>::clone(&team)));
+        let threaded = || Executors::new(Arc::<Team>::clone(&team), Arc::new(|| {}));
+        self.feed.replica.use_executors(if executors > 1 {
+            threaded()
+        } else {
+            Executors::default()
+        });
         let run = |number: usize, feed: Option<&mut Feed>| {
             pin(number);
             let start = Instant::now();

@@ -37,8 +37,8 @@ FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a repeat executed twice": [
         (
             "protocol/replica/execution.rs",
-            "} else if sequence < next {",
-            "} else if sequence < next && false {",
+            "} else if due.sequence < next {",
+            "} else if due.sequence < next && false {",
         )
     ],
     "a value that lacks one answer": [
@@ -112,12 +112,50 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
     "a forwarded value that is not the vote": [("protocol/acceptor/ledger.rs", "vote.index == index && vote.ballot == ballot", "vote.index >= index || vote.ballot == ballot")],
     "a cut run that keeps its number": [("protocol/support/intake.rs", "request = request.skip(self.requests - before);", "request = request.skip(self.requests - before - 1);")],
     "a resumed run that starts again": [("protocol/replica/execution.rs", "            body = rest;", "body = if rest.is_empty() { rest } else { body };")],
-    "executors that swap two commands": [("machine/dealer.rs", "shares[part].commands.push((span, hash));", "shares[part].commands.insert(0, (span, hash));")],
+    "executors that swap two commands": [("machine/executors/dealer.rs", "hands[part].commands.push(Routed { span, hash });", "hands[part].commands.insert(0, Routed { span, hash });")],
+    # Each part runs the pieces of a job backwards, and the replies are put in their usual order.
+    "a pipeline out of order": [
+        ("machine/executors/share.rs", "self.positions.extend_from_slice(&scratch[..count]);", "self.positions.extend(scratch[..count].iter().rev());"),
+        ("machine/executors/parts.rs", "share.results.get(share.taken);", "share.results.get(share.results.len() - 1 - share.taken);"),
+    ],
+    # A reader of several keys looks at the parts when only the first has caught up, and then gives them back.
+    "half a transaction": [
+        ("protocol/replica/mod.rs", "counts as executed.\n        self.execution.cut(out);", "\nlet was_split = self.execution.glance(out);"),
+        (
+            "protocol/replica/mod.rs",
+            "self.reader.end_turn(source, now, out)",
+            "let due = self.reader.end_turn(source, now, out); if was_split { self.execution.executors.give_back(&mut *self.execution.state.machine); } due",
+        ),
+        (
+            "protocol/replica/execution.rs",
+            "    /// The whole state, after every vertex so far.",
+            "pub fn glance(&mut self, out: &mut Outbox) -> bool { self.submit(&[], out); self.executors.glance(&mut *self.state.machine) }",
+        ),
+        (
+            "machine/executors/mod.rs",
+            "    /// The same, and then makes `machine` whole.",
+            """pub fn glance(&mut self, machine: &mut dyn Machine) -> bool { self.parts.as_mut().is_some_and(|parts| parts.glance(machine)) }
+            pub fn give_back(&mut self, machine: &mut dyn Machine) { self.parts.as_mut().unwrap().give_back(machine) }""",
+        ),
+        (
+            "machine/executors/parts.rs",
+            "    /// Makes the state whole, after all jobs have been collected.",
+            """pub fn glance(&mut self, machine: &mut dyn Machine) -> bool {
+                self.lanes[0].work(&|| {});
+                if !self.reports.is_empty() { machine.rejoin(self.lanes.iter().map(|lane| lane.take_part()).collect()); }
+                !self.reports.is_empty()
+            }
+            pub fn give_back(&mut self, machine: &mut dyn Machine) {
+                self.lanes.iter().zip(machine.split(&self.groups)).for_each(|(lane, part)| lane.give_part(part));
+            }""",
+        ),
+    ],
+    "a tick that overtakes a new deadline": [("protocol/replica/execution.rs", "if self.executors.may_set_deadlines() {", "if self.executors.may_set_deadlines() && false {")],
     "a tick that no leader carries": [("protocol/support/stamper.rs", "self.own_tick_us.is_none_or(|own_us| is_overdue", "self.own_tick_us.is_some_and(|own_us| is_overdue")],
     "the own clock for the median": [("protocol/support/clocks.rs", "if agrees {", "if agrees || true {")],
     "a cut-off replica's schedule": [("protocol/support/stamper.rs", "(self.own_tick_us, self.ticked_us, self.due_us) = (None, Micros::MAX, 0);", "")],
     "a read ahead of an overdue tick": [("protocol/replica/reader/mod.rs", "&& flight.time_us < source.stale_from_us", "")],
-    "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !*is_changed {", "if !*is_changed || true {")],
+    "a changed state saved as the barrier's": [("protocol/replica/mod.rs", "if !self.execution.is_changed {", "if !self.execution.is_changed || true {")],
 }
 
 

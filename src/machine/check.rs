@@ -3,11 +3,15 @@
 use std::io;
 
 use super::{
-    Conditions, Executors, Footprint, RecordReader, RecordWriter, Span, StateMachine, Time,
+    Commands, Conditions, Executors, Footprint, RecordReader, RecordWriter, Results, Span,
+    StateMachine, Time,
 };
 
 /// Each command is tried in both orders with this many of those after it.
 const NEIGHBOURS: usize = 32;
+
+/// Executors are given this many commands at a time.
+const COMMANDS_PER_VERTEX: usize = 64;
 
 /// The time of the first command, and from each to the next.
 const START_US: u64 = 1_800_000_000_000_000;
@@ -32,7 +36,8 @@ pub enum Flaw {
     /// A snapshot failed, or did not restore to the same state.
     #[error("the snapshot before command {0} does not restore: {1}")]
     BadSnapshot(usize, String),
-    /// [`StateMachine::deal`] gave other replies or another state than [`StateMachine::apply`].
+    /// [`StateMachine::deal`] or [`StateMachine::route_command`] gave other replies or another state than
+    /// [`StateMachine::apply`].
     #[error(
         "with {0} executors the replies or the state differ: deal a command only to a part that holds all it touches"
     )]
@@ -63,18 +68,25 @@ pub(crate) fn run<M: StateMachine>(
     Ok((commands.iter().map(apply).collect(), save(machine)?.1))
 }
 
-/// The same as [`run`], by way of so many executors.
+/// The same as [`run`], by way of `executors`. The commands see `time`.
 pub(crate) fn run_dealt<M: StateMachine>(
     machine: &mut M,
-    commands: &[&[u8]],
+    (commands, time): (&[&[u8]], Time),
     executors: &mut Executors,
 ) -> io::Result<(Vec<Vec<u8>>, u64)> {
-    let (batch, mut replies) = (commands.concat(), Vec::new());
-    let mut rest = &batch[..];
-    let span =
-        |command: &&[u8]| Span::within(&batch, rest.split_off(..command.len()).unwrap_or(rest));
-    let spans: Vec<Span> = commands.iter().map(span).collect();
-    executors.run(machine, (&batch, &spans), &mut |reply| replies.push(reply.to_vec()));
+    let (mut bytes, mut spans, mut replies) = (Vec::new(), Vec::new(), Vec::new());
+    for command in commands {
+        spans.push(Span::new(bytes.len(), command.len()));
+        bytes.extend_from_slice(command);
+    }
+    let sink = &mut |results: &Results| {
+        replies.extend((0..results.len()).map(|position| results.get(position).to_vec()))
+    };
+    for spans in spans.chunks(COMMANDS_PER_VERTEX) {
+        executors.submit(machine, (Commands { bytes: &bytes, spans }, time), sink);
+        executors.collect(machine, sink);
+    }
+    executors.cut(machine, sink);
     Ok((replies, save(machine)?.1))
 }
 
@@ -120,9 +132,8 @@ fn check_deals<M: StateMachine>(
     };
     let outcome = run(&mut start(), commands).map_err(bad)?;
     for count in [1, 2, 3, 16] {
-        if run_dealt(&mut start(), commands, &mut Executors::in_turn(count)).map_err(bad)?
-            != outcome
-        {
+        let executors = &mut Executors::in_turn(count);
+        if run_dealt(&mut start(), (commands, time_of(0)), executors).map_err(bad)? != outcome {
             return Err(Flaw::WrongDeal(count));
         }
     }

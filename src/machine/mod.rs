@@ -2,20 +2,25 @@
 
 pub(crate) mod check;
 mod conditions;
-mod dealer;
+mod executors;
 mod footprint;
 pub(crate) mod name;
 pub(crate) mod records;
 
+use std::any::Any;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bpaxos_wire::request::{Entries, Request, operation};
 pub(crate) use check::check_from;
 pub use check::{Flaw, check_machine};
 pub use conditions::{Conditions, Time};
-pub use dealer::{Dealer, Part};
-pub(crate) use dealer::{Executors, InTurn, Span, Threads};
+use executors::Runner;
+pub(crate) use executors::{Commands, Executors, Notify, Output, Results, Span, Task, Threads};
+pub use executors::{Dealer, Part, Router};
+#[cfg(test)]
+pub(crate) use executors::{InTurn, Thresholds};
 pub use footprint::Footprint;
 pub(crate) use footprint::MAX_KEYS;
 pub use records::{RecordReader, RecordWriter};
@@ -32,6 +37,10 @@ pub trait StateMachine: Default + Send + 'static {
     /// Opts in to the agreed time: [`StateMachine::set_time`], [`StateMachine::next_deadline_us`] and
     /// [`StateMachine::wake`]. They work from feature level 2.
     const KEEPS_TIME: bool = false;
+
+    /// Opts in to executors that each keep a part of the state: [`StateMachine::route_command`],
+    /// [`StateMachine::split_state`] and [`StateMachine::rejoin_state`].
+    const SPLITS: bool = false;
 
     /// Declares every key that `command` may read or write, from the command alone.
     ///
@@ -51,9 +60,12 @@ pub trait StateMachine: Default + Send + 'static {
     /// other commands run. It must change nothing.
     fn prefetch(&self, _command: &[u8]) {}
 
-    /// Opts in to executors: splits the state into [`Part`]s, and passes them to [`Dealer::deal`], which
-    /// runs the next commands on several threads. Replies and state must end up as if
-    /// [`StateMachine::apply`] had run each. That gets the commands which are not dealt.
+    /// Divides the state into [`Part`]s, and passes them to [`Dealer::deal`], which runs the next commands
+    /// on the executors and waits for them. Replies and state must end up as if [`StateMachine::apply`]
+    /// had run each. That gets the commands which are not dealt.
+    ///
+    /// The parts are only borrowed, which suits any state. One that can be
+    /// [split](StateMachine::split_state) gains more from many executors.
     ///
     /// ```
     /// # use bpaxos::*;
@@ -99,6 +111,92 @@ pub trait StateMachine: Default + Send + 'static {
     /// # Ok::<(), Flaw>(())
     /// ```
     fn deal(&mut self, _dealer: &mut Dealer<'_>) {}
+
+    /// Moves the state into one machine for each of `parts`, which are ranges of the [`Router::GROUPS`] groups
+    /// of keys, and leaves behind what belongs to no group. Each machine goes to one executor.
+    ///
+    /// A part is used like any machine, on its executor's thread: it is given the time and commands, and
+    /// asked for its deadline, its events and its memory. It has to start with the same conditions. The
+    /// machine that is left behind is asked for those three too, and routes commands, but applies none.
+    ///
+    /// The parts stay apart until something needs the whole state: a command that is not routed, a read
+    /// that skips the log, a wake-up or a snapshot. That can be often, so move, and do not copy. If a part
+    /// uses [`StateMachine::deal`], the route of that may be asked about a command more than once.
+    ///
+    /// ```
+    /// # use bpaxos::*;
+    /// # use std::collections::BTreeMap;
+    /// /// A command is a byte that names a counter. Each counter lies in one of 64 groups.
+    /// #[derive(Default)]
+    /// struct Counters(BTreeMap<usize, [u8; 4]>);
+    ///
+    /// fn place_of(command: &[u8]) -> (usize, usize) {
+    ///     let name = usize::from(*command.first().unwrap_or(&0));
+    ///     (name % 64, name / 64)
+    /// }
+    ///
+    /// impl StateMachine for Counters {
+    ///     const SPLITS: bool = true;
+    ///
+    ///     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+    ///         let (group, position) = place_of(command);
+    ///         let counter = &mut self.0.entry(group).or_default()[position];
+    ///         *counter = counter.wrapping_add(1);
+    ///         reply.push(*counter);
+    ///     }
+    ///
+    ///     fn route_command(&mut self, command: &[u8], router: &mut Router) {
+    ///         router.send(place_of(command).0, &[command]);
+    ///     }
+    ///
+    ///     fn split_state(&mut self, parts: &[std::ops::Range<usize>]) -> Vec<Counters> {
+    ///         let take = |groups| Counters(self.0.extract_if(groups, |_, _| true).collect());
+    ///         parts.iter().cloned().map(take).collect()
+    ///     }
+    ///
+    ///     fn rejoin_state(&mut self, parts: Vec<Counters>) {
+    ///         self.0.extend(parts.into_iter().flat_map(|part| part.0));
+    ///     }
+    /// #   fn footprint(command: &[u8], footprint: &mut Footprint) {
+    /// #       footprint.write(&[*command.first().unwrap_or(&0)]);
+    /// #   }
+    /// #   fn snapshot(&mut self) -> Snapshot {
+    /// #       let groups = self.0.clone();
+    /// #       Snapshot::new(move |records| {
+    /// #           groups.iter().try_for_each(|(number, group)| records.write_parts(&[&[*number as u8], group]))
+    /// #       })
+    /// #   }
+    /// #   fn restore(records: &mut RecordReader<'_>) -> std::io::Result<Self> {
+    /// #       let mut counters = Counters::default();
+    /// #       while let Some(&[number, a, b, c, d]) = records.read()? {
+    /// #           counters.0.insert(number.into(), [a, b, c, d]);
+    /// #       }
+    /// #       Ok(counters)
+    /// #   }
+    /// }
+    /// check_machine::<Counters>(&[[1], [2], [1], [65]])?;
+    /// # Ok::<(), Flaw>(())
+    /// ```
+    fn split_state(&mut self, _parts: &[Range<usize>]) -> Vec<Self> {
+        Vec::new()
+    }
+
+    /// Undoes [`StateMachine::split_state`]. The parts come in the order in which that returned them.
+    fn rejoin_state(&mut self, _parts: Vec<Self>) {}
+
+    /// Sends `command` to the group that holds all it touches, with [`Router::send`]. If nothing is sent,
+    /// the command waits for all before it, and is applied to the whole state. Replies and state must end
+    /// up the same either way.
+    ///
+    /// It is called whether or not the state is split just then, and the replica may apply the command
+    /// to the whole state after all. So it must change nothing that a reply or a snapshot depends on.
+    fn route_command(&mut self, _command: &[u8], _router: &mut Router) {}
+
+    /// For a command that was sent in several pieces: adds the reply to the `next` piece to `reply`, which
+    /// starts as that to the first.
+    fn join_replies(reply: &mut Vec<u8>, next: &[u8]) {
+        reply.extend_from_slice(next);
+    }
 
     /// Tells the state what the cluster has agreed on. It is called before the first command, also
     /// after [`StateMachine::restore`], and again at the same point on every replica whenever the
@@ -159,14 +257,21 @@ impl Snapshot {
 }
 
 /// A running [`StateMachine`] without its type, so that nothing above needs a type parameter.
-pub(crate) trait Machine: Send {
+pub(crate) trait Machine: Any + Send {
     fn run(&mut self, command: &[u8], reply: &mut Vec<u8>);
-    fn run_all(
+    /// As [`Runner::run`].
+    fn run_all<'a>(
         &mut self,
-        executors: &mut Executors,
-        commands: (&[u8], &[Span]),
-        sink: &mut dyn FnMut(&[u8]),
-    );
+        runner: &'a mut Runner,
+        commands: Commands<'a>,
+        output: Output<'a>,
+    ) -> usize;
+    fn can_split(&self) -> bool;
+    fn split(&mut self, parts: &[Range<usize>]) -> Vec<Box<dyn Machine>>;
+    fn rejoin(&mut self, parts: Vec<Box<dyn Machine>>);
+    /// As [`Router::route`].
+    fn route(&mut self, router: &mut Router, commands: Commands<'_>) -> usize;
+    fn join(&self, reply: &mut Vec<u8>, next: &[u8]);
     fn freeze(&mut self) -> Snapshot;
     fn agree(&mut self, conditions: Conditions);
     fn size_bytes(&self) -> u64;
@@ -184,13 +289,37 @@ impl<M: StateMachine> Machine for M {
         self.apply(command, reply);
     }
 
-    fn run_all(
+    fn run_all<'a>(
         &mut self,
-        executors: &mut Executors,
-        commands: (&[u8], &[Span]),
-        sink: &mut dyn FnMut(&[u8]),
-    ) {
-        executors.run(self, commands, sink);
+        runner: &'a mut Runner,
+        commands: Commands<'a>,
+        output: Output<'a>,
+    ) -> usize {
+        runner.run(self, commands, output)
+    }
+
+    fn can_split(&self) -> bool {
+        M::SPLITS
+    }
+
+    fn split(&mut self, parts: &[Range<usize>]) -> Vec<Box<dyn Machine>> {
+        let erase = |part: M| Box::new(part) as Box<dyn Machine>;
+        self.split_state(parts).into_iter().map(erase).collect()
+    }
+
+    fn rejoin(&mut self, parts: Vec<Box<dyn Machine>>) {
+        let recover = |part: Box<dyn Machine>| {
+            *(part as Box<dyn Any>).downcast().expect("a part has the type of its machine")
+        };
+        self.rejoin_state(parts.into_iter().map(recover).collect());
+    }
+
+    fn route(&mut self, router: &mut Router, commands: Commands<'_>) -> usize {
+        router.route(self, commands)
+    }
+
+    fn join(&self, reply: &mut Vec<u8>, next: &[u8]) {
+        M::join_replies(reply, next);
     }
 
     fn freeze(&mut self) -> Snapshot {

@@ -1,6 +1,6 @@
 //! Sockets: io_uring and epoll behind one interface, and the connections built on them.
 //!
-//! Apart from the store's Lua callbacks, all of the crate's `unsafe` is in [`uring`], [`socket`],
+//! Apart from the store's Lua callbacks and its search of tags, all of the crate's `unsafe` is in [`uring`], [`socket`],
 //! [`team`], [`scheduling`] and [`heap`].
 
 #[cfg(test)]

@@ -1,14 +1,17 @@
-//! The threads of a replica's executors, which work on data that the replica's thread lends them.
+//! The threads of a replica's executors. They run the tasks that are posted to them, and work on data that
+//! the replica's thread lends them.
 //!
 //! [`Team::run`] returns only when no other thread is in its work any more, also after a panic.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, Ordering};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use crate::machine::Threads;
+use crossbeam_queue::SegQueue;
+
+use crate::machine::{Task, Threads};
 use crate::util::locked;
 
 /// Work that its thread has not begun after this long is done by the caller. It waits without yielding
@@ -28,6 +31,8 @@ struct Seat {
     state: AtomicU8,
     /// Without one, the caller does this executor's work.
     thread: OnceLock<Thread>,
+    /// A replica posts no task again before it has begun, so there is at most one for each epoch.
+    tasks: SegQueue<Arc<dyn Task>>,
     busy_ns: AtomicU64,
 }
 
@@ -42,6 +47,12 @@ pub(crate) struct Team {
 }
 
 impl Seat {
+    fn timed(&self, work: impl FnOnce()) {
+        let start = Instant::now();
+        work();
+        self.busy_ns.fetch_add(start.elapsed().as_nanos() as u64, Ordering::Relaxed);
+    }
+
     fn change(&self, from: u8, to: u8) -> bool {
         self.state.load(Ordering::Relaxed) == from
             && self.state.compare_exchange(from, to, Ordering::AcqRel, Ordering::Relaxed).is_ok()
@@ -73,6 +84,9 @@ impl Team {
                 self.perform(work, number);
                 seat.state.store(IDLE, Ordering::Release);
                 idle_since = Instant::now();
+            } else if let Some(task) = seat.tasks.pop() {
+                seat.timed(|| task.run());
+                idle_since = Instant::now();
             } else if idle_since.elapsed() < spin {
                 std::hint::spin_loop();
             } else {
@@ -92,19 +106,34 @@ impl Team {
     }
 
     fn perform(&self, work: Work<'_>, number: usize) {
-        let start = Instant::now();
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| work(number))) {
-            self.has_panicked.store(true, Ordering::Release);
-            // Dropping it could panic again.
-            std::mem::forget(panic);
-        }
-        self.seats[number].busy_ns.fetch_add(start.elapsed().as_nanos() as u64, Ordering::Relaxed);
+        self.seats[number].timed(|| {
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| work(number))) {
+                self.has_panicked.store(true, Ordering::Release);
+                // Dropping it could panic again.
+                std::mem::forget(panic);
+            }
+        });
     }
 }
 
 impl Threads for Team {
     fn count(&self) -> usize {
         self.seats.len()
+    }
+
+    fn is_first_the_caller(&self) -> bool {
+        self.seats[0].thread.get().is_none()
+    }
+
+    fn post(&self, executor: usize, task: Arc<dyn Task>) {
+        let seat = &self.seats[executor];
+        match seat.thread.get() {
+            Some(thread) => {
+                seat.tasks.push(task);
+                thread.unpark();
+            }
+            None => seat.timed(|| task.run()),
+        }
     }
 
     fn run(&self, work: Work<'_>) {

@@ -17,6 +17,7 @@ use super::memory;
 use super::state::NodeState;
 use super::worker::{Worker, Workers};
 use crate::cluster::{Cluster, Protocol, Storage};
+use crate::machine::Notify;
 use crate::net::links::{Credentials, Peer};
 use crate::net::{Channel, Mailbox, Pipe, dial};
 use crate::protocol::membership::{Refusal, Seat, Witness};
@@ -64,8 +65,21 @@ pub(super) struct ShardAddress {
     pub frame_bytes: AtomicUsize,
     /// Emptied buffers for more frames.
     pub spare: ArrayQueue<Vec<u8>>,
+    /// Set by an executor whose results wait for the replica.
+    pub has_results: Arc<AtomicBool>,
     /// As of its last answer.
     pub status: Mutex<ShardStatus>,
+}
+
+impl ShardAddress {
+    /// What executors call to have the shard's roles run.
+    pub fn notifier(&self) -> Notify {
+        let (has_results, waker) = (Arc::clone(&self.has_results), self.worker.waker.clone());
+        Arc::new(move || {
+            has_results.store(true, Ordering::Release);
+            waker.wake();
+        })
+    }
 }
 
 pub(super) struct EpochState {
@@ -126,7 +140,17 @@ impl EpochState {
             let worker = workers.on(core, first.map_or("shard", |first| first.role.name()))?;
             let mailbox = Mailbox::new(MAILBOX_CAPACITY, life.watch(worker.waker.clone()));
             let (frame_bytes, spare, status) = (0.into(), ArrayQueue::new(16), Mutex::default());
-            Ok(ShardAddress { instances, core, worker, mailbox, frame_bytes, spare, status })
+            let has_results = Arc::default();
+            Ok(ShardAddress {
+                instances,
+                core,
+                worker,
+                mailbox,
+                frame_bytes,
+                spare,
+                has_results,
+                status,
+            })
         };
         let config = Arc::new(config(node, &cluster));
         let checkpoints = CheckpointFiles::new(folder, Arc::clone(&config), node.machine.clone());

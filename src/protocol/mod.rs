@@ -115,7 +115,7 @@ pub(crate) trait Actor: Send {
         None
     }
 
-    /// Gives a replica the threads that apply its commands, in place of its own.
+    /// Gives a replica the threads that apply its commands. None may be under way.
     fn use_executors(&mut self, _executors: Executors) {}
 
     /// Hands over slow work on checkpoints, to be done off the shard's thread.

@@ -190,7 +190,7 @@ impl State {
     /// Returns the letters that arrive at once. Refusals are lost, or the rounds would never end.
     fn post(&mut self, out: &Outbox, free: &[Kind]) -> Vec<Letter> {
         let mut at_once = Vec::new();
-        for parcel in out.parcels() {
+        for parcel in out.frames() {
             let frame: Arc<[u8]> = parcel.parts().concat().into();
             let ((from, message), kind) = (open(&frame), Kind::from_number(frame[4]).unwrap());
             let verdict = self

@@ -4,12 +4,15 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 
 use bpaxos_wire::hash::hash;
 use bpaxos_wire::{U32, layout};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Conditions, Dealer, Footprint, Part, RecordReader, Snapshot, StateMachine, Time};
+use crate::{
+    Conditions, Dealer, Footprint, Part, RecordReader, Router, Snapshot, StateMachine, Time,
+};
 
 pub const KEYS: usize = 6;
 
@@ -52,9 +55,10 @@ impl Command {
 /// What all replicas of the running simulation have done.
 #[derive(Default)]
 pub struct Trace {
-    /// For each command that has run anywhere, the history of its keys at that moment.
-    pub histories: BTreeMap<u32, Vec<u64>>,
-    /// And its reply.
+    /// For each command that has run anywhere and each of its keys, the key's history and the conditions at
+    /// that moment.
+    pub histories: BTreeMap<(u32, usize), [u64; 2]>,
+    /// And the command's reply.
     pub replies: BTreeMap<u32, Vec<u8>>,
     /// The node that is running now, and the commands in the order that each node ran them.
     pub node: usize,
@@ -82,6 +86,9 @@ pub struct Registers {
     ledger: Ledger,
     #[serde(skip)]
     time: Time,
+    /// Only a part of a split state has these. It gets *pieces*: a key in one byte, and the command.
+    #[serde(skip)]
+    own_keys: Option<Vec<usize>>,
 }
 
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
@@ -123,6 +130,21 @@ impl Ledger {
         });
         conditions
     }
+
+    /// Adds what a part has run since it was split off.
+    fn absorb(&mut self, part: Ledger) {
+        for id in part.executed {
+            assert!(self.executed.insert(id), "exactly once: command {id} ran twice");
+        }
+        for (session, id) in part.last_of_session {
+            let last = self.last_of_session.entry(session).or_default();
+            *last = id.max(*last);
+        }
+    }
+}
+
+fn group_of(key: usize) -> usize {
+    key * Router::GROUPS / KEYS
 }
 
 fn note_deadlines<'a>(id: u32, mut registers: impl Iterator<Item = &'a Register>) {
@@ -131,42 +153,56 @@ fn note_deadlines<'a>(id: u32, mut registers: impl Iterator<Item = &'a Register>
     }
 }
 
-/// Runs `command` on the `registers` of its keys.
+/// Runs `command` on the `register` of one of its keys.
 fn access(
-    registers: Vec<&mut Register>,
+    (key, register): (usize, &mut Register),
     command: &Command,
     (conditions, time): (u64, Time),
     reply: &mut Vec<u8>,
 ) {
     let (id, life_us) = (command.id.get(), u64::from(command.life_ms) * 1000);
-    let submitted_us = TRACE.with_borrow(|trace| trace.submitted_us.get(&id).copied().unwrap_or(0));
-    let deadline_us = (life_us > 0 && time.latest_us > 0)
-        .then_some((time.latest_us + life_us, submitted_us + life_us));
-    note_deadlines(id, registers.iter().map(|register| &**register));
-    let history: Vec<u64> =
-        registers.iter().map(|register| register.history).chain([conditions]).collect();
-    for (key, register) in command.keys().zip(registers) {
-        reply.extend(register.writer.to_le_bytes());
-        if command.writes >> key & 1 == 1 {
-            let history =
-                hash([register.history, id.into(), deadline_us.unwrap_or_default().0].as_bytes());
-            *register = Register { writer: id, history, deadline_us };
-        }
-    }
-    TRACE.with_borrow_mut(|trace| {
-        let first = trace.histories.entry(id).or_insert_with(|| history.clone());
+    note_deadlines(id, [&*register].into_iter());
+    let found = register.writer.to_le_bytes();
+    reply.extend(found);
+    let submitted_us = TRACE.with_borrow_mut(|trace| {
+        let history = [register.history, conditions];
+        let first = trace.histories.entry((id, key)).or_insert(history);
         assert_eq!(*first, history, "order of conflicts: replicas differ before command {id}");
-        trace.replies.insert(id, reply.clone());
+        let whole = trace.replies.entry(id).or_insert_with(|| vec![0; 4 * command.keys().count()]);
+        whole.as_chunks_mut().0[command.keys().take_while(|other| *other < key).count()] = found;
+        trace.submitted_us.get(&id).copied().unwrap_or(0)
     });
+    if command.writes >> key & 1 == 1 {
+        let deadline_us = (life_us > 0 && time.latest_us > 0)
+            .then_some((time.latest_us + life_us, submitted_us + life_us));
+        let history =
+            hash([register.history, id.into(), deadline_us.unwrap_or_default().0].as_bytes());
+        *register = Register { writer: id, history, deadline_us };
+    }
 }
 
 impl Part for Register {
     fn apply(&mut self, command: &[u8], conditions: u64, reply: &mut Vec<u8>) {
-        access(vec![self], &Command::decode(command), (conditions, Time::default()), reply);
+        let command = Command::decode(command);
+        let key = command.keys().next().unwrap();
+        access((key, self), &command, (conditions, Time::default()), reply);
+    }
+}
+
+impl Registers {
+    /// The ledger hears of a command with its first key.
+    fn apply_piece(&mut self, key: usize, command: &Command, reply: &mut Vec<u8>) {
+        if command.keys().next() == Some(key) {
+            self.ledger.enter(command);
+        }
+        let conditions = self.ledger.conditions.unwrap();
+        access((key, &mut self.keys[key]), command, (conditions, self.time), reply);
     }
 }
 
 impl StateMachine for Registers {
+    const SPLITS: bool = true;
+
     fn footprint(command: &[u8], footprint: &mut Footprint) {
         let command = Command::decode(command);
         let all = (1 << KEYS) - 1;
@@ -184,6 +220,10 @@ impl StateMachine for Registers {
     }
 
     fn apply(&mut self, command: &[u8], reply: &mut Vec<u8>) {
+        if let Some(own_keys) = &self.own_keys {
+            assert!(own_keys.contains(&command[0].into()), "a piece has gone to the wrong part");
+            return self.apply_piece(command[0].into(), &Command::decode(&command[1..]), reply);
+        }
         let command = Command::decode(command);
         if command.is_traceless() {
             note_deadlines(command.id.get(), command.keys().map(|key| &self.keys[key]));
@@ -191,14 +231,56 @@ impl StateMachine for Registers {
                 .extend(command.keys().flat_map(|key| self.keys[key].writer.to_le_bytes()));
         }
         let conditions = self.ledger.enter(&command);
-        let own =
-            (0..).zip(&mut self.keys).filter(|(key, _)| command.keys().any(|own| own == *key));
-        access(
-            own.map(|(_, register)| register).collect(),
-            &command,
-            (conditions, self.time),
-            reply,
-        );
+        if command.keys().next().is_none() {
+            TRACE.with_borrow_mut(|trace| trace.replies.insert(command.id.get(), Vec::new()));
+        }
+        for key in command.keys() {
+            access((key, &mut self.keys[key]), &command, (conditions, self.time), reply);
+        }
+    }
+
+    /// Half of the commands with several keys are cut into pieces, like a pipeline of the store. The
+    /// others need the whole state, like a transaction.
+    fn route_command(&mut self, bytes: &[u8], router: &mut Router) {
+        let command = Command::decode(bytes);
+        if command.is_traceless()
+            || (command.keys().count() > 1 && command.id.get().is_multiple_of(2))
+        {
+            return;
+        }
+        for key in command.keys() {
+            let (group, piece) = (group_of(key), [&[key as u8], bytes]);
+            match command.life_ms {
+                0 => router.send_without_deadline(group, &piece),
+                _ => router.send(group, &piece),
+            }
+        }
+    }
+
+    fn split_state(&mut self, groups: &[Range<usize>]) -> Vec<Registers> {
+        let Ledger { last_of_session, conditions, .. } = &self.ledger;
+        let ledger = Ledger {
+            last_of_session: last_of_session.clone(),
+            executed: BTreeSet::new(),
+            conditions: *conditions,
+        };
+        let part = |groups: &Range<usize>| {
+            let mut part = Registers { ledger: ledger.clone(), ..Registers::default() };
+            part.own_keys =
+                Some(Vec::from_iter((0..KEYS).filter(|&key| groups.contains(&group_of(key)))));
+            for &key in part.own_keys.iter().flatten() {
+                part.keys[key] = std::mem::take(&mut self.keys[key]);
+            }
+            part
+        };
+        groups.iter().map(part).collect()
+    }
+
+    fn rejoin_state(&mut self, parts: Vec<Registers>) {
+        for part in parts {
+            part.own_keys.iter().flatten().for_each(|&key| self.keys[key] = part.keys[key]);
+            self.ledger.absorb(part.ledger);
+        }
     }
 
     /// A replica with one executor deals nothing, so the others are compared with a plain one.

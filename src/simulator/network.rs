@@ -25,11 +25,19 @@ pub struct Weather {
     /// A message takes 100 µs, and up to this much more. With 0, none overtakes another.
     pub jitter_us: Micros,
     pub disk_us: Micros,
+    /// Executors that have work left go on after this long.
+    pub executor_us: Micros,
 }
 
 impl Weather {
-    pub const CALM: Weather =
-        Weather { loss: 0.0, duplication: 0.0, straggling: 0.0, jitter_us: 0, disk_us: 200 };
+    pub const CALM: Weather = Weather {
+        loss: 0.0,
+        duplication: 0.0,
+        straggling: 0.0,
+        jitter_us: 0,
+        disk_us: 200,
+        executor_us: 0,
+    };
 }
 
 /// Parties are the nodes, and after them the clients.
@@ -109,7 +117,7 @@ impl World {
 
     pub fn send_outbox(&mut self, from: usize, epoch: u64) {
         let parcels: Vec<(Destination, Rc<[u8]>)> =
-            self.out.parcels().map(|parcel| (parcel.to, parcel.parts().concat().into())).collect();
+            self.out.frames().map(|parcel| (parcel.to, parcel.parts().concat().into())).collect();
         self.out.clear();
         let has_work =
             |(_, frame): &(_, Rc<[u8]>)| Kind::from_number(frame[4]).unwrap().carries_work();

@@ -11,7 +11,7 @@ use bpaxos_wire::message::{Message, Position};
 
 use super::machine::{Registers, TRACE};
 use crate::machine::records::is_damage;
-use crate::machine::{Executors, MachineType};
+use crate::machine::{Executors, InTurn, MachineType, Thresholds};
 use crate::protocol::membership::{Decider, Seat, Witness};
 use crate::protocol::replica::{Done, EpochEvent, FinalState, Job, ReplicaStatus};
 use crate::protocol::support::gauge::{Gauge, Holder};
@@ -64,6 +64,7 @@ pub struct Runtime {
     jobs: [VecDeque<Job>; 2],
     reads: VecDeque<(usize, VoteRead)>,
     under_way: Vec<Work>,
+    executors: Arc<InTurn>,
 }
 
 impl Runtime {
@@ -89,14 +90,19 @@ impl Runtime {
             owner,
             checkpoints: &checkpoints,
         };
+        // Replicas differ in their executors, and change them when they restart. Some keep their state
+        // whole, and only deal.
+        let executors = InTurn::new(1 + id as usize % 3, id);
+        let job_bytes = [0, 0, 16, usize::MAX][id as usize / 3 % 4];
+        let thresholds = Thresholds { job_bytes, ..Thresholds::NONE };
         let mut roles = Vec::new();
         for (salt, instance) in (0..).zip(config.membership.instances_on(seat.node).iter()) {
             let mut actor =
                 crate::baseline::start(instance, &config, machine.clone(), id.wrapping_add(salt));
-            // Replicas differ in their executors, and change them when they restart.
-            actor
-                .iter_mut()
-                .for_each(|actor| actor.use_executors(Executors::in_turn(1 + id as usize % 3)));
+            if let Some(actor) = &mut actor {
+                let threads = Arc::<InTurn>::clone(&executors);
+                actor.use_executors(Executors::with(threads, Arc::new(|| {}), thresholds));
+            }
             roles.extend(actor.map(|actor| source.load(instance, actor, out)).transpose()?);
         }
         let (start, life) = (log_ends(roles.iter()).map(U64::new), decider.life.into());
@@ -121,6 +127,7 @@ impl Runtime {
             jobs: Default::default(),
             reads: VecDeque::new(),
             under_way: Vec::new(),
+            executors,
         })
     }
 
@@ -145,6 +152,7 @@ impl Runtime {
 
     /// The replica, if there is one.
     fn last(&mut self) -> &mut dyn Actor {
+        TRACE.with_borrow_mut(|trace| trace.level = self.seat.charter.epoch.level);
         &mut *self.roles.last_mut().unwrap().actor
     }
 
@@ -186,6 +194,11 @@ impl Runtime {
         self.gauge.on_link(peer, is_up && self.config.has_short_paths(), now);
     }
 
+    /// Whether its executors have work that they have not got round to. They do some of it in each turn.
+    pub fn has_busy_executors(&self) -> bool {
+        !self.executors.is_idle()
+    }
+
     /// Returns when the next turn is wanted, and adds the work that has started to `started`.
     pub fn end_turn(&mut self, now: Micros, out: &mut Outbox, started: &mut Vec<Work>) -> Micros {
         TRACE.with_borrow_mut(|trace| trace.level = self.seat.charter.epoch.level);
@@ -198,6 +211,7 @@ impl Runtime {
             self.roles.iter_mut().for_each(|role| role.actor.on_time(time));
         }
         self.gauge.end_turn(now, out);
+        self.executors.step();
         let mut due = self.gauge.due();
         if let Some(delays) = self.gauge.take_news() {
             self.roles.iter_mut().for_each(|role| role.actor.on_delays(delays, now));

@@ -202,12 +202,19 @@ impl World {
             }
             let Some(process) = &self.hosts[party].process else { return };
             due = if process.saving.is_some() { NEVER } else { process.drive_at };
+            let executor_us = self.weather.executor_us;
             for epoch in self.hosts[party].epochs() {
                 let clocks = self.hosts[party].clocks(self.now);
                 let (runtime, mut started) =
                     (self.hosts[party].runtime(epoch).unwrap(), Vec::new());
                 runtime.gauge.clocks.own = clocks;
                 due = due.min(runtime.end_turn(self.now, &mut self.out, &mut started));
+                while runtime.has_busy_executors() && executor_us == 0 {
+                    due = due.min(runtime.end_turn(self.now, &mut self.out, &mut started));
+                }
+                if runtime.has_busy_executors() {
+                    due = due.min(self.now + executor_us);
+                }
                 started.into_iter().for_each(|work| self.start_work(party, epoch, work));
                 self.send_outbox(party, epoch);
             }

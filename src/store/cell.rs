@@ -67,14 +67,24 @@ impl Cell {
     pub fn holds(&self, key: &[u8], key_hash: u64) -> bool {
         match self {
             Cell::Spilled { hash, .. } if *hash != key_hash => false,
-            _ => self.entry().is_some_and(|(held, _)| bytes::are_equal(held, key)),
+            _ => self.value_of(key).is_some(),
         }
     }
 
-    /// Whether it may hold the key with `key_hash` outside itself. It does not look there.
-    #[inline]
-    pub fn spills(&self, key_hash: u64) -> bool {
-        matches!(self, Cell::Spilled { hash, .. } if *hash == key_hash)
+    /// Its value, if it holds `key`.
+    #[inline(always)]
+    pub fn value_of(&self, key: &[u8]) -> Option<&[u8]> {
+        let (key_length, both) = match self {
+            Cell::Empty => return None,
+            Cell::Inline { key_length, length, bytes } => {
+                (usize::from(*key_length), bytes.get(..usize::from(*length))?)
+            }
+            Cell::Spilled { key_length, length, bytes, .. } => {
+                (usize::from(*key_length), bytes.get(..*length as usize)?)
+            }
+        };
+        let (held, value) = both.split_at_checked(key.len())?;
+        (key_length == key.len() && bytes::are_equal(held, key)).then_some(value)
     }
 
     #[inline]
@@ -103,30 +113,24 @@ impl Cell {
         *self = new;
     }
 
-    /// Fills the cell, which is empty or holds `key`. Its memory is reused if the sizes are alike.
+    /// Replaces the value after a key of `key_bytes`, if the cell's memory suits the new one. Returns whether
+    /// it has.
     #[inline(always)]
-    pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) {
-        let total = key.len() + value.len();
+    pub fn overwrite(&mut self, key_bytes: usize, value: &[u8]) -> bool {
+        let total = key_bytes + value.len();
         match self {
             Cell::Inline { length, bytes, .. } if total <= INLINE_BYTES => {
-                bytes::copy(&mut bytes[key.len()..total], value);
+                bytes::copy(&mut bytes[key_bytes..total], value);
                 *length = total as u8;
+                true
             }
-            _ => self.set_slowly(key, hash, value, heap_bytes),
-        }
-    }
-
-    #[inline(never)]
-    fn set_slowly(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) {
-        let total = key.len() + value.len();
-        if let Cell::Spilled { length, bytes, .. } = self
-            && (total..total * 2).contains(&bytes.len())
-            && let Some(bytes) = Arc::get_mut(bytes)
-        {
-            bytes[key.len()..total].copy_from_slice(value);
-            *length = total as u32;
-        } else {
-            self.replace(Cell::new(key, hash, value), heap_bytes);
+            Cell::Spilled { length, bytes, .. } if (total..total * 2).contains(&bytes.len()) => {
+                let Some(bytes) = Arc::get_mut(bytes) else { return false };
+                bytes[key_bytes..total].copy_from_slice(value);
+                *length = total as u32;
+                true
+            }
+            _ => false,
         }
     }
 

@@ -109,6 +109,9 @@ pub enum Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
+    /// The bytes of [`Reply::Done`].
+    pub(super) const DONE: &'static [u8] = &[0];
+
     #[inline(always)]
     pub(super) fn of(entry: Option<Entry<'a>>) -> Reply<'a> {
         match entry {
@@ -121,7 +124,7 @@ impl<'a> Reply<'a> {
     #[inline(always)]
     pub(super) fn encode(&self, buffer: &mut Vec<u8>) {
         match self {
-            Reply::Done => buffer.push(0),
+            Reply::Done => buffer.extend_from_slice(Reply::DONE),
             Reply::Missing => buffer.push(1),
             Reply::Value(value) => {
                 buffer.push(2);

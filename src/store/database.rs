@@ -6,10 +6,11 @@
 use triomphe::Arc;
 
 use super::collection::Collection;
-use super::deadlines::{Deadline, Deadlines};
+use super::deadlines::Deadline;
 use super::entry::{Entry, Head, Kind, MARKED_BYTES, is_marked};
+use super::side::Side;
 use super::table::Table;
-use super::tree::Probe;
+use super::tree::{Probe, SMALL_BYTES};
 use super::watches::Watches;
 
 pub(super) const WRONG_TYPE: &str =
@@ -17,8 +18,6 @@ pub(super) const WRONG_TYPE: &str =
 
 /// The buffer for a head and its body is let go if it has grown past this.
 const SCRATCH_BYTES: usize = 64 << 10;
-
-pub(super) type Large = imbl::HashMap<Arc<[u8]>, Arc<Collection>>;
 
 #[derive(Default)]
 pub(super) struct Database {
@@ -30,16 +29,6 @@ pub(super) struct Database {
     scratch: Vec<u8>,
 }
 
-/// What is kept beside the table, in step with the heads of its entries.
-#[derive(Default)]
-pub(super) struct Side {
-    /// How many entries have a head. While none has, a write need not look at what it replaces.
-    pub marked: usize,
-    pub large: Large,
-    large_bytes: usize,
-    deadlines: Deadlines,
-}
-
 /// A key's value, apart from any table.
 pub(super) struct Value {
     pub head: Head,
@@ -47,33 +36,32 @@ pub(super) struct Value {
     large: Option<Arc<Collection>>,
 }
 
-impl Side {
-    /// The head of `key` is being replaced. None stands for a bare string or nothing.
-    pub fn replace(&mut self, key: &[u8], old: Option<Head>, new: Option<Head>) {
-        self.marked = self.marked + usize::from(new.is_some()) - usize::from(old.is_some());
-        let [old, new] = [old, new].map(Option::unwrap_or_default);
-        if old.deadline_ms != new.deadline_ms {
-            if let Some(old_ms) = old.deadline_ms {
-                self.deadlines.remove(old_ms, key);
-            }
-            if let Some(new_ms) = new.deadline_ms {
-                self.deadlines.insert(new_ms, key);
-            }
-        }
-        if old.is_large && !new.is_large {
-            self.large_bytes -=
-                self.large.remove(key).map_or(0, |old| key.len() + old.memory_bytes());
-        }
-    }
-
-    pub fn hold(&mut self, key: &[u8], collection: Arc<Collection>) {
-        self.large_bytes += key.len() + collection.memory_bytes();
-        let old = self.large.insert(key.into(), collection);
-        self.large_bytes -= old.map_or(0, |old| key.len() + old.memory_bytes());
-    }
-}
-
 impl Database {
+    /// Moves its keys to parts, which get so many segments each. The watches stay.
+    pub fn split(&mut self, sizes: impl Iterator<Item = usize> + Clone) -> Vec<Database> {
+        let part = |(size, side)| Database {
+            table: self.table.split_off(size),
+            watches: Watches::default(),
+            woken_ms: self.woken_ms,
+            side,
+            scratch: Vec::new(),
+        };
+        sizes.clone().zip(self.side.split(sizes)).map(part).collect()
+    }
+
+    /// Undoes [`Database::split`].
+    pub fn rejoin(&mut self, parts: Vec<Database>) {
+        self.side.rejoin(parts.into_iter().map(|part| {
+            self.table.rejoin(part.table);
+            part.side
+        }));
+    }
+
+    /// No string or packed collection is longer, also once strings of up to `added_bytes` have been set.
+    pub fn longest_value_bytes(&self, added_bytes: usize) -> usize {
+        self.table.longest_value_bytes().max(added_bytes).max(SMALL_BYTES)
+    }
+
     /// The entry of `key`, unless it is gone.
     #[inline]
     pub fn entry(&self, key: &[u8]) -> Option<Entry<'_>> {
@@ -109,14 +97,18 @@ impl Database {
     /// An empty one if the key is absent.
     pub fn collection(&self, key: &[u8], kind: Kind) -> Result<Arc<Collection>, &'static str> {
         Ok(match self.typed(key, kind)? {
-            Some(entry) if entry.head.is_large => Arc::clone(&self.side.large[key]),
+            Some(entry) if entry.head.is_large => self.large(key),
             entry => Arc::new(Collection::unpack(kind, entry.map_or(&[], |entry| entry.body))),
         })
     }
 
+    fn large(&self, key: &[u8]) -> Arc<Collection> {
+        Arc::clone(self.side.large(key).expect("its head says so"))
+    }
+
     /// The search for the deadline of `key`, if it has one.
     pub fn probe_deadline(&self, key: &[u8]) -> Option<Probe<'_>> {
-        Some(self.side.deadlines.probe(self.old_head(key)?.deadline_ms?, key))
+        Some(self.side.probe_deadline(self.old_head(key)?.deadline_ms?, key))
     }
 
     #[inline]
@@ -183,14 +175,13 @@ impl Database {
             }
             return Ok(outcome);
         }
-        let collection = Arc::make_mut(self.side.large.get_mut(key).expect("its head says so"));
-        let before_bytes = collection.memory_bytes();
-        collection.is_changed = false;
-        let outcome = change(collection);
-        self.side.large_bytes = self.side.large_bytes + collection.memory_bytes() - before_bytes;
-        if collection.is_empty() {
+        let (outcome, is_empty, is_changed) = self.side.change_large(key, |collection| {
+            collection.is_changed = false;
+            (change(collection), collection.is_empty(), collection.is_changed)
+        });
+        if is_empty {
             self.remove(key);
-        } else if collection.is_changed {
+        } else if is_changed {
             self.watches.touch(key);
         }
         Ok(outcome)
@@ -237,7 +228,7 @@ impl Database {
 
     pub fn value(&self, key: &[u8]) -> Option<Value> {
         let Entry { head, body } = self.entry(key)?;
-        let large = head.is_large.then(|| Arc::clone(&self.side.large[key]));
+        let large = head.is_large.then(|| self.large(key));
         Some(Value { head, body: body.to_vec(), large })
     }
 
@@ -267,40 +258,37 @@ impl Database {
     /// The earliest, which may have passed.
     #[inline]
     pub fn next_deadline_ms(&self) -> Option<u64> {
-        self.side.deadlines.earliest_ms()
+        self.side.earliest_ms()
     }
 
     /// The keys that are gone, and still in the table.
     pub fn stale_count(&self) -> usize {
-        self.side.deadlines.count_due(self.woken_ms)
+        self.side.count_due(self.woken_ms)
     }
 
     /// Takes up to `most` of those out of the table, and returns how many.
     pub fn reap(&mut self, most: usize) -> usize {
-        let count = self.stale_count().min(most);
-        if count == 0 {
-            return 0;
-        }
-        let due = self.side.deadlines.clone();
-        self.side.deadlines.remove_first(count);
-        for key in due.iter().take(count).map(Deadline::key) {
+        let due = self.side.take_due(self.woken_ms, most);
+        for key in
+            due.iter().flat_map(|(index, count)| index.iter().take(*count)).map(Deadline::key)
+        {
             let old = self.old_head(key).map(|old| Head { deadline_ms: None, ..old });
             self.table.remove(key);
             self.watches.touch(key);
             self.side.replace(key, old, None);
         }
-        count
+        due.iter().map(|(_, count)| count).sum()
     }
 
     /// The keys that are there, and those of them with a deadline.
     pub fn counts(&self) -> (usize, usize) {
         let stale = self.stale_count();
-        (self.table.len() - stale, self.side.deadlines.len() - stale)
+        (self.table.len() - stale, self.side.deadline_count() - stale)
     }
 
     /// Watches have their own limit, and those of a dead node must not keep every write out.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        self.table.memory_bytes() + self.side.large_bytes + self.side.deadlines.memory_bytes()
+        self.table.memory_bytes() + self.side.memory_bytes()
     }
 }

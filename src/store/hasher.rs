@@ -16,6 +16,11 @@ pub(super) const PATH_MASK: u64 = (1 << PATH_BITS) - 1;
 pub(super) const FAST_BITS: u32 = 22;
 pub(super) const FAST_MASK: u64 = (1 << FAST_BITS) - 1;
 
+/// The first bits of a path choose one of the table's segments. There is one for each executor that a
+/// replica can have.
+pub(super) const SEGMENT_BITS: u32 = 6;
+pub(super) const SEGMENTS: usize = 1 << SEGMENT_BITS;
+
 /// A longer key takes its whole path from SipHash, slower though that is. A few dozen long keys with
 /// one path would not fit into a reply, so they must be out of anyone's reach.
 const SHORT_KEY_BYTES: usize = 256;
@@ -103,6 +108,13 @@ impl Hasher {
         };
         hash & FAST_MASK | strong & !FAST_MASK & PATH_MASK
     }
+}
+
+/// The segment of `key`, which is the same in every table.
+#[inline(always)]
+pub(super) fn segment_of(key: &[u8]) -> usize {
+    const ANY: Hasher = Hasher { secrets: [1, 0], inverse: 1 };
+    ANY.hash(key) as usize % SEGMENTS
 }
 
 /// One of 2^64 keys with the same 64 bits in the public lane, where they make a factor zero.

@@ -1,11 +1,12 @@
-//! The key-value store, public as `bpaxos::kv`. Apart from handing freed memory back to the kernel, it
-//! uses only what any state machine can use.
+//! The key-value store, public as `bpaxos::kv`. It uses only what any state machine can use, apart from
+//! handing freed memory back to the kernel, and taking whole blocks of commands in [`deal`].
 
 mod cell;
 mod collection;
 mod command;
 mod database;
 mod deadlines;
+mod deal;
 mod entry;
 pub(crate) mod events;
 mod hasher;
@@ -13,13 +14,15 @@ mod hasher;
 mod lua;
 pub(crate) mod number;
 mod page;
-mod parts;
 pub(crate) mod resp;
+mod routing;
 pub(crate) mod script;
-mod slots;
+mod segment;
+mod side;
 mod snapshot;
 mod sources;
 mod table;
+mod tags;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -39,7 +42,7 @@ use sources::Sources;
 use trimmer::Trimmer;
 
 use crate::machine::{
-    Conditions, Dealer, Footprint, RecordReader, Snapshot, StateMachine, Time, name,
+    Conditions, Dealer, Footprint, RecordReader, Router, Snapshot, StateMachine, Time, name,
 };
 
 pub(crate) const DATABASES: u8 = 16;
@@ -51,7 +54,6 @@ pub(crate) const MAX_STRING_BYTES: usize = 8 << 20;
 const REAPED_KEYS: usize = 2048;
 
 /// The key-value state machine.
-#[derive(Default)]
 pub struct Store {
     first: Database,
     /// Those from number 1 on, as far as they have been used.
@@ -65,9 +67,33 @@ pub struct Store {
     time: Time,
     events: Events,
     trimmer: Trimmer,
+    /// No command that has been routed since the store was last whole makes a longer string. It is no part
+    /// of the state.
+    routed_value_bytes: usize,
+}
+
+impl Default for Store {
+    fn default() -> Store {
+        Store::with(Database::default())
+    }
 }
 
 impl Store {
+    fn with(first: Database) -> Store {
+        Store {
+            first,
+            others: Vec::new(),
+            sources: Sources::default(),
+            published: 0,
+            reaped: 0,
+            conditions: Conditions::default(),
+            time: Time::default(),
+            events: Events::default(),
+            trimmer: Trimmer::default(),
+            routed_value_bytes: 0,
+        }
+    }
+
     /// Whether the limits on work and memory apply. Commands from before them keep their meaning.
     #[inline]
     fn has_guards(&self) -> bool {
@@ -125,6 +151,7 @@ impl StateMachine for Store {
     const NAME: &'static str =
         if cfg!(feature = "lua") { name::STORE } else { name::STORE_WITHOUT_LUA };
     const KEEPS_TIME: bool = true;
+    const SPLITS: bool = true;
 
     #[inline]
     fn footprint(command: &[u8], footprint: &mut Footprint) {
@@ -150,6 +177,7 @@ impl StateMachine for Store {
             Some(Command::Delete(_)) => Reply::Missing,
             None if let Some(script) = self.script(command) => {
                 self.run_script(&script, reply);
+                self.routed_value_bytes = 0;
                 return self.observe_size();
             }
             None => Reply::Invalid,
@@ -169,6 +197,23 @@ impl StateMachine for Store {
 
     fn deal(&mut self, dealer: &mut Dealer<'_>) {
         self.deal_keys(dealer);
+    }
+
+    fn split_state(&mut self, parts: &[std::ops::Range<usize>]) -> Vec<Store> {
+        self.split_segments(parts)
+    }
+
+    fn rejoin_state(&mut self, parts: Vec<Store>) {
+        self.rejoin_segments(parts);
+    }
+
+    #[inline(always)]
+    fn route_command(&mut self, command: &[u8], router: &mut Router) {
+        self.route_by_key(command, router);
+    }
+
+    fn join_replies(reply: &mut Vec<u8>, next: &[u8]) {
+        routing::join_replies(reply, next);
     }
 
     fn set_conditions(&mut self, conditions: Conditions) {

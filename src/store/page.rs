@@ -1,16 +1,17 @@
-//! A small hash table with linear probing, whose cells a snapshot can share.
+//! A small hash table whose cells a snapshot can share. Its [`Tags`] tell which cell a key is in.
 //!
-//! While they are shared, the first few sets go into a list beside them, and only then is the page
+//! While the cells are shared, the first few sets go into a list beside them, and only then is the page
 //! copied. Copying on the first set would copy nearly the whole store right after a snapshot, and
-//! stall the replica. At least a third of the cells are empty, so every probe ends soon.
+//! stall the replica. At least an eighth of the cells are empty.
 //!
-//! A `heap_bytes` argument is the table's sum of [`Cell::heap_bytes`] over its current entries.
+//! A `heap_bytes` argument is the segment's sum of [`Cell::heap_bytes`] over its current entries.
 
 use std::sync::Arc;
 
 use prefetch_index::prefetch_index;
 
 use super::cell::Cell;
+use super::tags::{BUCKET_CELLS, Tags};
 
 const MAX_CHANGES: usize = 32;
 
@@ -19,50 +20,34 @@ pub(super) type SharedCells = Arc<Box<[Cell]>>;
 
 enum Cells {
     Owned(Box<[Cell]>),
-    /// With the entries that were set since, each after its hash.
+    /// With the entries that were set since, each after its hash. The tags know nothing of those.
     Shared(SharedCells, Vec<(u64, Cell)>),
 }
 
 pub(super) struct Page {
     cells: Cells,
+    tags: Tags,
     used: usize,
 }
 
 /// A page without cells, which only stands in for one that is being replaced.
 impl Default for Page {
     fn default() -> Page {
-        Page { cells: Cells::Owned(Box::default()), used: 0 }
+        Page { cells: Cells::Owned(Box::default()), tags: Tags::default(), used: 0 }
     }
 }
 
 fn capacity_for(entries: usize) -> usize {
-    entries * 2 + 6
+    let cells = entries + entries / 2 + 1;
+    if cells <= BUCKET_CELLS { cells } else { cells.next_multiple_of(BUCKET_CELLS) }
 }
 
-/// Where probing starts. The low bits of `hash` chose the page, so this takes the high, secret ones.
-#[inline]
-fn home(hash: u64, capacity: usize) -> usize {
-    (((hash >> 32) * capacity as u64) >> 32) as usize
-}
-
-/// The first cell from the home of `hash` that is empty or `wanted`.
 #[inline(always)]
-fn probe(cells: &[Cell], hash: u64, wanted: impl Fn(&Cell) -> bool) -> usize {
-    let mut at = home(hash, cells.len());
-    while !cells[at].is_empty() && !wanted(&cells[at]) {
-        at = if at + 1 == cells.len() { 0 } else { at + 1 };
-    }
-    at
-}
-
-/// The cell of `key`, or the empty one where it would go.
-#[inline(always)]
-fn find(cells: &[Cell], key: &[u8], hash: u64) -> usize {
-    probe(
-        cells,
+fn find(tags: &Tags, cells: &[Cell], key: &[u8], hash: u64) -> Option<usize> {
+    tags.find(
         hash,
         #[inline(always)]
-        |cell| cell.holds(key, hash),
+        |at| cells[at].holds(key, hash),
     )
 }
 
@@ -71,14 +56,15 @@ fn find_change(changes: &[(u64, Cell)], key: &[u8], hash: u64) -> Option<usize> 
 }
 
 impl Page {
-    /// A page of `entries`, each with its hash, and room for as many again.
+    /// A page of `entries`, each with its hash, and room for half as many again.
     pub fn new(entries: Vec<(u64, Cell)>) -> Page {
         let used = entries.len();
         let mut cells = vec![Cell::Empty; capacity_for(used)].into_boxed_slice();
+        let mut tags = Tags::new(cells.len());
         for (hash, cell) in entries {
-            cells[probe(&cells, hash, |_| false)] = cell;
+            cells[tags.insert(hash)] = cell;
         }
-        Page { cells: Cells::Owned(cells), used }
+        Page { cells: Cells::Owned(cells), tags, used }
     }
 
     #[inline]
@@ -89,18 +75,19 @@ impl Page {
         }
     }
 
-    /// The cells with all changes in them. They are copied if a snapshot still has them.
-    fn own(&mut self) -> &mut Box<[Cell]> {
+    /// The cells with all changes in them, and their tags. They are copied if a snapshot still has them.
+    fn own(&mut self) -> (&mut Box<[Cell]>, &mut Tags) {
         if let Cells::Shared(shared, changes) = &mut self.cells {
             let mut cells = std::mem::take(Arc::make_mut(shared));
             for (hash, cell) in changes.drain(..) {
-                let at = find(&cells, cell.entry().map_or(&[], |(key, _)| key), hash);
-                cells[at] = cell;
+                let key = cell.entry().map_or(&[][..], |(key, _)| key);
+                let at = find(&self.tags, &cells, key, hash);
+                cells[at.unwrap_or_else(|| self.tags.insert(hash))] = cell;
             }
             self.cells = Cells::Owned(cells);
         }
         match &mut self.cells {
-            Cells::Owned(cells) => cells,
+            Cells::Owned(cells) => (cells, &mut self.tags),
             Cells::Shared(..) => unreachable!("the page was just made private"),
         }
     }
@@ -111,23 +98,41 @@ impl Page {
         {
             return Arc::clone(shared);
         }
-        let shared = Arc::new(std::mem::take(self.own()));
+        let shared = Arc::new(std::mem::take(self.own().0));
         self.cells = Cells::Shared(Arc::clone(&shared), Vec::new());
         shared
     }
 
-    /// Two cache lines hold the first three or four cells of the probe.
-    #[inline]
-    pub fn prefetch(&self, hash: u64) {
-        let (cells, home) = (self.cells(), home(hash, self.cells().len()));
-        prefetch_index(cells, home);
-        prefetch_index(cells, home + 2);
+    #[inline(always)]
+    pub fn prefetch_tags(&self, hash: u64) {
+        self.tags.prefetch(hash);
     }
 
-    /// The second step, for an entry that does not fit into its cell.
-    #[inline]
-    pub fn prefetch_spill(&self, hash: u64) {
-        self.cells()[probe(self.cells(), hash, |cell| cell.spills(hash))].prefetch_spill();
+    /// Fetches the cell that most likely holds the key with `hash`, and returns its position.
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> usize {
+        let position = self.tags.guess(hash);
+        prefetch_index(self.cells(), position);
+        position
+    }
+
+    /// The cell at `position`, unless a change since the last snapshot may have outdated it.
+    #[inline(always)]
+    pub fn cell(&self, position: usize) -> Option<&Cell> {
+        match &self.cells {
+            Cells::Owned(cells) => cells.get(position),
+            Cells::Shared(cells, changes) if changes.is_empty() => cells.get(position),
+            Cells::Shared(..) => None,
+        }
+    }
+
+    /// The same, unless the cells are shared.
+    #[inline(always)]
+    pub fn cell_mut(&mut self, position: usize) -> Option<&mut Cell> {
+        match &mut self.cells {
+            Cells::Owned(cells) => cells.get_mut(position),
+            Cells::Shared(..) => None,
+        }
     }
 
     #[inline]
@@ -137,47 +142,39 @@ impl Page {
         {
             &changes[at].1
         } else {
-            &self.cells()[find(self.cells(), key, hash)]
+            &self.cells()[find(&self.tags, self.cells(), key, hash)?]
         };
         cell.entry().map(|(_, value)| value)
     }
 
     /// Returns whether the key is new. After a new key, the page may be [`Page::is_crowded`].
-    #[inline(always)]
     pub fn set(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) -> bool {
-        let Cells::Owned(cells) = &mut self.cells else {
-            return self.set_shared(key, hash, value, heap_bytes);
-        };
-        let cell = &mut cells[find(cells, key, hash)];
-        let is_new = cell.is_empty();
-        cell.set(key, hash, value, heap_bytes);
-        self.used += usize::from(is_new);
-        is_new
-    }
-
-    #[cold]
-    fn set_shared(&mut self, key: &[u8], hash: u64, value: &[u8], heap_bytes: &mut usize) -> bool {
-        let is_new = self.get(key, hash).is_none();
-        match &mut self.cells {
+        let cell = match &mut self.cells {
             Cells::Shared(shared, changes)
                 if Arc::strong_count(shared) > 1 && changes.len() < MAX_CHANGES =>
             {
-                match find_change(changes, key, hash) {
-                    Some(at) => changes[at].1.set(key, hash, value, heap_bytes),
-                    None => {
-                        let mut cell = shared[find(shared, key, hash)].clone();
-                        cell.set(key, hash, value, heap_bytes);
-                        changes.push((hash, cell));
-                    }
-                }
-                self.used += usize::from(is_new);
-                is_new
+                let at = find_change(changes, key, hash).unwrap_or_else(|| {
+                    let old = find(&self.tags, shared, key, hash);
+                    changes.push((hash, old.map_or(Cell::Empty, |at| shared[at].clone())));
+                    changes.len() - 1
+                });
+                &mut changes[at].1
             }
-            _ => {
+            Cells::Shared(..) => {
                 self.own();
-                self.set(key, hash, value, heap_bytes)
+                return self.set(key, hash, value, heap_bytes);
             }
+            Cells::Owned(cells) => {
+                let at = find(&self.tags, cells, key, hash);
+                &mut cells[at.unwrap_or_else(|| self.tags.insert(hash))]
+            }
+        };
+        let is_new = cell.is_empty();
+        if !cell.overwrite(key.len(), value) {
+            cell.replace(Cell::new(key, hash, value), heap_bytes);
         }
+        self.used += usize::from(is_new);
+        is_new
     }
 
     /// As [`Cell::write`], for a key that is there.
@@ -188,17 +185,19 @@ impl Page {
         (offset, new): (usize, &[u8]),
         heap_bytes: &mut usize,
     ) {
-        let cells = self.own();
-        cells[find(cells, key, hash)].write(hash, offset, new, heap_bytes);
+        let (cells, tags) = self.own();
+        if let Some(at) = find(tags, cells, key, hash) {
+            cells[at].write(hash, offset, new, heap_bytes);
+        }
     }
 
     pub fn len(&self) -> usize {
         self.used
     }
 
-    /// The memory of the cells themselves.
+    /// The memory of the cells themselves, and of their tags.
     pub fn cell_bytes(&self) -> usize {
-        size_of_val(self.cells())
+        size_of_val(self.cells()) + self.tags.memory_bytes()
     }
 
     /// Whether rebuilding the page would halve it.
@@ -208,30 +207,20 @@ impl Page {
 
     /// Whether the page has to be rebuilt before the next [`Page::set`].
     pub fn is_crowded(&self) -> bool {
-        self.used * 3 >= self.cells().len() * 2
+        self.used * 8 >= self.cells().len() * 7
     }
 
-    pub fn remove(
-        &mut self,
-        key: &[u8],
-        hash: u64,
-        hasher: impl Fn(&[u8]) -> u64,
-        heap_bytes: &mut usize,
-    ) -> bool {
-        if self.get(key, hash).is_none() {
+    pub fn remove(&mut self, key: &[u8], hash: u64, heap_bytes: &mut usize) -> bool {
+        // Removing an absent key copies no shared cells.
+        if matches!(self.cells, Cells::Shared(..)) && self.get(key, hash).is_none() {
             return false;
         }
-        self.used -= 1;
-        let cells = self.own();
-        let mut at = find(cells, key, hash);
+        let (cells, tags) = self.own();
+        let Some(at) = find(tags, cells, key, hash) else { return false };
         cells[at].replace(Cell::Empty, heap_bytes);
-        // The rest of the run is placed again, so that the gap hides none of it.
-        loop {
-            at = (at + 1) % cells.len();
-            let cell = std::mem::take(&mut cells[at]);
-            let Some(hash) = cell.hash(&hasher) else { return true };
-            cells[probe(cells, hash, |_| false)] = cell;
-        }
+        tags.remove(hash, at);
+        self.used -= 1;
+        true
     }
 
     /// Visits each key, with a cell that holds it. The value in that cell may be an old one.
@@ -245,7 +234,7 @@ impl Page {
         if let Cells::Shared(_, changes) = &self.cells {
             for (hash, cell) in changes {
                 if let Some((key, _)) = cell.entry()
-                    && cells[find(cells, key, *hash)].is_empty()
+                    && find(&self.tags, cells, key, *hash).is_none()
                 {
                     visit(key, cell);
                 }
@@ -253,10 +242,10 @@ impl Page {
         }
     }
 
-    /// Takes out every entry, with its hash.
+    /// Takes out every entry, with its hash. The page is of no use afterwards.
     pub fn take(&mut self, hasher: impl Fn(&[u8]) -> u64) -> Vec<(u64, Cell)> {
         let mut entries = Vec::with_capacity(std::mem::take(&mut self.used));
-        let cells = self.own().iter_mut().map(std::mem::take);
+        let cells = self.own().0.iter_mut().map(std::mem::take);
         entries.extend(cells.filter_map(|cell| Some((cell.hash(&hasher)?, cell))));
         entries
     }

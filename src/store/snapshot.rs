@@ -16,8 +16,8 @@ use std::io;
 
 use super::collection::Collection;
 use super::command::split_key;
-use super::database::Large;
 use super::entry::{Entry, Head, Kind, is_marked};
+use super::side::FrozenLarge;
 use super::table::Frozen;
 use super::tree::put_item;
 use super::watches::Watches;
@@ -34,7 +34,7 @@ const ITEMS_BYTES: usize = 64 << 10;
 struct FrozenDatabase {
     number: u8,
     table: Frozen,
-    large: Large,
+    large: FrozenLarge,
     watches: Watches,
 }
 
@@ -77,7 +77,7 @@ impl Extras<'_, '_> {
                     key,
                     if entry.is_bare() { body } else { held },
                 ])?;
-                if head.is_large { self.write_items(number, key, &large[key]) } else { Ok(()) }
+                if head.is_large { self.write_items(number, key, large.get(key)) } else { Ok(()) }
             }
         })?;
         let mut watches = watches.iter().filter(|_| number > 0);
@@ -97,7 +97,7 @@ impl Store {
         let mut databases = Vec::new();
         for (number, database) in (0..).zip(self.databases_mut()) {
             if number > 0 || database.side.marked > 0 {
-                let (large, watches) = (database.side.large.clone(), database.watches.clone());
+                let (large, watches) = (database.side.freeze_large(), database.watches.clone());
                 databases.push(FrozenDatabase {
                     number,
                     table: database.table.freeze(),

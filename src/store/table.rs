@@ -1,26 +1,20 @@
-//! A hash table that never pauses: it grows and shrinks one slot at a time (linear hashing), and a
-//! snapshot shares its pages instead of copying them.
+//! A hash table that never pauses, and whose snapshots share its pages instead of copying them.
 //!
-//! A key's *place* is its path with the bits reversed. Every page holds one range of places, so
+//! It is made of [`SEGMENTS`] smaller ones, so that it can be taken apart for executors without touching a
+//! key. A key's *place* is its path with the bits reversed. Every page holds one range of places, so
 //! tables of any size and history can list their keys in the same order.
 
 use std::io;
 use std::ops::{ControlFlow, RangeInclusive};
 
 use super::cell::Cell;
-use super::hasher::{FAST_BITS, FAST_MASK, Hasher};
+use super::hasher::{FAST_MASK, Hasher, SEGMENTS};
 use super::page::{Page, SharedCells};
-use super::slots::{Counts, Layout, Slots};
+use super::segment::{Counts, Segment};
 use super::trie::Node;
 
 /// A snapshot fetches the entry of the cell that is this far ahead.
 const DRAIN_LOOK_AHEAD: usize = 8;
-
-/// Pages of about 16 KiB: quick to copy after a snapshot, and few enough to share quickly.
-const KEYS_PER_SLOT: usize = 256;
-
-/// Past this, the table grows by the tries in its slots.
-const MAX_SLOTS: usize = 1 << FAST_BITS;
 
 #[cfg(test)]
 thread_local! {
@@ -29,9 +23,42 @@ thread_local! {
 }
 
 pub(super) struct Table {
-    slots: Vec<Node>,
+    /// All of them, or in a part of a table those from `first` on. A part is asked only about its own keys.
+    segments: Vec<Segment>,
+    first: usize,
+    /// The sums over those segments.
     counts: Counts,
+    /// What a segment takes while it is empty. That is left out of the table's memory.
+    empty_bytes: usize,
+    /// The most that a key and its value have come to at any time when their cell was given its memory.
+    longest_entry_bytes: usize,
     hasher: Hasher,
+}
+
+/// Where a key most likely is. It is checked when it is used, so the table may change meanwhile.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Guess {
+    segment: u32,
+    slot: u32,
+    cell: u32,
+}
+
+/// A key's page, unless that lies in a trie or in another part.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Located<'a> {
+    page: Option<&'a Page>,
+    hash: u64,
+    segment: u32,
+    slot: u32,
+}
+
+impl Located<'_> {
+    /// Also fetches that cell into the cache.
+    #[inline(always)]
+    pub fn guess(&self) -> Guess {
+        let cell = self.page.map_or(0, |page| page.guess(self.hash));
+        Guess { segment: self.segment, slot: self.slot, cell: cell as u32 }
+    }
 }
 
 /// The entries of a [`Table`] at one moment.
@@ -39,126 +66,170 @@ pub(super) struct Frozen(Vec<SharedCells>);
 
 impl Default for Table {
     fn default() -> Table {
-        let mut counts = Counts::default();
-        let slots = vec![Node::leaf(Vec::new(), &mut counts.heap_bytes)];
-        Table { slots, counts, hasher: Hasher::default() }
+        let segments: Vec<Segment> = (0..SEGMENTS).map(|_| Segment::default()).collect();
+        let empty_bytes = segments[0].counts.heap_bytes;
+        let (counts, hasher) = (sum(&segments), Hasher::default());
+        Table { segments, first: 0, counts, empty_bytes, longest_entry_bytes: 0, hasher }
     }
 }
 
+fn sum(segments: &[Segment]) -> Counts {
+    let mut counts = Counts::default();
+    segments.iter().for_each(|segment| counts.add_change(Counts::default(), segment.counts));
+    counts
+}
+
 impl Table {
-    #[inline]
-    fn layout(&self) -> Layout {
-        Layout::new(self.slots.len())
+    /// Moves its first `count` segments to a table of their own.
+    pub fn split_off(&mut self, count: usize) -> Table {
+        let segments: Vec<Segment> = self.segments.drain(..count).collect();
+        let part = Table { counts: sum(&segments), segments, ..*self };
+        self.first += count;
+        self.counts.add_change(part.counts, Counts::default());
+        part
+    }
+
+    /// Takes back the parts that all of its segments have gone to, one call for each, in the same order.
+    pub fn rejoin(&mut self, mut part: Table) {
+        assert_eq!(part.first, self.segments.len(), "parts come back in order");
+        self.segments.append(&mut part.segments);
+        self.first = 0;
+        self.longest_entry_bytes = self.longest_entry_bytes.max(part.longest_entry_bytes);
+        self.counts.add_change(Counts::default(), part.counts);
+    }
+
+    /// The position in `segments` for a hash or a path.
+    #[inline(always)]
+    fn position(&self, hash: u64) -> usize {
+        hash as usize % SEGMENTS - self.first
+    }
+
+    #[inline(always)]
+    fn segment(&self, hash: u64) -> &Segment {
+        &self.segments[self.position(hash)]
     }
 
     /// The page on `path`, and how many bits of it lead there.
     fn page_on(&self, path: u64) -> (&Page, u32) {
-        let slot = self.layout().slot_of(path);
-        self.slots[slot].page(path, self.layout().depth_of(slot))
-    }
-
-    #[inline(always)]
-    fn node(&self, hash: u64) -> &Node {
-        &self.slots[self.layout().slot_of(hash)]
+        self.segment(path).page_on(path)
     }
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
         let hash = self.hasher.hash(key);
-        self.layout().page(self.node(hash), key, hash, &self.hasher).get(key, hash)
+        self.segment(hash).page(key, hash, &self.hasher).get(key, hash)
     }
 
-    /// Makes a change to `key` that returns whether a key came or went.
-    #[inline(always)]
-    fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Slots<'_>, u64) -> bool) -> bool {
-        let (layout, Table { slots, counts, hasher }) = (self.layout(), &mut *self);
-        let mut all = Slots { nodes: slots, first: 0, layout, hasher, counts: *counts };
-        let is_resized = change(&mut all, hasher.hash(key));
-        *counts = all.counts;
-        if is_resized {
-            self.rebalance();
-        }
-        is_resized
+    /// Makes a change to the segment of `hash` that may alter its counts.
+    #[inline(never)]
+    fn change<T>(&mut self, hash: u64, change: impl FnOnce(&mut Segment, &Hasher) -> T) -> T {
+        let position = self.position(hash);
+        let segment = &mut self.segments[position];
+        let before = segment.counts;
+        let outcome = change(segment, &self.hasher);
+        self.counts.add_change(before, segment.counts);
+        outcome
     }
 
     #[inline]
     pub fn set(&mut self, key: &[u8], value: &[u8]) {
-        self.change(key, |all, hash| all.set(key, hash, value));
+        let hash = self.hasher.hash(key);
+        if !self.overwrite_guessed(self.locate_hash(hash).guess(), key, value) {
+            self.longest_entry_bytes = self.longest_entry_bytes.max(key.len() + value.len());
+            self.change(hash, |segment, hasher| segment.set(key, hash, value, hasher));
+        }
     }
 
     /// As [`Page::write`].
     pub fn write(&mut self, key: &[u8], offset: usize, new: &[u8]) {
-        self.change(key, |all, hash| {
-            all.write(key, hash, offset, new);
-            false
-        });
+        let hash = self.hasher.hash(key);
+        self.change(hash, |segment, hasher| segment.write(key, hash, (offset, new), hasher));
+        // It may have been copied, with room to spare beyond its whole length.
+        let value_bytes = self.get(key).map_or(0, <[u8]>::len);
+        self.longest_entry_bytes = self.longest_entry_bytes.max(key.len() + value_bytes);
     }
 
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        self.change(key, |all, hash| all.remove(key, hash))
+        let hash = self.hasher.hash(key);
+        self.change(hash, |segment, hasher| segment.remove(key, hash, hasher))
     }
 
-    /// Splits the slots into the `count` ranges of [`Layout::range_of`], for as long as `work` runs.
-    pub fn lend(&mut self, count: usize, work: impl FnOnce(&mut [Slots<'_>])) {
-        let (layout, before) = (self.layout(), self.counts);
-        let (mut rest, mut next, hasher) = (&mut self.slots[..], 0, &self.hasher);
-        let range = |range: usize| {
-            let first = std::mem::replace(&mut next, layout.end_of(range, count));
-            let nodes =
-                rest.split_off_mut(..next - first).expect("the ranges end at the last slot");
-            Slots { nodes, first, layout, hasher, counts: before }
-        };
-        let mut ranges: Vec<Slots<'_>> = (0..count).map(range).collect();
-        work(&mut ranges);
-        ranges.iter().for_each(|range| self.counts.add_change(before, range.counts));
-        self.rebalance();
+    /// Also fetches the key's tags into the cache. Any key may be given, also one of another part.
+    #[inline(always)]
+    pub fn locate(&self, key: &[u8]) -> Located<'_> {
+        let located = self.locate_hash(self.hasher.hash(key));
+        located.page.inspect(|page| page.prefetch_tags(located.hash));
+        located
+    }
+
+    #[inline(always)]
+    fn locate_hash(&self, hash: u64) -> Located<'_> {
+        let position = (hash as usize % SEGMENTS).wrapping_sub(self.first);
+        let Some(segment) = self.segments.get(position) else { return Located::default() };
+        let slot = segment.slot_of(hash);
+        let page = segment.slots.get(slot).and_then(Node::only_page);
+        Located { page, hash, segment: position as u32, slot: slot as u32 }
+    }
+
+    #[inline(always)]
+    fn guess(&self, key: &[u8]) -> Guess {
+        self.locate_hash(self.hasher.hash(key)).guess()
+    }
+
+    #[inline(always)]
+    fn guessed(&self, Guess { segment, slot, cell }: Guess) -> Option<&Cell> {
+        let node = self.segments.get(segment as usize)?.slots.get(slot as usize)?;
+        node.only_page()?.cell(cell as usize)
+    }
+
+    /// Like [`Table::get`], and quicker if the guess is right.
+    #[inline(always)]
+    pub fn get_guessed(&self, guess: Guess, key: &[u8]) -> Option<&[u8]> {
+        self.guessed(guess).and_then(|cell| cell.value_of(key)).or_else(|| {
+            std::hint::cold_path();
+            self.get(key)
+        })
+    }
+
+    /// Sets `key` if the guess is right, and its cell's memory suits `value`. Returns whether it has.
+    #[inline(always)]
+    pub fn overwrite_guessed(&mut self, guess: Guess, key: &[u8], value: &[u8]) -> bool {
+        if let Some(segment) = self.segments.get_mut(guess.segment as usize)
+            && let Some(page) =
+                segment.slots.get_mut(guess.slot as usize).and_then(Node::only_page_mut)
+            && let Some(cell) = page.cell_mut(guess.cell as usize)
+            && cell.value_of(key).is_some()
+        {
+            return cell.overwrite(key.len(), value);
+        }
+        false
     }
 
     #[inline]
     pub fn prefetch(&self, key: &[u8]) {
-        let hash = self.hasher.hash(key);
-        if let Node::Leaf(page) = self.node(hash) {
-            page.prefetch(hash);
-        }
+        self.guess(key);
     }
 
+    /// Whether most of the memory lies outside the cells, so that prefetching that pays.
     #[inline]
     pub fn has_large_entries(&self) -> bool {
-        self.counts.has_large_entries()
+        self.memory_bytes() > self.counts.keys * 5 / 2 * size_of::<Cell>()
     }
 
     /// Call it some time after [`Table::prefetch`], as it reads the cell.
     #[inline]
     pub fn prefetch_spill(&self, key: &[u8]) {
-        let hash = self.hasher.hash(key);
-        if let Node::Leaf(page) = self.node(hash) {
-            page.prefetch_spill(hash);
-        }
+        self.prefetch_guessed_spill(self.guess(key));
     }
 
-    /// Splits slots, or undoes splits at half the load that caused them, so that a table whose size
-    /// hovers does neither.
-    #[cold]
-    fn rebalance(&mut self) {
-        let Table { slots, counts: Counts { keys, heap_bytes, .. }, hasher } = self;
-        while *keys > slots.len() * KEYS_PER_SLOT && slots.len() < MAX_SLOTS {
-            let depth = slots.len().ilog2();
-            let source = slots.len() - (1 << depth);
-            let [staying, moving] =
-                std::mem::take(&mut slots[source]).split(depth, *hasher, heap_bytes);
-            slots[source] = staying;
-            slots.push(moving);
-        }
-        while *keys < (slots.len() - 1) * KEYS_PER_SLOT / 2 {
-            let last = slots.len() - 1;
-            let source = last - (1 << last.ilog2());
-            let halves = [source, last].map(|slot| std::mem::take(&mut slots[slot]));
-            slots[source] = Node::join(halves, *hasher, heap_bytes);
-            slots.pop();
-            if last * 4 <= slots.capacity() {
-                slots.shrink_to(last * 2);
-            }
-        }
+    #[inline]
+    pub fn prefetch_guessed_spill(&self, guess: Guess) {
+        self.guessed(guess).into_iter().for_each(Cell::prefetch_spill);
+    }
+
+    /// No value is longer. One can grow within its cell's spare room, which is under an eighth and 32 bytes.
+    pub fn longest_value_bytes(&self) -> usize {
+        self.longest_entry_bytes + self.longest_entry_bytes / 8 + size_of::<Cell>()
     }
 
     pub fn len(&self) -> usize {
@@ -173,14 +244,17 @@ impl Table {
     /// Leaves out old entries and pages that are kept only for the sake of a snapshot.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        self.counts.heap_bytes + self.slots.capacity() * size_of::<Node>()
+        self.counts.heap_bytes - self.segments.len() * self.empty_bytes
+    }
+
+    fn for_each_page<'a>(&'a self, mut visit: impl FnMut(&'a Page)) {
+        let slots = self.segments.iter().flat_map(|segment| &segment.slots);
+        slots.for_each(|slot| slot.for_each_page(&mut visit));
     }
 
     /// In no particular order.
     pub fn for_each_key<'a>(&'a self, mut visit: impl FnMut(&'a [u8])) {
-        for slot in &self.slots {
-            slot.for_each_page(&mut |page| page.for_each_key(|key, _| visit(key)));
-        }
+        self.for_each_page(|page| page.for_each_key(|key, _| visit(key)));
     }
 
     /// Visits the keys in `places`, in the order of their places and then of their bytes. It reads
@@ -220,8 +294,8 @@ impl Table {
     }
 
     pub fn freeze(&mut self) -> Frozen {
-        let mut pages = Vec::with_capacity(self.slots.len());
-        for slot in &mut self.slots {
+        let mut pages = Vec::new();
+        for slot in self.segments.iter_mut().flat_map(|segment| &mut segment.slots) {
             slot.for_each_page_mut(&mut |page| pages.push(page.share()));
         }
         Frozen(pages)
@@ -231,18 +305,21 @@ impl Table {
     #[cfg(test)]
     pub fn recount_memory_bytes(&mut self) -> usize {
         let pages = self.freeze().0;
-        let cells = pages.iter().flat_map(|cells| cells.iter());
-        let branches = pages.len() - self.slots.len();
-        cells.map(|cell| size_of_val(cell) + cell.heap_bytes()).sum::<usize>()
-            + (self.slots.capacity() + 2 * branches) * size_of::<Node>()
+        let mut bytes: usize =
+            pages.iter().flat_map(|cells| cells.iter()).map(Cell::heap_bytes).sum();
+        self.for_each_page(|page| bytes += page.cell_bytes());
+        let slots: usize = self.segments.iter().map(|segment| segment.slots.capacity()).sum();
+        let nodes = slots + 2 * self.shape().0;
+        bytes + nodes * size_of::<Node>() - SEGMENTS * self.empty_bytes
     }
 
     /// The number of branches, and of keys in the fullest page.
     #[cfg(test)]
     pub fn shape(&self) -> (usize, usize) {
         let mut lengths = Vec::new();
-        self.slots.iter().for_each(|slot| slot.for_each_page(&mut |page| lengths.push(page.len())));
-        (lengths.len() - self.slots.len(), lengths.into_iter().max().unwrap())
+        self.for_each_page(|page| lengths.push(page.len()));
+        let slots: usize = self.segments.iter().map(|segment| segment.slots.len()).sum();
+        (lengths.len() - slots, lengths.into_iter().max().unwrap())
     }
 }
 

@@ -5,7 +5,7 @@
 //! A branch has over [`JOIN_KEYS`] below it, so a walk meets few empty pages.
 //!
 //! A node's `depth` is the number of bits of path that all its keys share. A `heap_bytes` argument
-//! is the table's count of memory, which includes cells and branches.
+//! is the segment's count of memory, which includes cells and branches.
 
 use super::cell::Cell;
 use super::hasher::{FAST_BITS, Hasher, PATH_BITS};
@@ -77,6 +77,17 @@ impl Node {
             return Node::leaf(entries, heap_bytes);
         }
         Node::branch(build_halves(entries, depth, hasher, heap_bytes), heap_bytes)
+    }
+
+    /// None if it has several.
+    #[inline(always)]
+    pub fn only_page(&self) -> Option<&Page> {
+        if let Node::Leaf(page) = self { Some(page) } else { None }
+    }
+
+    #[inline(always)]
+    pub fn only_page_mut(&mut self) -> Option<&mut Page> {
+        if let Node::Leaf(page) = self { Some(page) } else { None }
     }
 
     /// The page on `path`, and its depth.

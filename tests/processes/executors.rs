@@ -1,7 +1,13 @@
 //! Nodes with executors, and with threads that poll.
 
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
 use crate::bench::words;
 use crate::support::*;
+
+/// Enough for a pipeline to be worth the executors.
+const COUNTERS: usize = 96;
 
 crate::on_both_back_ends!(nodes_with_different_executors_agree_through_a_restart);
 
@@ -25,6 +31,94 @@ fn nodes_with_different_executors_agree_through_a_restart(io: &str) {
         threads(2).iter().all(|thread| thread["executor_ns"].as_u64().unwrap() > 0),
         "{status}"
     );
+}
+
+/// Adds `amount` to each counter of a `set` in turn, and replies with them. They are strings and hashes.
+fn add_to_counters(set: &str, amount: u8, order: impl Iterator<Item = usize>) -> redis::Pipeline {
+    let mut pipeline = redis::pipe();
+    for number in order {
+        let key = format!("{set} counter {number}");
+        match (number % 2, amount) {
+            (0, 0) => pipeline.get(key),
+            (0, _) => pipeline.incr(key, amount),
+            _ => pipeline.hincr(key, "field", amount),
+        };
+    }
+    pipeline
+}
+
+/// One round of a client that writes, or reads and checks, both sets of counters.
+fn use_counters(connection: &mut redis::Connection, writes: bool) -> redis::RedisResult<()> {
+    let mut ask = |pipeline: &redis::Pipeline| pipeline.query::<Vec<Option<u64>>>(connection);
+    let values = |found: Vec<Option<u64>>| Vec::from_iter(found.iter().map(|one| one.unwrap_or(0)));
+    if writes {
+        ask(&add_to_counters("pipelined", 1, 0..COUNTERS))?;
+        return ask(add_to_counters("atomic", 1, 0..COUNTERS).atomic()).map(drop);
+    }
+    // No counter is ever ahead of an earlier one, whether they are read one by one or at one moment.
+    let backwards = || add_to_counters("pipelined", 0, (0..COUNTERS).rev());
+    let mget = |set: &str| {
+        let keys = (0..COUNTERS).step_by(2).rev().map(|number| format!("{set} counter {number}"));
+        redis::cmd("MGET").arg(Vec::from_iter(keys)).to_owned()
+    };
+    let (one_by_one, at_once) = (ask(&backwards())?, ask(backwards().atomic())?);
+    for found in [one_by_one, at_once, mget("pipelined").query(connection)?].map(values) {
+        assert!(found.is_sorted(), "a pipeline is out of order: {found:?}");
+    }
+    let found = values(mget("atomic").query(connection)?);
+    assert!(found.iter().all(|value| *value == found[0]), "half a transaction: {found:?}");
+    Ok(())
+}
+
+#[test]
+fn no_reader_sees_half_a_transaction_or_a_pipeline_out_of_order_while_nodes_are_killed() {
+    let mut cluster = TestCluster::plan("auto", "disk", 1, &[ALL_ROLES; 3]);
+    let ports = cluster.add_ports("redis");
+    for (node, executors) in cluster.nodes.iter_mut().zip(["1", "2", "5"]) {
+        node.flags.extend(["--executors", executors].map(String::from));
+    }
+    cluster.start_all();
+    let (is_over, rounds) = (AtomicBool::new(false), [(); 6].map(|()| AtomicUsize::new(0)));
+    let run_client = |client: usize| {
+        let (url, began) = (format!("redis://{}", ports[client / 2].1), std::time::Instant::now());
+        while !is_over.load(SeqCst) && began.elapsed() < 4 * PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+            let Ok(mut connection) = redis::Client::open(&*url).unwrap().get_connection() else {
+                continue;
+            };
+            connection.set_read_timeout(Some(PATIENCE)).unwrap();
+            while !is_over.load(SeqCst)
+                && use_counters(&mut connection, client.is_multiple_of(2)).is_ok()
+            {
+                rounds[client].fetch_add(1, SeqCst);
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        let clients = [0, 1, 2, 3, 4, 5].map(|client| scope.spawn(move || run_client(client)));
+        let await_rounds = |dead: Option<usize>| {
+            let goals = rounds.each_ref().map(|done| done.load(SeqCst) + 20);
+            let is_done = |client: usize| {
+                let has_failed = clients[client].is_finished();
+                has_failed
+                    || dead == Some(client / 2)
+                    || rounds[client].load(SeqCst) >= goals[client]
+            };
+            eventually("the clients get on", || (0..6).all(is_done));
+        };
+        for (node, executors) in [(1, "4"), (2, "1"), (0, "3")] {
+            await_rounds(None);
+            cluster.kill(node);
+            await_rounds(Some(node));
+            *cluster.nodes[node].flags.last_mut().unwrap() = executors.to_owned();
+            cluster.start(node);
+        }
+        await_rounds(None);
+        is_over.store(true, SeqCst);
+    });
+    let status = cluster.await_agreement();
+    let threads = status["nodes"][1]["details"]["threads"].as_array().unwrap();
+    assert!(threads.iter().all(|thread| thread["executor_ns"].as_u64().unwrap() > 0), "{status}");
 }
 
 #[test]

@@ -56,7 +56,8 @@ fn load_roles(
                 random(),
             );
             if let Some((actor, executors)) = actor.as_mut().zip(state.executors.as_ref()) {
-                actor.use_executors(Executors::new(Arc::<Team>::clone(&executors.team)));
+                let team = Arc::<Team>::clone(&executors.team);
+                actor.use_executors(Executors::new(team, address.notifier()));
             }
             roles.extend(actor.map(|actor| source.load(instance, actor, &mut out)).transpose()?);
         }

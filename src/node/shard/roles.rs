@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
 use bpaxos_wire::WireError;
-use bpaxos_wire::frame::{Frame, HEADER_BYTES};
+use bpaxos_wire::frame::{Frame, HEADER_BYTES, Header};
 use bpaxos_wire::ids::{Instance, Role};
+use bpaxos_wire::limits::MAX_INSTANCES;
 use bpaxos_wire::message::{Kind, Message};
+use zerocopy::FromBytes;
 
 use super::jobs::{JobRunner, VoteRunner};
 use super::log_writer::LogWriter;
@@ -19,11 +21,11 @@ use crate::protocol::membership::log_slot;
 use crate::protocol::support::clocks::Reading;
 use crate::protocol::support::gauge::{Gauge, Holder};
 use crate::protocol::support::histogram::Histogram;
+use crate::protocol::support::outbox::Parcel;
 use crate::protocol::support::sync_clock::{DiskDelay, SyncClock};
 use crate::protocol::{Actor, Destination, Micros, NEVER, Outbox, chooses_peers};
 use crate::status::Traffic;
 use crate::storage::roles::StoredRole;
-use crate::util::SharedBytes;
 
 /// A role with the helpers that it needs.
 pub(crate) struct HostedRole {
@@ -65,8 +67,22 @@ fn read_clocks() -> Reading {
     Reading { wall_us, steady_us: (steady.tv_sec * 1_000_000 + steady.tv_nsec / 1000) as Micros }
 }
 
+/// A frame names an index only for a role that repeats. For any other it has 0.
+fn receivers_for(receiver: Role, hosted: &[HostedRole]) -> [Option<u8>; MAX_INSTANCES] {
+    std::array::from_fn(|to| {
+        let is_receiver = |hosted: &HostedRole| {
+            let Instance { role, index } = hosted.instance;
+            (role == receiver || hosted.actor.stands_in_for(receiver))
+                && (!receiver.repeats() || usize::from(index) == to)
+        };
+        hosted.iter().position(is_receiver).map(|position| position as u8)
+    })
+}
+
 pub(super) struct Roles {
     pub hosted: Vec<HostedRole>,
+    /// For each role and each index that a frame can name, the position of its receiver in `hosted`.
+    receivers: [[Option<u8>; MAX_INSTANCES]; 5],
     pub columns: usize,
     pub congested_bytes: usize,
     pub out: Outbox,
@@ -86,6 +102,7 @@ impl Roles {
     pub fn new(hosted: Vec<HostedRole>, out: Outbox, epoch: &EpochState) -> Roles {
         let chooses = hosted.iter().any(|role| chooses_peers(role.instance.role));
         let mut roles = Roles {
+            receivers: Role::ALL.map(|role| receivers_for(role, &hosted)),
             hosted,
             columns: epoch.config.columns(),
             congested_bytes: epoch.config.limits.congested_bytes,
@@ -107,16 +124,29 @@ impl Roles {
 
     /// Hands a frame to its receiver. `peer` is whom it came from, if that is another process. A frame of
     /// this thread may go on in `rest`.
-    #[inline]
+    #[inline(always)]
     pub fn deliver(
         &mut self,
-        (frame, rest): (Frame<'_>, &[u8]),
+        (Frame { header, body }, rest): (Frame<'_>, &[u8]),
         peer: Option<&Peer>,
         now: Micros,
     ) -> Result<(), WireError> {
-        let (kind, header) = (Kind::from_number(frame.header.kind)?, frame.header);
+        self.deliver_parts(header, body, rest, peer, now)
+    }
+
+    /// A frame's parts travel in registers, where a whole one would go through the stack.
+    #[inline(never)]
+    fn deliver_parts(
+        &mut self,
+        header: &Header,
+        body: &[u8],
+        rest: &[u8],
+        peer: Option<&Peer>,
+        now: Micros,
+    ) -> Result<(), WireError> {
+        let (kind, frame) = (Kind::from_number(header.kind)?, Frame { header, body });
         if let (Kind::Ping, Some(peer)) | (Kind::Pong, Some(peer @ Peer::Shard(_))) = (kind, peer) {
-            return self.measure(frame, peer, now);
+            return self.measure(Frame { header, body }, peer, now);
         }
         let from = match (peer, kind.sender()) {
             (Some(&Peer::Client(id)), None) => id,
@@ -129,13 +159,9 @@ impl Roles {
             _ => return Err(WireError::Malformed("sender")),
         };
         let receiver = kind.receiver().ok_or(WireError::Malformed("receiver"))?;
-        let is_receiver = |hosted: &&mut HostedRole| {
-            let Instance { role, index } = hosted.instance;
-            (role == receiver || hosted.actor.stands_in_for(receiver))
-                && (!receiver.repeats() || index == header.to)
-        };
-        let role =
-            self.hosted.iter_mut().find(is_receiver).ok_or(WireError::Malformed("receiver"))?;
+        let index = if receiver.repeats() { header.to } else { 0 };
+        let position = self.receivers[receiver as usize].get(usize::from(index)).copied().flatten();
+        let role = &mut self.hosted[usize::from(position.ok_or(WireError::Malformed("receiver"))?)];
         role.actor.on_message(
             from,
             Message::decode_parts(frame, rest, self.columns)?,
@@ -143,7 +169,7 @@ impl Roles {
             &mut self.out,
         );
         let bytes = HEADER_BYTES as u64 + u64::from(header.length.get());
-        self.count(receiver, kind, bytes, 1).received_bytes +=
+        self.count(receiver, kind, (1, bytes)).received_bytes +=
             if peer.is_some() { bytes } else { 0 };
         Ok(())
     }
@@ -190,11 +216,26 @@ impl Roles {
     }
 
     /// A frame from this node can be out of range too, if a faulty peer has driven a counter there.
-    pub fn deliver_own(&mut self, frame: Frame<'_>, tail: Option<&SharedBytes>, now: Micros) {
-        self.out.delivered = tail.cloned();
-        if let Err(error) = self.deliver((frame, tail.map_or(&[], |tail| tail)), None, now) {
+    #[inline]
+    fn deliver_own(&mut self, frame: Frame<'_>, rest: &[u8], now: Micros) {
+        if let Err(error) = self.deliver((frame, rest), None, now) {
             tracing::debug!(%error, "dropping a frame between two roles of this node");
         }
+    }
+
+    /// Delivers whole `frames` that roles of this node have written.
+    pub fn deliver_frames(&mut self, mut frames: &[u8], now: Micros) {
+        while let Ok(Some(frame)) = Frame::take(&mut frames) {
+            self.deliver_own(frame, &[], now);
+        }
+    }
+
+    /// Delivers what a role of this thread has written. Its receiver may keep the tail without a copy.
+    pub fn deliver_parcel(&mut self, parcel: &Parcel<'_>, now: Micros) {
+        let Some(tail) = parcel.tail else { return self.deliver_frames(parcel.head, now) };
+        let (header, body) = Header::ref_from_prefix(parcel.head).expect("a parcel is a frame");
+        self.out.delivered = Some(tail.clone());
+        self.deliver_own(Frame { header, body }, tail, now);
         self.out.delivered = None;
     }
 
@@ -205,14 +246,14 @@ impl Roles {
         }
     }
 
-    /// Counts `copies` of a frame that `role` has sent or received.
+    /// Counts so many `frames` of one kind that `role` has sent or received, with all their `bytes`.
     #[inline]
-    pub fn count(&mut self, role: Role, kind: Kind, bytes: u64, copies: u64) -> &mut Traffic {
+    pub fn count(&mut self, role: Role, kind: Kind, (frames, bytes): (u64, u64)) -> &mut Traffic {
         let traffic = &mut self.traffic[role as usize];
-        traffic.bytes += bytes * copies;
+        traffic.bytes += bytes;
         match kind.carries_work() {
-            true => (traffic.messages, self.has_work) = (traffic.messages + copies, true),
-            false => traffic.control_messages += copies,
+            true => (traffic.messages, self.has_work) = (traffic.messages + frames, true),
+            false => traffic.control_messages += frames,
         }
         traffic
     }

@@ -25,7 +25,7 @@ pub(super) struct Deadlines {
 }
 
 fn due_us(execution: &Execution) -> u64 {
-    execution.state.machine.due_us().unwrap_or(MAX_COUNTER).min(MAX_COUNTER)
+    execution.next_deadline_us().unwrap_or(MAX_COUNTER).min(MAX_COUNTER)
 }
 
 impl Deadlines {

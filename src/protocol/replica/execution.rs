@@ -1,22 +1,30 @@
 //! Runs the requests of a vertex against the sessions and the machine.
 //!
-//! The sessions decide first which commands are new. Those run together, before anything else does. A
-//! reply is written only after its request has run: being chosen is not enough for linearizability.
+//! The sessions decide first which commands are new. Those go to the executors together, and those of
+//! small vertices wait for more. Whatever else needs the state or the kept replies first lets all of them
+//! finish. A reply is written only after its request has run: being chosen is not enough for
+//! linearizability.
 
 use std::sync::Arc;
 
-use bpaxos_wire::request::{ALL_ANSWER, Run, Stamp, Value, operation, session_slot, status};
+use bpaxos_wire::request::{
+    ALL_ANSWER, Request, Run, Stamp, Value, operation, session_slot, status,
+};
 use zerocopy::FromBytes;
 
 use super::kept;
-use super::replies::{Due, Replies, reply_to};
+use super::replies::{Due, Replies};
 use super::sessions::Sessions;
 use crate::cluster::Charter;
-use crate::machine::{Conditions, Executors, InTurn, Machine, Span, Time};
+use crate::machine::{Commands, Conditions, Executors, Machine, Results, Span, Time};
 use crate::protocol::support::config::{Limits, VERTEX_OVERHEAD_BYTES};
 use crate::protocol::{Config, Event, Outbox};
 
-const SMALL_VERTEX_BYTES: usize = 128;
+/// A smaller vertex has too few commands to overlap their cache misses, or to be worth a job. It is copied,
+/// and runs together with those that follow it in the same turn.
+const SMALL_VERTEX_BYTES: usize = 1024;
+/// Nothing looks at the room for replies between gathered vertices. That of a turn holds 1 MiB for each.
+const GATHERED_VERTICES: usize = 24;
 
 /// Everything that is equal on all replicas at a barrier.
 pub(crate) struct State {
@@ -43,9 +51,36 @@ pub(super) enum Duty {
     Silent,
 }
 
+/// Whom a request is from, and whether this replica answers it.
+#[derive(Clone, Copy)]
+struct Sender {
+    client: u64,
+    answers: bool,
+}
+
+/// The batch of the vertex that is being run.
+#[derive(Clone, Copy)]
+struct Source<'a> {
+    batch: &'a [u8],
+    /// Where it starts in the buffer from which its commands are run.
+    offset: usize,
+}
+
+impl Source<'_> {
+    /// `command` is a slice of the batch.
+    #[inline]
+    fn span(self, command: &[u8]) -> Span {
+        Span::new(
+            self.offset + (command.as_ptr().addr() - self.batch.as_ptr().addr()),
+            command.len(),
+        )
+    }
+}
+
 pub(super) struct Execution {
     limits: Limits,
     charter: Arc<Charter>,
+    /// Its machine may be split, and its kept replies behind, unless [`Execution::cut`] has just been called.
     pub state: State,
     /// Set by the vertex that ends the epoch.
     pub successor: Option<Charter>,
@@ -62,8 +97,13 @@ pub(super) struct Execution {
     pub ticked_us: u64,
     is_at_barrier: bool,
     pub executors: Executors,
-    /// The commands of this vertex that have their numbers, and have yet to run.
+    /// The commands that have their numbers, and have yet to go to the executors. They lie in `gathered`
+    /// unless that is empty, and else in the vertex that is being run.
     due: Vec<Span>,
+    gathered: Vec<u8>,
+    gathered_vertices: usize,
+    /// The time that those commands see.
+    time: Time,
     replies: Replies,
 }
 
@@ -81,8 +121,11 @@ impl Execution {
             has_time: config.has_time(),
             ticked_us: 0,
             is_at_barrier: false,
-            executors: Executors::new(Arc::new(InTurn(1))),
+            executors: Executors::default(),
             due: Vec::new(),
+            gathered: Vec::new(),
+            gathered_vertices: 0,
+            time: Time::default(),
             replies: Replies::new(replica, config.limits),
         };
         execution.tell_conditions();
@@ -90,7 +133,8 @@ impl Execution {
     }
 
     /// Goes on from a state at a barrier.
-    pub fn install(&mut self, state: State) {
+    pub fn install(&mut self, state: State, out: &mut Outbox) {
+        self.cut(out);
         (self.state, self.log_bytes, self.is_changed) = (state, 0, false);
         self.tell_conditions();
     }
@@ -104,31 +148,36 @@ impl Execution {
     fn set_alarm(&mut self, change: u64, out: &mut Outbox) {
         let (bit, is_raised) = (1 << (change / 2 % 64), change % 2 == 1);
         if (self.state.alarms & bit != 0) != is_raised {
+            self.cut(out);
             out.count(if is_raised { Event::AlarmRaised } else { Event::AlarmCleared });
             (self.state.alarms, self.is_changed) = (self.state.alarms ^ bit, true);
             self.tell_conditions();
         }
     }
 
-    /// A small vertex has too few commands to overlap their cache misses. It is prefetched when it
-    /// arrives instead, and runs at the end of the turn.
-    #[inline]
-    pub fn is_small(value: &Value<'_>) -> bool {
-        value.batch.len() < SMALL_VERTEX_BYTES
+    /// That of the state, as far as the executors have reported it.
+    pub fn memory_bytes(&self) -> u64 {
+        self.executors.memory_bytes(&*self.state.machine)
     }
 
-    pub fn prefetch(&self, value: &Value<'_>) {
-        value
-            .groups()
-            .for_each(|(_, requests)| self.state.machine.look_ahead(requests, usize::MAX));
+    /// That of the state, after the commands that have had their replies.
+    pub fn next_deadline_us(&self) -> Option<u64> {
+        self.executors.next_deadline_us(&*self.state.machine)
     }
 
-    /// A tick conflicts with everything, so all replicas find the same deadline.
+    /// A tick conflicts with everything, so all replicas find the same deadline. Under load every vertex
+    /// carries one, so it waits for the executors only if something may be due.
     fn tick(&mut self, now_us: u64, out: &mut Outbox) {
+        self.submit(&[], out);
+        if self.executors.may_set_deadlines() {
+            self.finish(&[], out);
+        }
         self.ticked_us = self.ticked_us.max(now_us);
-        if self.state.machine.due_us().is_some_and(|due_us| due_us <= now_us) {
+        let is_due = |due_us: Option<u64>| due_us.is_some_and(|due_us| due_us <= now_us);
+        if is_due(self.next_deadline_us()) && is_due(self.cut(out).machine.due_us()) {
             out.count(Event::Woken);
             self.is_changed = true;
+            self.state.machine.stamp(self.time);
             self.state.machine.tick(now_us);
         }
     }
@@ -144,40 +193,48 @@ impl Execution {
         let body =
             last.filter(|(request, _)| request.operation == operation::STAMP).map(|(_, body)| body);
         let stamp = body.and_then(|body| Stamp::read_from_bytes(body).ok()).unwrap_or_default();
-        self.state
-            .machine
-            .stamp(Time { earliest_us: stamp.earliest_us.get(), latest_us: stamp.latest_us.get() });
+        let time = Time { earliest_us: stamp.earliest_us.get(), latest_us: stamp.latest_us.get() };
+        if time != self.time {
+            self.submit(&[], out);
+            self.time = time;
+        }
         if stamp.ticks != 0 {
-            self.tick(stamp.earliest_us.get(), out);
+            self.tick(time.earliest_us, out);
         }
     }
 
-    /// Returns whether the vertex was a barrier.
+    /// Returns whether the vertex was a barrier. The state is then whole.
+    #[inline]
     pub fn run(&mut self, value: &Value<'_>, duty: Duty, out: &mut Outbox) -> bool {
         self.log_bytes += value.batch.len() + VERTEX_OVERHEAD_BYTES;
         if self.has_time {
             self.read_stamp(value, out);
         }
+        let source = self.locate(value.batch, out);
         for (client, requests) in value.groups() {
-            for (&request, body) in requests {
+            for (request, body) in requests {
                 let answers =
                     duty == Duty::All || (duty == Duty::Flagged && request.flags & ALL_ANSWER != 0);
-                let due = Due { client, request, count: 1, answers };
+                let sender = Sender { client, answers };
                 match request.operation {
                     operation::COMMAND | operation::RUN | operation::SKIP => {
-                        self.take_in_session(due, body, value.batch, out)
+                        self.take_in_session(sender, (request, body), source, out)
                     }
                     operation::RIDE => self.tickets.push(request.sequence.get()),
+                    operation::STAMP => {}
                     _ => {
-                        self.run_due(value.batch, out);
-                        self.run_outside_session(&due, body, out);
+                        self.finish(source.batch, out);
+                        self.run_outside_session(sender, (request, body), out);
                     }
                 }
             }
         }
-        self.run_due(value.batch, out);
-        self.replies.send(out);
+        self.replies.end_vertex(out);
+        if self.gathered.is_empty() || self.gathered_vertices == GATHERED_VERTICES {
+            self.submit(source.batch, out);
+        }
         if self.is_at_barrier {
+            self.cut(out);
             self.state.barriers += 1;
             (self.log_bytes, self.is_changed) = (0, false);
             out.count_many(Event::SessionExpired, self.state.sessions.expire(self.limits.sessions));
@@ -185,53 +242,137 @@ impl Execution {
         std::mem::take(&mut self.is_at_barrier)
     }
 
+    /// Decides from where the commands of `batch` are run: from a copy if it is small, and else in place.
     #[inline]
-    fn run_due(&mut self, batch: &[u8], out: &mut Outbox) {
+    fn locate<'a>(&mut self, batch: &'a [u8], out: &mut Outbox) -> Source<'a> {
+        let is_small = batch.len() < SMALL_VERTEX_BYTES;
+        if !is_small || self.due.is_empty() {
+            self.submit(&[], out);
+            self.gathered.clear();
+            self.gathered_vertices = 0;
+        }
+        let offset = self.gathered.len();
+        if is_small {
+            bpaxos_wire::bytes::append(&mut self.gathered, batch);
+            self.gathered_vertices += 1;
+        }
+        Source { batch, offset }
+    }
+
+    /// Gives the commands that are due to the executors. `batch` is that of the vertex that is being run, if
+    /// any of them can be of that.
+    #[inline]
+    fn submit(&mut self, batch: &[u8], out: &mut Outbox) {
         if !self.due.is_empty() {
             let State { machine, sessions, .. } = &mut self.state;
-            let sink = &mut |result: &[u8]| self.replies.on_result(result, sessions, out);
-            machine.run_all(&mut self.executors, (batch, &self.due), sink);
+            let bytes = if self.gathered.is_empty() { batch } else { &self.gathered };
+            let commands = Commands { bytes, spans: &self.due };
+            let sink = &mut |results: &Results| self.replies.on_results(results, sessions, out);
+            self.executors.submit(&mut **machine, (commands, self.time), sink);
             self.commands += self.due.len() as u64;
             self.due.clear();
         }
     }
 
+    /// Waits until every command so far has had its reply. `batch` is as for [`Execution::submit`].
+    fn finish(&mut self, batch: &[u8], out: &mut Outbox) {
+        self.submit(batch, out);
+        let State { machine, sessions, .. } = &mut self.state;
+        let sink = &mut |results: &Results| self.replies.on_results(results, sessions, out);
+        self.executors.finish(&**machine, sink);
+    }
+
+    /// The whole state, after every vertex so far.
+    pub fn cut(&mut self, out: &mut Outbox) -> &mut State {
+        self.submit(&[], out);
+        let State { machine, sessions, .. } = &mut self.state;
+        let sink = &mut |results: &Results| self.replies.on_results(results, sessions, out);
+        self.executors.cut(&mut **machine, sink);
+        &mut self.state
+    }
+
+    /// Writes the replies that the executors have ready, as far as the turn has room for them.
+    #[inline]
+    pub fn collect(&mut self, out: &mut Outbox) {
+        while self.executors.has_results() && self.has_room_for_replies(out) {
+            let State { machine, sessions, .. } = &mut self.state;
+            let sink = &mut |results: &Results| self.replies.on_results(results, sessions, out);
+            self.executors.collect(&**machine, sink);
+        }
+    }
+
+    #[inline]
+    pub fn has_room_for_replies(&self, out: &Outbox) -> bool {
+        out.bytes() < self.limits.reply_bytes / 4
+    }
+
+    /// Whether the next turn has work at once. Executors that have enough to do call for one themselves.
+    pub fn wants_turn(&self, has_ready_vertices: bool) -> bool {
+        self.executors.has_results() || (has_ready_vertices && !self.executors.is_full())
+    }
+
+    /// Starts the commands that have been gathered, and sends all replies that are ready.
+    pub fn end_turn(&mut self, out: &mut Outbox) {
+        self.submit(&[], out);
+        self.collect(out);
+        self.replies.frames.send(out);
+    }
+
     /// Gives numbers to those commands of a request that are next in their session.
     #[inline(always)]
-    fn take_in_session(&mut self, mut due: Due, mut body: &[u8], batch: &[u8], out: &mut Outbox) {
+    fn take_in_session(
+        &mut self,
+        sender @ Sender { client, answers }: Sender,
+        (request, body): (&Request, &[u8]),
+        source: Source<'_>,
+        out: &mut Outbox,
+    ) {
         self.is_changed = true;
-        let (id, sequence) = (due.request.session.get(), due.request.sequence.get());
-        let Some(session) = self.state.sessions.get(id, due.client) else {
-            return self.answer(&due, status::EXPIRED, &[], out);
+        let Some(session) = self.state.sessions.get(request.session.get(), client) else {
+            return self.answer(sender, request, (status::EXPIRED, &[]), out);
         };
         session.state.used_at = self.state.barriers.into();
         let next = session.state.next.get();
-        if sequence == next && due.request.operation == operation::COMMAND {
+        if request.sequence == next && request.operation == operation::COMMAND {
             session.state.next = next.wrapping_add(1).into();
-            self.due.push(Span::within(batch, body));
-            return self.replies.expect(due);
-        } else if sequence > next {
+            self.due.push(source.span(body));
+            self.replies.expect(Due::new(client, request, answers));
+        } else {
+            self.take_other((sender, next), (request, body), source, out);
+        }
+    }
+
+    /// The same for a run, a skip, or a request whose number is not the session's `next`.
+    #[inline(never)]
+    fn take_other(
+        &mut self,
+        (sender, next): (Sender, u64),
+        (request, mut body): (&Request, &[u8]),
+        source: Source<'_>,
+        out: &mut Outbox,
+    ) {
+        let mut due = Due::new(sender.client, request, sender.answers);
+        if due.sequence > next {
             return out.count(Event::EarlyRequestSkipped);
-        } else if sequence < next {
-            self.run_due(batch, out);
+        } else if due.sequence < next {
+            self.finish(source.batch, out);
             let Some(rest) = self.answer_repeats(&mut due, body, next, out) else { return };
             body = rest;
         }
-        let before = self.due.len();
-        match due.request.operation {
-            operation::RUN => {
-                let commands = Run::new(body).take(bpaxos_wire::limits::MAX_PIPELINE);
-                self.due.extend(commands.map(|command| Span::within(batch, command)));
-                due.count = (self.due.len() - before) as u16;
+        if request.operation == operation::SKIP {
+            self.finish(source.batch, out);
+            self.replies.frames.issue_single(&due, &[], &mut self.state.sessions, out);
+        } else {
+            let before = self.due.len();
+            let commands = Run::new(body).take(bpaxos_wire::limits::MAX_PIPELINE);
+            self.due.extend(commands.map(|command| source.span(command)));
+            due.count = (self.due.len() - before) as u16;
+            if due.count > 0 {
+                self.replies.expect(due);
             }
-            _ => self.run_due(batch, out),
         }
-        if let Some(session) = self.state.sessions.get(id, due.client).filter(|_| due.count > 0) {
+        if let Some(session) = self.state.sessions.get(due.session, due.client) {
             session.state.next = next.wrapping_add(due.count.into()).into();
-            self.replies.expect(due);
-        }
-        if due.request.operation == operation::SKIP {
-            self.replies.on_result(&[], &mut self.state.sessions, out);
         }
     }
 
@@ -244,26 +385,32 @@ impl Execution {
         next: u64,
         out: &mut Outbox,
     ) -> Option<&'a [u8]> {
-        let (request, mut run) = (due.request, Run::new(body));
-        let (is_run, first) = (request.operation == operation::RUN, request.sequence.get());
-        let count = if is_run { run.by_ref().take((next - first) as usize).count() } else { 1 };
-        let session = self.state.sessions.get(request.session.get(), due.client)?;
-        let kept = kept::unpack(session.kept.entries());
+        let (first, mut run) = (due.sequence, Run::new(body));
+        let count = if due.is_run { run.by_ref().take((next - first) as usize).count() } else { 1 };
+        let session = self.state.sessions.get(due.session, due.client)?;
+        let mut scratch = Vec::new();
+        let kept = kept::unpack(session.kept.entries(due.session, &mut scratch));
         let mut kept = kept.skip_while(|(reply, _)| reply.sequence < first).peekable();
-        for repeat in (0..count).filter(|_| due.answers).map(|count| request.skip(count)) {
-            out.count(Event::RepeatAnswered);
-            let found = kept.next_if(|(reply, _)| reply.sequence == repeat.sequence);
-            let (reply, body) = found.unwrap_or((reply_to(&repeat, status::REPLY_LOST, &[]), &[]));
-            self.replies.add(due.client, &reply, body, out);
+        for _ in 0..count {
+            if due.answers {
+                out.count(Event::RepeatAnswered);
+                let found = kept.next_if(|(reply, _)| reply.sequence == due.sequence);
+                let (reply, body) = found.unwrap_or((due.reply(status::REPLY_LOST, &[]), &[]));
+                self.replies.frames.add(due.client, reply, body, out);
+            }
+            due.sequence += 1;
         }
-        due.request = request.skip(count);
-        let rest = Some(run.rest()).filter(|rest| is_run && !rest.is_empty());
+        let rest = Some(run.rest()).filter(|rest| due.is_run && !rest.is_empty());
         rest.inspect(|_| out.count(Event::RunResumed))
     }
 
-    fn run_outside_session(&mut self, due: &Due, body: &[u8], out: &mut Outbox) {
-        let (State { sessions, barriers, .. }, Due { client, request, .. }) =
-            (&mut self.state, *due);
+    fn run_outside_session(
+        &mut self,
+        sender @ Sender { client, .. }: Sender,
+        (request, body): (&Request, &[u8]),
+        out: &mut Outbox,
+    ) {
+        let State { sessions, barriers, .. } = &mut self.state;
         self.is_changed |=
             matches!(request.operation, operation::OPEN | operation::CLOSE | operation::SEED);
         let (status, number) = match request.operation {
@@ -289,7 +436,7 @@ impl Execution {
             }
             _ => return,
         };
-        self.answer(due, status, &number.to_le_bytes(), out);
+        self.answer(sender, request, (status, &number.to_le_bytes()), out);
     }
 
     /// Like any barrier, it takes effect after the rest of its vertex. Returns whether it will.
@@ -310,9 +457,17 @@ impl Execution {
         is_accepted
     }
 
-    fn answer(&mut self, due: &Due, status: u8, body: &[u8], out: &mut Outbox) {
-        if due.answers {
-            self.replies.add(due.client, &reply_to(&due.request, status, body), body, out);
+    #[inline(never)]
+    fn answer(
+        &mut self,
+        Sender { client, answers }: Sender,
+        request: &Request,
+        (status, body): (u8, &[u8]),
+        out: &mut Outbox,
+    ) {
+        if answers {
+            let reply = Due::new(client, request, answers).reply(status, body);
+            self.replies.frames.add(client, reply, body, out);
         }
     }
 }

@@ -128,16 +128,18 @@ impl Replica {
         self.learn_chosen(column, index + 1);
         self.beats.progress.has_news = true;
         let value = Value::read(bytes, self.chosen.len());
-        if Execution::is_small(&value) {
-            self.execution.prefetch(&value);
-        } else if self.may_execute(out) && self.graph.pass_through(column, index, &value) {
+        if self.may_execute(out) && self.graph.pass_through(column, index, &value) {
             return self.execute(&value, Some(chosen.replier), out);
         }
         self.graph.insert(column, index, bytes, Some(chosen.replier));
     }
 
-    fn may_execute(&self, out: &Outbox) -> bool {
-        out.bytes() < self.config.limits.reply_bytes / 4 && !self.is_blank()
+    #[inline]
+    fn may_execute(&mut self, out: &mut Outbox) -> bool {
+        self.execution.collect(out);
+        self.execution.has_room_for_replies(out)
+            && !self.execution.executors.is_full()
+            && !self.is_blank()
     }
 
     #[inline]
@@ -154,14 +156,10 @@ impl Replica {
         let is_barrier = self.execution.run(value, duty, out);
         while let Some(ticket) = self.execution.tickets.pop() {
             if let Some(time) = self.deadlines.time.filter(|_| self.may_ask()) {
-                self.execution.state.machine.stamp(time);
+                self.execution.cut(out).machine.stamp(time);
                 let stale_from_us = Deadlines::stale_from_us(&self.execution);
-                self.reader.on_ticket(
-                    ticket,
-                    &mut *self.execution.state.machine,
-                    stale_from_us,
-                    out,
-                );
+                let machine = &mut *self.execution.state.machine;
+                self.reader.on_ticket(ticket, machine, stale_from_us, out);
             }
         }
         if is_barrier {
@@ -191,7 +189,7 @@ impl Replica {
             }
             self.archive.copied_at = final_state.is_copy.then_some(final_state.state.barriers);
             self.execution.commands = final_state.commands;
-            self.execution.install(final_state.state);
+            self.execution.install(final_state.state, out);
             self.archive.has_news = true;
             self.pass_barrier(out);
         }
@@ -200,13 +198,17 @@ impl Replica {
     /// Executes what the graph allows, up to the turn's limits. Returns whether there may be more.
     fn execute_ready(&mut self, out: &mut Outbox) -> bool {
         let mut bytes = 0;
-        while bytes < self.config.limits.turn_bytes && self.may_execute(out) {
-            let Some((_, vertex)) = self.graph.next(out) else { return false };
+        let has_more = loop {
+            if bytes >= self.config.limits.turn_bytes || !self.may_execute(out) {
+                break !self.is_blank();
+            }
+            let Some((_, vertex)) = self.graph.next(out) else { break false };
             bytes += vertex.value.len();
             self.execute(&Value::read(&vertex.value, self.chosen.len()), vertex.replier, out);
             self.graph.recycle(vertex);
-        }
-        !self.is_blank()
+        };
+        self.execution.end_turn(out);
+        has_more
     }
 
     fn on_gossip(&mut self, peer: usize, gossip: &Gossip, vectors: [&[U64]; 2], out: &mut Outbox) {
@@ -242,7 +244,7 @@ impl Replica {
 
     /// What a checkpoint costs. The last one that was stored says nothing of that while saves fail.
     fn checkpoint_bytes(&self) -> u64 {
-        let size = self.archive.is_failing().then(|| self.execution.state.machine.size_bytes());
+        let size = self.archive.is_failing().then(|| self.execution.memory_bytes());
         self.archive.stored.bytes.max(size.unwrap_or(0))
     }
 
@@ -251,13 +253,13 @@ impl Replica {
     /// be collected without this one.
     fn retry_save(&mut self, now: Micros, out: &mut Outbox) -> bool {
         let Some(waited_us) = self.archive.retry_due_since(now, &self.config) else { return false };
-        let Execution { state, is_changed, .. } = &mut self.execution;
-        if !*is_changed {
+        if !self.execution.is_changed {
             out.count(Event::CheckpointRetried);
-            self.archive.save(Image::new(state, &self.barriers.executed));
+            self.archive.save(Image::new(self.execution.cut(out), &self.barriers.executed));
             return false;
         }
-        let holders = self.archive.sources(state.barriers.saturating_sub(1)).count_ones() as usize;
+        let barriers = self.execution.state.barriers;
+        let holders = self.archive.sources(barriers.saturating_sub(1)).count_ones() as usize;
         holders <= self.config.membership.faults
             || waited_us >= barriers::longest_age_us(self.checkpoint_bytes(), &self.config)
     }
@@ -274,7 +276,7 @@ impl Replica {
         let has_reason = self.barriers.is_overdue(*commands, stored_bytes, &self.config, now)
             || log_bytes.saturating_sub(echo_bytes)
                 >= limits.checkpoint_interval_bytes(stored_bytes)
-            || self.barriers.has_shrunk(state.machine.size_bytes(), stored_bytes)
+            || self.barriers.has_shrunk(self.execution.memory_bytes(), stored_bytes)
             || state.sessions.count() > limits.sessions
             || self.handover.is_superseded
             || needs_retry;
@@ -284,8 +286,8 @@ impl Replica {
 
     fn wanted_alarm(&mut self, now: Micros) -> Option<AlarmRequest> {
         let may_ask = self.config.has_guards() && self.may_ask();
-        let State { machine, alarms, .. } = &self.execution.state;
-        may_ask.then(|| self.alarm.wanted(*alarms, machine.size_bytes(), now, &self.config))?
+        let (alarms, state_bytes) = (self.execution.state.alarms, self.execution.memory_bytes());
+        may_ask.then(|| self.alarm.wanted(alarms, state_bytes, now, &self.config))?
     }
 
     fn serve_reads(&mut self, now: Micros, out: &mut Outbox) -> Micros {
@@ -296,6 +298,8 @@ impl Replica {
             self.reader.refuse_all(out);
             return NEVER;
         };
+        // A read has to see just what the graph counts as executed.
+        self.execution.cut(out);
         let (time_us, stale_from_us) =
             (time.earliest_us, Deadlines::stale_from_us(&self.execution));
         let Execution { state: State { machine, .. }, commands, .. } = &mut self.execution;
@@ -399,11 +403,13 @@ impl Actor for Replica {
         if std::mem::take(&mut self.has_gap) {
             sink(None);
         }
-        self.execution.state.machine.drain(&mut |event| sink(Some(event)));
+        let Execution { executors, state, .. } = &mut self.execution;
+        executors.take_events(&mut *state.machine, &mut |event| sink(Some(event)));
     }
 
     fn end_turn(&mut self, now: Micros, out: &mut Outbox) -> Micros {
         if self.archive.standing == Standing::Diverged {
+            self.execution.cut(out);
             return self.serve_reads(now, out).min(self.send_beats(now, out));
         }
         let has_more = self.execute_ready(out);
@@ -415,7 +421,7 @@ impl Actor for Replica {
         };
         let (barrier, alarm) = (self.wanted_barrier(now, out), self.wanted_alarm(now));
         let dues = [
-            if has_more { now } else { NEVER },
+            if self.execution.wants_turn(has_more) { now } else { NEVER },
             self.archive.transfer.end_turn(sources, now, out),
             read_due,
             fetch_due,
@@ -432,6 +438,7 @@ impl Actor for Replica {
     }
 
     fn use_executors(&mut self, executors: Executors) {
+        self.execution.cut(&mut Outbox::default());
         self.execution.executors = executors;
     }
 
@@ -447,8 +454,9 @@ impl Actor for Replica {
             return;
         };
         if state.barriers > self.execution.state.barriers {
-            self.barriers.on_passed(self.execution.commands, state.machine.size_bytes(), &executed);
-            self.execution.install(*state);
+            self.execution.install(*state, out);
+            let state_bytes = self.execution.memory_bytes();
+            self.barriers.on_passed(self.execution.commands, state_bytes, &executed);
             self.has_gap = true;
         }
         executed.iter().enumerate().for_each(|(column, &count)| self.learn_chosen(column, count));
@@ -482,7 +490,7 @@ impl Actor for Replica {
             needs_copy: self.catch_up.needs_checkpoint(),
             is_checkpoint_failing: self.archive.is_failing(),
             is_copy: self.archive.copied_at.is_some(),
-            memory_bytes: self.execution.state.machine.size_bytes(),
+            memory_bytes: self.execution.memory_bytes(),
             max_memory_bytes: self.config.limits.memory_bytes,
             is_out_of_memory: self.execution.state.alarms != 0,
         })

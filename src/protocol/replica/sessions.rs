@@ -33,11 +33,15 @@ layout! {
     }
 }
 
+/// One cache line.
 #[derive(Default)]
+#[repr(align(64))]
 pub(super) struct Session {
     pub state: SessionState,
     pub kept: Kept,
 }
+
+const _: () = assert!(size_of::<Session>() == 64);
 
 #[derive(Default)]
 pub(super) struct Sessions {
@@ -83,12 +87,9 @@ impl Sessions {
 
     /// Keeps `reply` for its session, which is open, and whose client has all below `acknowledged`.
     #[inline(always)]
-    pub fn keep(&mut self, reply: &Reply, body: &[u8], acknowledged: u64) {
+    pub fn keep(&mut self, reply: Reply, body: &[u8], acknowledged: u64) {
         let kept = &mut self.slots[session_slot(reply.session.get())].kept;
-        let before = kept.capacity_bytes();
-        kept.acknowledge(acknowledged, reply.sequence.get());
-        kept.push(reply, body);
-        self.kept_bytes += kept.capacity_bytes() - before;
+        self.kept_bytes += kept.push(reply, body, acknowledged);
     }
 
     pub fn close(&mut self, slot: usize) {
@@ -136,8 +137,10 @@ impl Sessions {
     pub fn snapshot(&self) -> [Snapshot; 2] {
         let last_serial = self.last_serial;
         let states: Vec<SessionState> = self.live().map(|session| session.state).collect();
-        let mut kept = Vec::new();
-        self.live().for_each(|session| kept.extend_from_slice(session.kept.entries()));
+        let (mut kept, mut scratch) = (Vec::new(), Vec::new());
+        for session in self.live() {
+            kept.extend_from_slice(session.kept.entries(session.state.id.get(), &mut scratch));
+        }
         [
             Snapshot::new(move |records| {
                 records.write(&last_serial.to_le_bytes())?;
@@ -171,10 +174,9 @@ impl Sessions {
             let session = (table.slots.get_mut(session_slot(reply.session.get())))
                 .filter(|session| session.state.id == reply.session && body.len() == reply.length())
                 .ok_or_else(malformed)?;
-            session.kept.push(reply, body);
+            table.kept_bytes += session.kept.push(*reply, body, 0);
         }
         records.end_section()?;
-        table.kept_bytes = table.slots.iter().map(|session| session.kept.capacity_bytes()).sum();
         Ok(table)
     }
 }

@@ -5,13 +5,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bpaxos_wire::bytes::append;
+use bpaxos_wire::frame::{Frame, HEADER_BYTES};
 use bpaxos_wire::ids::{Instance, Role, members};
-use bpaxos_wire::message::{Fixed, Replies};
+use bpaxos_wire::message::{Fixed, Kind, Replies};
 
 use super::event::{Event, EventCounts};
 use super::histogram::Histogram;
 use super::pool::{Payload, SHARED_BYTES};
 use crate::util::SharedBytes;
+
+/// An envelope takes no more frames once it is this long.
+const ENVELOPE_BYTES: usize = 16 << 10;
 
 const MAX_SPARE_BUFFERS: usize = 32;
 /// A buffer that a long reply has grown past this is not used again.
@@ -30,17 +34,22 @@ impl From<Instance> for Destination {
     }
 }
 
+/// One long frame, or short ones of one kind that were written in a row for one destination.
 #[derive(Clone, Debug)]
 struct Envelope {
     to: Destination,
+    kind: Kind,
+    frames: u32,
     head: Range<usize>,
     tail: Option<SharedBytes>,
 }
 
-/// One frame on its way out.
+/// Frames of one kind on their way out.
 pub(crate) struct Parcel<'a> {
     pub to: Destination,
-    /// All of a short frame, or the start of a long one, whose end has a buffer of its own.
+    pub kind: Kind,
+    pub frames: u32,
+    /// Short frames end to end, or the start of one long frame, whose end has a buffer of its own.
     pub head: &'a [u8],
     pub tail: Option<&'a SharedBytes>,
 }
@@ -180,7 +189,21 @@ impl Outbox {
         fixed.encode_head(from, to, tail_bytes, &mut self.inline);
         inline.iter().for_each(|part| append(&mut self.inline, part));
         self.bytes += size_of::<M>() + tail_bytes;
-        self.envelopes.push(Envelope { to: target, head: start..self.inline.len(), tail });
+        match self.envelopes.last_mut() {
+            Some(last)
+                if (last.to, last.kind) == (target, M::KIND)
+                    && last.tail.is_none()
+                    && tail.is_none()
+                    && start - last.head.start < ENVELOPE_BYTES =>
+            {
+                last.head.end = self.inline.len();
+                last.frames += 1;
+            }
+            _ => {
+                let head = start..self.inline.len();
+                self.envelopes.push(Envelope { to: target, kind: M::KIND, frames: 1, head, tail });
+            }
+        }
     }
 
     /// A copy of a long tail, which connections then share.
@@ -226,11 +249,27 @@ impl Outbox {
         self.bytes
     }
 
+    /// All frames in order, with several in a parcel where that saves work.
     pub fn parcels(&self) -> impl Iterator<Item = Parcel<'_>> {
-        self.envelopes.iter().map(|Envelope { to, head, tail }| Parcel {
+        self.envelopes.iter().map(|Envelope { to, kind, frames, head, tail }| Parcel {
             to: *to,
+            kind: *kind,
+            frames: *frames,
             head: &self.inline[head.clone()],
             tail: tail.as_ref(),
+        })
+    }
+
+    /// All frames in order, each in a parcel of its own.
+    pub fn frames(&self) -> impl Iterator<Item = Parcel<'_>> {
+        self.parcels().flat_map(|parcel| {
+            let mut rest = parcel.head;
+            (0..parcel.frames).map(move |_| {
+                let all = rest;
+                let whole = Frame::take(&mut rest).ok().flatten();
+                let length = whole.map_or(all.len(), |frame| HEADER_BYTES + frame.body.len());
+                Parcel { frames: 1, head: &all[..length], ..parcel }
+            })
         })
     }
 
@@ -253,8 +292,9 @@ impl Outbox {
         let shift = self.inline.len();
         self.inline.extend_from_slice(&other.inline);
         self.bytes += other.bytes;
-        self.envelopes.extend(other.envelopes.drain(..).map(|Envelope { to, head, tail }| {
-            Envelope { to, head: head.start + shift..head.end + shift, tail }
+        self.envelopes.extend(other.envelopes.drain(..).map(|envelope| Envelope {
+            head: envelope.head.start + shift..envelope.head.end + shift,
+            ..envelope
         }));
         other.clear();
     }
@@ -262,6 +302,6 @@ impl Outbox {
 
 impl Hash for Outbox {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.parcels().for_each(|parcel| (parcel.to, parcel.parts()).hash(hasher));
+        self.frames().for_each(|parcel| (parcel.to, parcel.parts()).hash(hasher));
     }
 }

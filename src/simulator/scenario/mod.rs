@@ -350,6 +350,7 @@ pub fn run(protocol: Protocol, has_changes: bool, seed: u64) -> BTreeMap<&'stati
         straggling: pick(&mut random, &[0.0, 0.01, 0.05]),
         jitter_us: pick(&mut random, &[0, 300, 3000]),
         disk_us: pick(&mut random, &[100, 2000, 20_000]),
+        executor_us: pick(&mut random, &[20, 300]),
     };
     let sessions =
         (0..random.usize(2..8)).map(|session| world.users.open(session % clients)).collect();

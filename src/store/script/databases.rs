@@ -118,8 +118,7 @@ impl Store {
         let large_bytes = self
             .database(home)
             .side
-            .large
-            .get(source)
+            .large(source)
             .filter(|_| verb == Verb::Copy)
             .map(|large| large.items().bytes());
         let large_bytes = large_bytes.filter(|_| self.database(home).has(source));

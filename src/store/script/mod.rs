@@ -35,8 +35,8 @@ use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_KEPT_REPLY_BYTES, MAX_REPLY_BYTE
 use budget::Budget;
 use call::{Call, Context};
 use prefetch::{CACHED_ENTRIES, first_key, prefetch_block};
-use steps::Arguments;
-pub(crate) use steps::{Script, Steps, put_step};
+pub(super) use steps::Arguments;
+pub(crate) use steps::{Script, put_step};
 pub(crate) use verbs::Verb;
 use verbs::{Family, GROWS, WRITES};
 use words::{Outcome, SYNTAX};
@@ -45,7 +45,7 @@ use super::resp::Writer;
 use super::{MAX_KEY_BYTES, Store};
 
 /// A script stops after the step that takes its reply past this.
-const ENOUGH_REPLY_BYTES: usize = 256 << 10;
+pub(super) const ENOUGH_REPLY_BYTES: usize = 256 << 10;
 
 /// The whole reply to a script that writes, and starts with a read whose reply is longer than replicas keep.
 /// Nothing has run. Sent alone, the read can be repeated if its reply is lost.

@@ -39,7 +39,7 @@ pub(super) fn prefetch_block(block: &[Step<'_>], database: &Database) {
     if database.side.marked > CACHED_ENTRIES {
         prefetch_deadlines(block, database);
     }
-    if !database.side.large.is_empty() {
+    if database.side.has_large() {
         prefetch_members(block, database);
     }
 }
@@ -66,7 +66,7 @@ fn prefetch_members(block: &[Step<'_>], database: &Database) {
         let Some((key, member)) = search_of(step) else { continue };
         if last_key != Some(key) {
             last_key = Some(key);
-            large = database.side.large.get(key).map(|collection| &**collection);
+            large = database.side.large(key).map(|collection| &**collection);
         }
         let Some(collection) = large.filter(|large| large.len() > CACHED_ENTRIES) else { continue };
         probes.reserve(block.len() - probes.len());

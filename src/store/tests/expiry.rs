@@ -58,8 +58,12 @@ fn many_keys_go_at_once_and_are_freed_in_steps() {
         Command::Set(last[2].as_bytes(), b"v"),
     ];
     let dealt = dealt.map(|command| command.to_bytes().unwrap());
-    let (replies, _) =
-        run_dealt(store, &dealt.each_ref().map(Vec::as_slice), &mut Executors::in_turn(2)).unwrap();
+    let (replies, _) = run_dealt(
+        store,
+        (&dealt.each_ref().map(Vec::as_slice), Time::default()),
+        &mut Executors::in_turn(2),
+    )
+    .unwrap();
     assert_eq!(replies, [[1], [1], [0]]);
     (0..2).for_each(|_| store.wake(NOW_US + 1000));
     assert_eq!(

@@ -75,7 +75,7 @@ fn the_table_and_its_counts_stay_right_as_it_grows_and_shrinks_under_snapshots()
 #[test]
 fn memory_follows_the_keys_down() {
     let (mut store, empty) = (store_of((0..50_000).map(key)), Store::default().memory_bytes());
-    assert!((48..=72).contains(&(store.memory_bytes() / 50_000)), "{}", store.memory_bytes());
+    assert!((40..=72).contains(&(store.memory_bytes() / 50_000)), "{}", store.memory_bytes());
     for left in (0..50_000).rev() {
         assert_eq!(run(&mut store, Command::Delete(key(left).as_bytes())), [0]);
         assert!(store.memory_bytes() <= left as u64 * 132 + 1024, "with {left} keys");
@@ -95,4 +95,32 @@ fn watches_do_not_count() {
     let before = store.memory_bytes();
     ask(&mut store, &format!("ADD-WATCHES +OK t {} {} {}", key(0), key(1), key(2)));
     assert_eq!((store.first.watches.iter().count(), store.memory_bytes()), (3, before));
+}
+
+#[test]
+fn no_value_outgrows_the_bound_that_routing_relies_on() {
+    let (mut table, mut random) = (table::Table::default(), fastrand::Rng::with_seed(1));
+    let (mut length, mut held) = (1, Vec::new());
+    table.set(b"k", b"v");
+    for _ in 0..1500 {
+        match random.u8(..3) {
+            0 => held = vec![table.freeze()],
+            1 => table.write(b"k", 0, b"w"),
+            // It fills the cell's spare room, which takes no new memory.
+            _ => {
+                held.clear();
+                table.set(b"k", &vec![0; length]);
+                let fits = |table: &mut table::Table, length: usize| {
+                    table.overwrite_guessed(table.locate(b"k").guess(), b"k", &vec![0; length])
+                };
+                while length < 50_000 && fits(&mut table, length + 1 + length / 64) {
+                    length += 1 + length / 64;
+                }
+                length = length.max(40);
+                table.set(b"k", &vec![0; length]);
+            }
+        }
+        assert!(table.get(b"k").unwrap().len() <= table.longest_value_bytes());
+    }
+    assert!(length > 10_000, "{length}");
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::store::hasher::{FAST_MASK, Hasher, PATH_BITS, colliding_key};
+use crate::store::hasher::{FAST_MASK, Hasher, PATH_BITS, SEGMENTS, colliding_key};
 use crate::store::table::WALKED;
 use crate::store::trie::MAX_PAGE_KEYS;
 
@@ -62,7 +62,10 @@ fn assert_scans_cheaply(store: &mut Store) {
         WALKED.set((0, 0));
         let (next, keys) = scan(store, cursor, "COUNT 20");
         let (pages, read) = WALKED.get();
-        assert!(pages <= PATH_BITS as usize && read <= 2 * MAX_PAGE_KEYS + 24, "{pages} {read}");
+        assert!(
+            pages <= SEGMENTS + PATH_BITS as usize && read <= 2 * MAX_PAGE_KEYS + 24,
+            "{pages} {read}"
+        );
         assert!(keys.len() <= 24 && next < 1 << 53);
         keys.into_iter().for_each(|key| assert!(seen.insert(key)));
         (cursor, calls) = (next, calls + 1);

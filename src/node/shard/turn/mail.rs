@@ -3,7 +3,6 @@
 use std::io;
 use std::sync::atomic::Ordering;
 
-use bpaxos_wire::frame::Frame;
 use bpaxos_wire::handshake::verdict;
 use bpaxos_wire::ids::Role;
 use bpaxos_wire::message::Message;
@@ -31,10 +30,7 @@ impl Shard {
                 self.pipes.push((client, pipe));
             }
             Mail::Frames(mut frames) => {
-                let mut rest = &frames[..];
-                while let Ok(Some(frame)) = Frame::take(&mut rest) {
-                    self.roles.deliver_own(frame, None, self.now);
-                }
+                self.roles.deliver_frames(&frames, self.now);
                 let address = &self.epoch.shards[self.number];
                 address.frame_bytes.fetch_sub(frames.len(), Ordering::Relaxed);
                 frames.clear();

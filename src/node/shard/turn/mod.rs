@@ -8,13 +8,14 @@ mod receiving;
 mod routing;
 
 use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use bpaxos_wire::frame::{Frame, HEADER_BYTES};
+use bpaxos_wire::frame::Frame;
 use bpaxos_wire::handshake::{Hello, purpose};
 use bpaxos_wire::ids::{Instance, InstanceSet};
-use bpaxos_wire::message::Accepted;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::clients::Clients;
@@ -29,8 +30,6 @@ use crate::protocol::{self, Micros, NEVER, Outbox};
 
 /// How long a stopping shard waits for the write that is under way.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
-
-const VOTE_BYTES: usize = HEADER_BYTES + size_of::<Accepted>();
 
 /// The steps of a shard's end.
 #[derive(Clone, Copy, PartialEq)]
@@ -60,7 +59,8 @@ struct Shard {
     routing: Outbox,
     /// The votes of this turn for other nodes, which go out after all else. On the short route a client
     /// waits for its reply, and nobody for them.
-    votes: Vec<(Instance, [u8; VOTE_BYTES])>,
+    votes: Vec<(Instance, Range<usize>)>,
+    vote_frames: Vec<u8>,
     /// The frames of this turn for each other shard of the node.
     for_siblings: Vec<Vec<u8>>,
     /// Connections that have sent garbage in this turn.
@@ -116,6 +116,7 @@ pub(in crate::node) fn start(
         farewell: None,
         routing: Outbox::default(),
         votes: Vec::new(),
+        vote_frames: Vec::new(),
         for_siblings: vec![Vec::new(); epoch.shards.len()],
         broken: Vec::new(),
         unfinished: Vec::new(),
@@ -176,6 +177,10 @@ impl Tenant for Shard {
             return Ok(self.wind_up(reactor));
         }
         self.poll_links(reactor);
+        let has_results = &self.epoch.shards[self.number].has_results;
+        if has_results.load(Ordering::Relaxed) && has_results.swap(false, Ordering::AcqRel) {
+            self.due = self.now;
+        }
         // Most rounds of a busy worker are for its other tenants.
         if self.now >= self.due || self.pipes.iter().any(|(_, pipe)| pipe.has_frames()) {
             self.due =

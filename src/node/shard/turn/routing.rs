@@ -2,10 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
-use bpaxos_wire::frame::{Frame, HEADER_BYTES, Header};
 use bpaxos_wire::ids::{Instance, members};
 use bpaxos_wire::message::Kind;
-use zerocopy::FromBytes;
 
 use super::Shard;
 use crate::net::Reactor;
@@ -21,9 +19,7 @@ impl Shard {
         self.positions.refresh(&self.epoch);
         let mut has_delivered = false;
         for parcel in self.routing.parcels() {
-            let (header, body) = Header::ref_from_prefix(parcel.head).expect("a parcel is a frame");
-            let (frame, bytes) =
-                (Frame { header, body }, HEADER_BYTES + header.length.get() as usize);
+            let bytes = parcel.parts().iter().map(|part| part.len()).sum();
             let (mut copies, mut local) = (1, 0);
             match parcel.to {
                 Destination::Client(id) => {
@@ -38,10 +34,10 @@ impl Shard {
                     copies = mask.count_ones().into();
                     for instance in members(mask).map(|index| Instance { role, index }) {
                         if let Some(token) = self.links.route(instance) {
-                            if frame.header.kind == Kind::Accepted as u8
-                                && let Ok(vote) = parcel.head.try_into()
-                            {
-                                self.votes.push((instance, vote));
+                            if parcel.kind == Kind::Accepted {
+                                let start = self.vote_frames.len();
+                                self.vote_frames.extend_from_slice(parcel.head);
+                                self.votes.push((instance, start..self.vote_frames.len()));
                                 continue;
                             }
                             let queue = reactor.queue(token);
@@ -50,7 +46,7 @@ impl Shard {
                         } else if let Some(shard) = self.epoch.shard_of(instance) {
                             local += 1;
                             if shard == self.number {
-                                self.roles.deliver_own(frame, parcel.tail, self.now);
+                                self.roles.deliver_parcel(&parcel, self.now);
                                 has_delivered = true;
                             } else {
                                 parcel.parts().iter().for_each(|part| {
@@ -61,12 +57,11 @@ impl Shard {
                     }
                 }
             }
-            if let Ok(kind) = Kind::from_number(frame.header.kind)
-                && let Some(sender) = kind.sender()
-            {
-                let bytes = bytes as u64;
-                self.roles.count(sender, kind, bytes, copies).sent_bytes +=
-                    bytes * (copies - local);
+            if let Some(sender) = parcel.kind.sender() {
+                let (frames, bytes) = (u64::from(parcel.frames), bytes as u64);
+                self.roles
+                    .count(sender, parcel.kind, (frames * copies, bytes * copies))
+                    .sent_bytes += bytes * (copies - local);
             }
         }
         self.routing.clear();
@@ -74,13 +69,14 @@ impl Shard {
     }
 
     pub(super) fn send_votes(&mut self, reactor: &mut dyn Reactor) {
-        for (proposer, vote) in self.votes.drain(..) {
+        for (proposer, frames) in self.votes.drain(..) {
             if let Some(token) = self.links.route(proposer) {
                 let queue = reactor.queue(token);
                 self.positions.precede(token, queue);
-                queue.offer(&vote, None, PEER_QUEUE_BYTES);
+                queue.offer(&self.vote_frames[frames], None, PEER_QUEUE_BYTES);
             }
         }
+        self.vote_frames.clear();
     }
 
     /// A shard that is too far behind loses frames, just as a peer does.
