@@ -42,6 +42,11 @@ fn lists_cover_every_combination(io: &str) {
         for key in ["messages_per_command", "bytes_per_command", "cpu_ns_per_command"] {
             assert!(roles.iter().all(|role| number(&role[key]) > 0.0));
         }
+        let of_instances = |role: &Value| number(&role["cpu_ns_per_command"]);
+        let of_nodes =
+            number(&point["cpu_ns_per_command"]) - number(&point["load_cpu_ns_per_command"]);
+        assert!(number(&point["load_cpu_ns_per_command"]) > 0.0);
+        assert!(roles.iter().all(|role| of_instances(role) < of_nodes), "{point}");
         let mates = roles[0]["shares_thread_with"].as_array().unwrap();
         assert_eq!(mates.len(), if point["layout"] == "split" { 1 } else { 4 });
     }
