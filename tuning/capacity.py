@@ -39,15 +39,14 @@ def main() -> None:
     for size in SIZES:
         clients = min(25600, (4 << 20) // size)
         flags = f"--workload set --leaders 5 --value-size {size} --clients {clients} --sessions 50 --batch-size 4000 --duration 2s"
-        point, dealt = bench(program, flags), bench(program, f"{flags} --executors 2")
+        point, apart = bench(program, flags), bench(program, f"{flags} --pin replica=0,executor.0=1")
         leader = limits(point, ["leader", "proposer"])
         others = {role: limits(point, [role], is_shared=True) for role in ("acceptor", "dependency")}
         nic, alone = limits(point, ["replica"])
-        # The share of the replica's time that executors take over, from the run with two. Its own thread is one.
-        # Vertices of a few long values are not dealt at all.
-        own_ns, dealt_ns = 1e9 / limits(dealt, ["replica"])[1], dealt["executor_ns_per_command"] or 0
-        share = dealt_ns / max(own_ns + dealt_ns / 2, dealt_ns)
-        others["replica"] = (nic, alone / (1 - share + share / EXECUTORS))
+        # With its executor on another core, the replica's thread has only the work that no executor takes over.
+        # Of several executors, the first is that thread, and gets next to no keys.
+        own_rate, applying_ns = limits(apart, ["replica"])[1], apart["executor_ns_per_command"]
+        others["replica"] = (nic, min(own_rate, (EXECUTORS - 1) * 1e9 / applying_ns) if applying_ns else own_rate)
         ends = [(rate, f"{role}'s {part}") for role, rates in others.items() for rate, part in zip(rates, ("NIC", "core"))]
         rate, first = min(ends)
         groups = (leader, others["acceptor"], (nic, alone, others["replica"][1]))
