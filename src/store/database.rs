@@ -9,7 +9,7 @@ use super::collection::Collection;
 use super::deadlines::Deadline;
 use super::entry::{Entry, Head, Kind, MARKED_BYTES, is_marked};
 use super::side::Side;
-use super::table::Table;
+use super::table::{Guess, Table};
 use super::tree::{Probe, SMALL_BYTES};
 use super::watches::Watches;
 
@@ -107,8 +107,15 @@ impl Database {
     }
 
     /// The search for the deadline of `key`, if it has one.
-    pub fn probe_deadline(&self, key: &[u8]) -> Option<Probe<'_>> {
-        Some(self.side.probe_deadline(self.old_head(key)?.deadline_ms?, key))
+    pub fn probe_deadline(&self, guess: Guess, key: &[u8]) -> Option<Probe<'_>> {
+        let head = Entry::read(self.table.get_guessed(guess, key)?).head;
+        Some(self.side.probe_deadline(head.deadline_ms?, key))
+    }
+
+    /// With no heads and no watches, overwriting a bare string concerns nothing but its cell.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.side.marked == 0 && self.watches.bytes() == 0
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use bpaxos_wire::level;
 use super::database::{Database, WRONG_TYPE};
 use super::entry::{Entry, is_marked};
 use super::resp::Writer;
-use super::script::{Script, Verb};
+use super::script::{Arguments, Script, Verb};
 use super::table::{Guess, Located};
 use super::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, Store};
 use crate::machine::{Commands, Dealer, Output};
@@ -118,8 +118,7 @@ impl Database {
     #[inline(never)]
     fn run_planned(&mut self, block: &[Planned<'_>], output: &mut Output<'_>) -> usize {
         let has_spills = self.table.has_large_entries();
-        // With no heads and no watches, overwriting a value concerns nothing but its cell.
-        let is_plain = self.side.marked == 0 && self.watches.bytes() == 0;
+        let is_plain = self.is_plain();
         let mut fetched = 0;
         for (at, &Planned { key, value, guess, action, dialect }) in block.iter().enumerate() {
             while has_spills && fetched < block.len().min(at + SPILL_AHEAD) {
@@ -159,6 +158,38 @@ impl Database {
 }
 
 impl Store {
+    /// Runs a step of a pipeline if it is a `GET` or a plain `SET` that concerns only the guessed cell.
+    /// Returns whether it has.
+    #[inline(always)]
+    pub(super) fn run_guessed(
+        &mut self,
+        (verb, arguments): (Verb, &Arguments<'_>),
+        guess: Guess,
+        database: u8,
+        out: &mut Writer<'_>,
+    ) -> bool {
+        let mut words = arguments.clone();
+        if !matches!((verb, words.len()), (Verb::Get, 1) | (Verb::Set, 2))
+            || database != 0
+            || !self.first.is_plain()
+        {
+            return false;
+        }
+        let key = words.next().unwrap_or_default();
+        let Some(value) = words.next() else {
+            let held = self.first.table.get_if_guessed(guess, key);
+            return held.map(|held| out.bulk(held)).is_some();
+        };
+        let is_done = value.len() <= MAX_VALUE_BYTES
+            && !is_marked(value)
+            && !self.refuses_growth()
+            && self.first.table.overwrite_guessed(guess, key, value);
+        if is_done {
+            out.simple("OK");
+        }
+        is_done
+    }
+
     pub(super) fn deal_keys(&mut self, dealer: &mut Dealer<'_>) {
         let rules = Rules {
             refuses_growth: self.refuses_growth(),

@@ -182,10 +182,16 @@ impl Table {
         node.only_page()?.cell(cell as usize)
     }
 
+    /// The value of `key`, if the guess is right.
+    #[inline(always)]
+    pub fn get_if_guessed(&self, guess: Guess, key: &[u8]) -> Option<&[u8]> {
+        self.guessed(guess)?.value_of(key)
+    }
+
     /// Like [`Table::get`], and quicker if the guess is right.
     #[inline(always)]
     pub fn get_guessed(&self, guess: Guess, key: &[u8]) -> Option<&[u8]> {
-        self.guessed(guess).and_then(|cell| cell.value_of(key)).or_else(|| {
+        self.get_if_guessed(guess, key).or_else(|| {
             std::hint::cold_path();
             self.get(key)
         })
@@ -216,12 +222,7 @@ impl Table {
         self.memory_bytes() > self.counts.keys * 5 / 2 * size_of::<Cell>()
     }
 
-    /// Call it some time after [`Table::prefetch`], as it reads the cell.
-    #[inline]
-    pub fn prefetch_spill(&self, key: &[u8]) {
-        self.prefetch_guessed_spill(self.guess(key));
-    }
-
+    /// Call it some time after the guess, as it reads the cell.
     #[inline]
     pub fn prefetch_guessed_spill(&self, guess: Guess) {
         self.guessed(guess).into_iter().for_each(Cell::prefetch_spill);

@@ -34,7 +34,7 @@ pub(crate) mod words;
 use bpaxos_wire::limits::{LONG_REPLY_BYTES, MAX_KEPT_REPLY_BYTES, MAX_REPLY_BYTES};
 use budget::Budget;
 use call::{Call, Context};
-use prefetch::{CACHED_ENTRIES, first_key, prefetch_block};
+use prefetch::{BLOCK_STEPS, CACHED_ENTRIES, first_key, prefetch_block};
 pub(super) use steps::Arguments;
 pub(crate) use steps::{Script, put_step};
 pub(crate) use verbs::Verb;
@@ -42,6 +42,7 @@ use verbs::{Family, GROWS, WRITES};
 use words::{Outcome, SYNTAX};
 
 use super::resp::Writer;
+use super::table::Guess;
 use super::{MAX_KEY_BYTES, Store};
 
 /// A script stops after the step that takes its reply past this.
@@ -51,9 +52,7 @@ pub(super) const ENOUGH_REPLY_BYTES: usize = 256 << 10;
 /// Nothing has run. Sent alone, the read can be repeated if its reply is lost.
 pub(crate) const SEND_ALONE: &[u8] = b"\0\0\0\0r";
 
-/// Steps are read in blocks of this many, and their keys' cells are fetched together. A large entry outside its
-/// cell is fetched a few steps ahead.
-const BLOCK_STEPS: usize = 16;
+/// A large entry outside its cell is fetched this many steps ahead.
 const SPILL_LOOK_AHEAD: usize = 3;
 
 /// A step with up to so many arguments allocates nothing for them.
@@ -105,14 +104,14 @@ impl Store {
         let database = &*self.database(context.database);
         let has_cold_spills =
             database.table.len() > CACHED_ENTRIES && database.table.has_large_entries();
+        let mut guesses = [Guess::default(); BLOCK_STEPS];
         if block.len() > 1 {
-            prefetch_block(block, database);
+            prefetch_block(block, database, &mut guesses);
         }
         for (at, (verb, arguments)) in block.iter().enumerate() {
-            if let Some(key) =
-                block.get(at + SPILL_LOOK_AHEAD).filter(|_| has_cold_spills).and_then(first_key)
-            {
-                self.database(context.database).table.prefetch_spill(key);
+            if has_cold_spills && at + SPILL_LOOK_AHEAD < block.len() {
+                let later = guesses[at + SPILL_LOOK_AHEAD];
+                self.database(context.database).table.prefetch_guessed_spill(later);
             }
             // Its length differs between replicas, so nothing may run behind it.
             if *verb == Verb::Census {
@@ -122,7 +121,9 @@ impl Store {
             }
             let before = out.bytes.len();
             context.budget.start_command();
-            self.run_step(*verb, arguments.clone(), context, out);
+            if !self.run_guessed((*verb, arguments), guesses[at], context.database, out) {
+                self.run_step(*verb, arguments.clone(), context, out);
+            }
             context.budget.note_reply(out.bytes.len() - before);
             if out.bytes.len() > MAX_KEPT_REPLY_BYTES
                 && script.reads(*verb, arguments.clone())

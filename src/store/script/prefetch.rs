@@ -5,7 +5,11 @@ use super::verbs::{Keys, Verb, WRITES};
 use crate::store::collection::Collection;
 use crate::store::database::Database;
 use crate::store::number::float;
+use crate::store::table::{Guess, Located};
 use crate::store::tree::Probe;
+
+/// Steps are read in blocks of this many, and their keys' cells are fetched together.
+pub(super) const BLOCK_STEPS: usize = 32;
 
 /// A table or a tree with up to so many entries is in the cache.
 pub(super) const CACHED_ENTRIES: usize = 1000;
@@ -31,13 +35,20 @@ fn search_of<'a>((verb, arguments): &Step<'a>) -> Option<(&'a [u8], &'a [u8])> {
     }
 }
 
+/// Also writes to `guesses` where each step's first key most likely is, unless the table is small.
 #[inline]
-pub(super) fn prefetch_block(block: &[Step<'_>], database: &Database) {
+pub(super) fn prefetch_block(block: &[Step<'_>], database: &Database, guesses: &mut [Guess]) {
     if database.table.len() > CACHED_ENTRIES {
-        block.iter().filter_map(first_key).for_each(|key| database.table.prefetch(key));
+        let mut pages = [Located::default(); BLOCK_STEPS];
+        for (page, step) in pages.iter_mut().zip(block) {
+            *page = first_key(step).map_or(*page, |key| database.table.locate(key));
+        }
+        for (guess, page) in guesses.iter_mut().zip(&pages[..block.len()]) {
+            *guess = page.guess();
+        }
     }
     if database.side.marked > CACHED_ENTRIES {
-        prefetch_deadlines(block, database);
+        prefetch_deadlines(block, database, guesses);
     }
     if database.side.has_large() {
         prefetch_members(block, database);
@@ -46,12 +57,14 @@ pub(super) fn prefetch_block(block: &[Step<'_>], database: &Database) {
 
 /// A write that replaces a deadline reads the old one from the key's entry, and takes it out of the index.
 #[inline(never)]
-fn prefetch_deadlines(block: &[Step<'_>], database: &Database) {
-    let keys = block.iter().filter(|(verb, _)| verb.spec().has(WRITES)).filter_map(first_key);
+fn prefetch_deadlines(block: &[Step<'_>], database: &Database, guesses: &[Guess]) {
+    let writes = block.iter().zip(guesses).filter(|((verb, _), _)| verb.spec().has(WRITES));
     // With its head, an entry seldom fits into its cell.
-    keys.clone().for_each(|key| database.table.prefetch_spill(key));
+    writes.clone().for_each(|(_, guess)| database.table.prefetch_guessed_spill(*guess));
     let mut probes = Vec::with_capacity(block.len());
-    probes.extend(keys.filter_map(|key| database.probe_deadline(key)));
+    probes.extend(
+        writes.filter_map(|(step, guess)| database.probe_deadline(*guess, first_key(step)?)),
+    );
     Probe::run_all(&mut probes);
 }
 

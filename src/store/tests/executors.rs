@@ -175,3 +175,35 @@ fn a_pipeline_that_stops_at_the_limit_of_its_reply_stops_there_with_any_executor
         assert!(found.unwrap() == expected && JOINED.get() >= joined + 2 * 39);
     }
 }
+
+#[test]
+fn a_pipeline_of_gets_and_sets_does_what_its_commands_do_alone() {
+    let random = &mut fastrand::Rng::with_seed(3);
+    let mut stores = [(); 2].map(|()| store_of((0..3000).map(key)));
+    for round in 0..400 {
+        let command = |_| {
+            let (key, value) = (key(random.usize(..3300)), "v".repeat(random.usize(..40)));
+            // Only the later rounds have keys with heads, for which there is no quick way.
+            match random.u16(..if round < 300 { 1000 } else { 1002 }) {
+                0..400 => vec!["GET".to_owned(), key],
+                400..990 => vec!["SET".to_owned(), key, value],
+                990..1000 => vec!["DEL".to_owned(), key],
+                _ => vec!["SADD".to_owned(), key, value],
+            }
+        };
+        let commands = Vec::from_iter((0..70).map(command));
+        let conditions = Conditions { is_out_of_memory: round % 9 == 0, ..Conditions::default() };
+        stores.iter_mut().for_each(|store| store.set_conditions(conditions));
+        let _held = (round % 7 == 0).then(|| stores[0].snapshot());
+        let (mut together, mut alone) = (Vec::new(), Vec::new());
+        stores[0].apply(&pipeline(&commands, 0), &mut together);
+        for words in &commands {
+            let mut reply = Vec::new();
+            stores[1].apply(&wide(words, 0), &mut reply);
+            alone.extend_from_slice(&reply[4..]);
+        }
+        assert!(together[4..] == alone, "round {round}");
+    }
+    let [together, alone] = stores.map(|mut store| contents(store.first.table.freeze()));
+    assert!(together == alone);
+}
