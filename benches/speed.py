@@ -2,7 +2,7 @@
 """Compares the speed of the working tree with that of a commit, in short alternating pairs.
 
 A ratio above 1 means that the working tree is better. Each is the median of the pairs, with their range.
-Needs redis-benchmark. Run it with nothing else on the machine.
+docs/benchmarks.md says what each row is. Needs redis-benchmark. Run it with nothing else on the machine.
 """
 
 import argparse
@@ -10,9 +10,11 @@ import contextlib
 import json
 import resource
 import statistics
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from adversity import three_nodes
 from against_redis import redis_benchmark
@@ -172,6 +174,18 @@ def compare_tasks_with_bench(program: str, rounds: int, seconds: float) -> None:
         compare(TASKS_TO_BENCH, lambda time: run_shared_sessions(cluster, time), lambda time: run_tasks(cluster, time), rounds, seconds)
 
 
+def find_program(name: str) -> str:
+    """The absolute path of a built `bpaxos`."""
+    path = str(Path(name).absolute())
+    try:
+        version = subprocess.run([path, "--version"], capture_output=True, check=False, timeout=10).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise SystemExit(f"cannot run {name!r}: {error}") from None
+    if not version.startswith(b"bpaxos "):
+        raise SystemExit(f"{name!r} is not bpaxos")
+    return path
+
+
 def main(words: Sequence[str] | None = None) -> None:
     every_row = ROWS | MORE_ROWS
     usual = [*ROWS, TASKS_TO_BENCH]
@@ -179,17 +193,17 @@ def main(words: Sequence[str] | None = None) -> None:
     parser.add_argument("rows", nargs="*", help=f"by default {', '.join(usual)}; there are also {', '.join(MORE_ROWS)}")
     parser.add_argument("--against", default=LAST_RELEASE, metavar="COMMIT", help="by default the last release")
     parser.add_argument("--programs", nargs=2, metavar=("OLD", "NEW"), help="compares two built programs; the same one twice shows the noise")
-    parser.add_argument("--rounds", type=int, default=5, help="the pairs of each row")
-    parser.add_argument("--seconds", type=float, default=2, help="about how long each run is")
+    parser.add_argument("--rounds", type=int, default=5, help="the pairs of each row, from 1 to 99; by default 5")
+    parser.add_argument("--seconds", type=float, default=2, help="about how long each run is, from 0.2 to 60; by default 2")
     arguments = parser.parse_args(words)
     unknown = set(arguments.rows) - {*every_row, TASKS_TO_BENCH}
     if unknown:
         parser.error(f"there is no row {min(unknown)!r}; see --help")
     if not (1 <= arguments.rounds <= 99 and 0.2 <= arguments.seconds <= 60):
         parser.error("--rounds goes from 1 to 99, and --seconds from 0.2 to 60")
-    old, new = arguments.programs or (build_with_tasks(check_out(arguments.against)), build_with_tasks(ROOT))
+    old, new = map(find_program, arguments.programs) if arguments.programs else (build_with_tasks(check_out(arguments.against)), build_with_tasks(ROOT))
 
-    print("| Row | Commands/s | Ratio | CPU ns a command | Ratio | Ratio of p99 |\n|---|---|---|---|---|---|")
+    print("| Row | Commands/s, old to new | Ratio of those | CPU ns a command, old to new | Ratio of those | Ratio of p99 |\n|---|---|---|---|---|---|")
     for name in arguments.rows or usual:
         if name == TASKS_TO_BENCH:
             compare_tasks_with_bench(new, arguments.rounds, arguments.seconds)
