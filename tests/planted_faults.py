@@ -119,7 +119,9 @@ GUARD_FAULTS: dict[str, list[tuple[str, str, str]]] = {
         ("machine/executors/parts.rs", "share.results.get(share.taken);", "share.results.get(share.results.len() - 1 - share.taken);"),
     ],
     # A reader of several keys looks at the parts when only the first has caught up, and then gives them back.
+    # Splitting with work under way upsets the parts' record of session order, so that check is taken out.
     "half a transaction": [
+        ("simulator/machine.rs", "assert!(last < Some(id),", "assert!(last != Some(id),"),
         ("protocol/replica/mod.rs", "counts as executed.\n        self.execution.cut(out);", "\nlet was_split = self.execution.glance(out);"),
         (
             "protocol/replica/mod.rs",
